@@ -1,0 +1,1 @@
+"""Certified bounds on the value of a policy under hidden confounding."""
