@@ -1,0 +1,97 @@
+"""Two public observational studies, recoded for analysis."""
+
+import os
+
+import numpy as np
+
+from kcmc_jax.datasets.files import PinnedFile
+
+_UNION = PinnedFile(
+    name="union1978.csv",
+    url="https://raw.githubusercontent.com/kstoneriv3/confounding-robust-inference/"
+    "556c43db5f1c5f2d8a47b646c2393a190076f65d/confounding_robust_inference/union1978.csv",
+    sha256="0f2dcc4a138bf357d2543cbf6a8c874fed5cbc4abdd0c6851e1c78d2fa95eeca",
+    columns=13,
+)
+_RHC = PinnedFile(
+    name="rhc.csv",
+    url="https://raw.githubusercontent.com/CausalML/DoublyValidDoublySharpSensitivity/"
+    "26cbbf6e90dcd0648c837c0d58568375291dd522/Real_data/rhc.csv",
+    sha256="0b5c6a558748a4b73d4e3b1202e04bfe46dc18c7d179080a8e9364f5017cc055",
+    columns=54,
+)
+_RHC_CATEGORIES = ("race", "income", "insurance", "cat1", "cat2", "cancer")
+# The survey's codes for a skipped question and a missed interview.
+_NO_ANSWER = (-4, -5)
+
+
+def load_union(path: str | os.PathLike[str] | None = None) -> dict[str, np.ndarray]:
+    """Union membership and wages in 1978 of 667 craftsmen and labourers who were not in school.
+
+    The outcome is `log_wage`, the treatment is `union`, and the other eight columns are the
+    covariates. The data are from the U.S. Bureau of Labor Statistics' National Longitudinal
+    Survey of Young Men, as extracted in github.com/kstoneriv3/confounding-robust-inference.
+
+    Args:
+        path: `union1978.csv` or its folder. By default it is looked for in the folder that
+            KCMC_JAX_DATA names, and else downloaded once and checked against its hash.
+
+    >>> int(load_union()["union"].sum())  # doctest: +SKIP
+    307
+    """
+    raw = [_numbers(_UNION, name, text) for name, text in _UNION.read(path).items()]
+    _, age, race, education_76, area, south, marital, enrolled, education_78, *job = raw
+    industry, occupation, union, wage = job
+    craftsman = (occupation >= 401) & (occupation <= 545)
+    labourer = (occupation >= 960) & (occupation <= 985)
+    columns = {
+        "union": union,
+        "age": age + 12,
+        "black": race == 2,
+        "education": np.maximum(education_76, education_78),
+        "metropolitan": np.isin(area, (1, 2)),
+        "south": south,
+        "married": np.isin(marital, (1, 2)),
+        "manufacturing": (industry >= 206) & (industry <= 459),
+        "labourer": labourer,
+    }
+    answered = ~np.isin([wage, *columns.values()], _NO_ANSWER).any(axis=0)
+    keep = (craftsman | labourer) & (enrolled == 0) & answered
+    table = {name: column[keep].astype(np.int64) for name, column in columns.items()}
+    return {"log_wage": np.log(wage[keep])} | table
+
+
+def load_rhc(path: str | os.PathLike[str] | None = None) -> dict[str, np.ndarray]:
+    """Right heart catheterisation and survival of 5,735 critically ill patients.
+
+    The outcome is `survived`, the treatment is `rhc`, and the other 52 columns are the covariates,
+    six of them text. The data are from the SUPPORT study (Connors et al., 1996), as prepared in
+    github.com/CausalML/DoublyValidDoublySharpSensitivity.
+
+    Args:
+        path: `rhc.csv` or its folder, by default found as for `load_union`.
+
+    >>> int(load_rhc()["rhc"].sum())  # doctest: +SKIP
+    2184
+    """
+    raw = _RHC.read(path)
+    if missing := sorted({"rhc", "survival", *_RHC_CATEGORIES} - set(raw)):
+        raise _RHC.mismatch(f"it lacks the columns {missing}")
+    table = {
+        name: np.array(text.tolist()) if name in _RHC_CATEGORIES else _numbers(_RHC, name, text)
+        for name, text in raw.items()
+    }
+    # Despite its name, the file's column is true for a death.
+    died = table.pop("survival")
+    return {"survived": 1 - died} | table
+
+
+def _numbers(file: PinnedFile, name: str, text: np.ndarray) -> np.ndarray:
+    """Read a column of numbers, or one of TRUE and FALSE as 1 and 0."""
+    lowered = np.strings.lower(text)
+    if np.isin(lowered, ("true", "false")).all():
+        return (lowered == "true").astype(np.int64)
+    try:
+        return text.astype(np.float64)
+    except ValueError as error:
+        raise file.mismatch(f"column {name!r} is not numeric ({error})") from error
