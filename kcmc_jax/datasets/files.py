@@ -69,6 +69,8 @@ class PinnedFile:
         try:
             return Path(pooch.retrieve(self.url, f"sha256:{self.sha256}", self.name, cache))
         except (OSError, ValueError) as error:  # no connection; a wrong hash
+            if (response := getattr(error, "response", None)) is not None:
+                response.close()  # pooch leaves the socket open after an HTTP error
             raise OSError(
                 f"Could not download {self.url}: {error}\nSave that file as "
                 f"{Path(folder or cache) / self.name}, or in any folder that {_FOLDER_VARIABLE} "

@@ -35,9 +35,6 @@ def load_union(path: str | os.PathLike[str] | None = None) -> dict[str, np.ndarr
     Args:
         path: `union1978.csv` or its folder. By default it is looked for in the folder that
             KCMC_JAX_DATA names, and else downloaded once and checked against its hash.
-
-    >>> int(load_union()["union"].sum())  # doctest: +SKIP
-    307
     """
     raw = [_numbers(_UNION, name, text) for name, text in _UNION.read(path).items()]
     _, age, race, education_76, area, south, marital, enrolled, education_78, *job = raw
@@ -70,9 +67,6 @@ def load_rhc(path: str | os.PathLike[str] | None = None) -> dict[str, np.ndarray
 
     Args:
         path: `rhc.csv` or its folder, by default found as for `load_union`.
-
-    >>> int(load_rhc()["rhc"].sum())  # doctest: +SKIP
-    2184
     """
     raw = _RHC.read(path)
     if missing := sorted({"rhc", "survival", *_RHC_CATEGORIES} - set(raw)):
@@ -92,6 +86,6 @@ def _numbers(file: PinnedFile, name: str, text: np.ndarray) -> np.ndarray:
     if np.isin(lowered, ("true", "false")).all():
         return (lowered == "true").astype(np.int64)
     try:
-        return text.astype(np.float64)
+        return np.asarray_chkfinite(text.astype(np.float64))
     except ValueError as error:
         raise file.mismatch(f"column {name!r} is not numeric ({error})") from error

@@ -54,22 +54,27 @@ def build_basis(
     target = numbers("target_prob", target_prob, 1, n)
     features = np.empty((n, 0)) if features is None else numbers("features", features, 2, n)
 
-    groups = _arm_members(action, arms, n)
+    members = _arm_members(action, arms, n)
+    placed = sum(members) == 1
+    refuse_rows("action", ~placed, "exactly one of the arms, and not missing")
+
     signs = [target > 0, target < 0] if signed else [target != 0]
-    groups = [arm & sign for arm in groups for sign in signs]
+    groups = [arm & sign for arm in members for sign in signs]
     # One zero column stands in when π is zero throughout, so that there is still a basis.
     groups = [group for group in groups if is_traced(group) or group.any()] or groups[:1]
-    return _columns(features, jnp.stack(groups, axis=1), target / p, constant)
+    return _columns(features, jnp.stack(groups, axis=1), placed, target / p, constant)
 
 
 @jax.jit(static_argnames="constant")
 def _columns(
-    features: Float[Array, "n k"], groups: Array, ratio: Float[Array, " n"], constant: bool
+    features: Array, groups: Array, placed: Array, ratio: Array, constant: bool
 ) -> Float[Array, "n D"]:
     def after_ones(columns: Array) -> Array:
         return jnp.pad(columns, ((0, 0), (1, 0)), constant_values=1)
 
-    products = after_ones(features)[:, :, None] * (groups * ratio[:, None])[:, None, :]
+    # Under a transform nothing can be raised, so a row outside the arms becomes NaN.
+    factors = jnp.where(placed[:, None], groups * ratio[:, None], jnp.nan)
+    products = after_ones(features)[:, :, None] * factors[:, None, :]
     basis = products.reshape(len(ratio), -1)
     return after_ones(basis) if constant else basis
 
@@ -79,7 +84,7 @@ def _arm_members(action: Any, arms: Sequence[Any] | None, n: int) -> list[Any]:
     if action is None:
         if arms is not None:
             raise ValueError("arms were given without an action; pass the action of each row.")
-        return [True]
+        return [np.ones(n, bool)]
     if not isinstance(action, jax.Array):
         action = np.asarray(action)
     if action.shape != (n,):
@@ -87,7 +92,6 @@ def _arm_members(action: Any, arms: Sequence[Any] | None, n: int) -> list[Any]:
     members = [action == arm for arm in (_distinct_labels(action) if arms is None else arms)]
     if not members:
         raise ValueError("arms is empty; list every label of action.")
-    refuse_rows("action", sum(members) != 1, "exactly one of the arms, and not missing")
     return members
 
 
