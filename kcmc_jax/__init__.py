@@ -2,15 +2,37 @@
 
 from kcmc_jax import datasets
 from kcmc_jax.features import KernelPCA, Linear, build_basis
+from kcmc_jax.models import (
+    KL,
+    Box,
+    Divergence,
+    Hellinger,
+    LikelihoodRatio,
+    Neyman,
+    Pearson,
+    ReverseKL,
+    Tan,
+    TotalVariation,
+)
 from kcmc_jax.problem import Problem, Solution, Status, Theta
 
 __all__ = [
+    "KL",
+    "Box",
+    "Divergence",
+    "Hellinger",
     "KernelPCA",
+    "LikelihoodRatio",
     "Linear",
+    "Neyman",
+    "Pearson",
     "Problem",
+    "ReverseKL",
     "Solution",
     "Status",
+    "Tan",
     "Theta",
+    "TotalVariation",
     "build_basis",
     "datasets",
 ]
