@@ -2,6 +2,7 @@
 
 from kcmc_jax import datasets
 from kcmc_jax.features import KernelPCA, Linear, build_basis
+from kcmc_jax.loss import dual_loss
 from kcmc_jax.models import (
     KL,
     Box,
@@ -35,4 +36,5 @@ __all__ = [
     "TotalVariation",
     "build_basis",
     "datasets",
+    "dual_loss",
 ]
