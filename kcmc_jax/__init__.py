@@ -16,6 +16,7 @@ from kcmc_jax.models import (
     TotalVariation,
 )
 from kcmc_jax.problem import Problem, Solution, Status, Theta
+from kcmc_jax.solvers import Newton
 
 __all__ = [
     "KL",
@@ -25,6 +26,7 @@ __all__ = [
     "KernelPCA",
     "LikelihoodRatio",
     "Linear",
+    "Newton",
     "Neyman",
     "Pearson",
     "Problem",
