@@ -1,6 +1,7 @@
 """Certified bounds on the value of a policy under hidden confounding."""
 
 from kcmc_jax import datasets
+from kcmc_jax.bounds import lower_bound, upper_bound
 from kcmc_jax.features import KernelPCA, Linear, build_basis
 from kcmc_jax.loss import dual_loss
 from kcmc_jax.models import (
@@ -39,4 +40,6 @@ __all__ = [
     "build_basis",
     "datasets",
     "dual_loss",
+    "lower_bound",
+    "upper_bound",
 ]
