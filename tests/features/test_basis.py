@@ -55,7 +55,7 @@ def test_splitting_by_sign_makes_a_contrast_sharp():
     table = design.sample(n)
     x = np.column_stack([table[name] for name in design.covariates])
     p, action = table["logging_prob"], table["treatment"]
-    target = np.where(action == (x[:, 3] > 0), 0.5, -0.5)
+    target = np.where(action == (abs(x[:, 3]) > 0.7), 0.5, -0.5)
     limits = np.column_stack([p + (1 - p) / gamma, p + (1 - p) * gamma])
 
     def width(signed):
@@ -64,7 +64,7 @@ def test_splitting_by_sign_makes_a_contrast_sharp():
         program = {"A_eq": psi, "b_eq": psi.sum(1), "bounds": limits, "method": "highs-ipm"}
         return -sum(linprog(cost, **program).fun for cost in costs) / n
 
-    lower, upper = design.sharp_bounds(gamma, lambda x: x[:, 3] > 0, baseline=0.5)
+    lower, upper = design.sharp_bounds(gamma, lambda x: abs(x[:, 3]) > 0.7, baseline=0.5)
     assert width(signed=True) == pytest.approx(upper - lower, rel=0.08)
     assert width(signed=False) > 1.15 * (upper - lower)
 
