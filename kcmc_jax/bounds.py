@@ -1,0 +1,191 @@
+"""The lower and the upper bound, and their derivative."""
+
+import dataclasses
+import functools
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Float
+
+from kcmc_jax.checks import enforce, first_broken, is_concrete
+from kcmc_jax.loss import best_response
+from kcmc_jax.models import Model
+from kcmc_jax.problem import Problem, Solution, Status, Theta
+from kcmc_jax.program import Program
+from kcmc_jax.solvers import Newton, Solver
+
+Side = Literal["lower", "upper"]
+
+
+def lower_bound(problem: Problem, model: Model, solver: Solver = Newton()) -> Solution:
+    """Return the least value that the policy can have under the model.
+
+    It works under `jit`, `vmap`, `grad` and `jvp`. A model that holds a list of levels is a sweep,
+    and every field of the solution then has one entry a level.
+
+    Example:
+        >>> from kcmc_jax import Tan
+        >>> problem = Problem([1.0, 3.0], [0.5, 0.5], [0.5, 0.5], [[1.0], [1.0]])
+        >>> round(float(lower_bound(problem, Tan(2)).value), 3)
+        1.75
+    """
+    return _bound(problem, model, solver, "lower")
+
+
+def upper_bound(problem: Problem, model: Model, solver: Solver = Newton()) -> Solution:
+    """Return the greatest value that the policy can have under the model.
+
+    It is minus the `lower_bound` for the negated outcome, and `theta` solves that problem.
+
+    Example:
+        >>> from kcmc_jax import Tan
+        >>> problem = Problem([1.0, 3.0], [0.5, 0.5], [0.5, 0.5], [[1.0], [1.0]])
+        >>> round(float(upper_bound(problem, Tan(2)).value), 3)
+        2.25
+    """
+    return _bound(problem, model, solver, "upper")
+
+
+def _bound(problem: Problem, model: Model, solver: Solver, side: Side) -> Solution:
+    for name, value, kind, example in (
+        ("problem", problem, Problem, "Problem(outcome, logging_prob, target_prob, basis)"),
+        ("model", model, Model, "Tan(2.0)"),
+        ("solver", solver, Solver, "Newton()"),
+    ):
+        if not isinstance(value, kind):
+            raise TypeError(f"`{name}` must be a value such as {example}. Got {value!r:.60}.")
+    if problem.outcome.ndim != 1:
+        raise ValueError("`problem` holds a batch of data sets. Use `vmap` over it.")
+    # The side is a number, so that both sides share one compilation.
+    sign = np.asarray(1 if side == "lower" else -1, problem.outcome.dtype)
+    solution = _compiled(problem, model, sign, solver)
+    if is_concrete(solution.gap) and np.isnan(solution.gap).any():
+        enforce([*problem.rules(), *model.rules(problem.logging_prob)])
+    return dataclasses.replace(solution, side=side)
+
+
+@functools.partial(jax.jit, static_argnames="solver")
+def _compiled(problem: Problem, model: Model, sign: Array, solver: Solver) -> Solution:
+    problem = eqx.tree_at(lambda problem: problem.outcome, problem, sign * problem.outcome)
+    if model.level is None or jnp.ndim(model.level) == 0:
+        solution = _differentiable(solver, problem, model)
+    else:
+        solution = jax.vmap(lambda x: _differentiable(solver, problem, model.with_level(x)))(
+            model.level
+        )
+    return dataclasses.replace(solution, value=sign * solution.value)
+
+
+def _differentiable(solver: Solver, problem: Problem, model: Model) -> Solution:
+    solution = _solve(solver, *lax.stop_gradient((problem, model)))
+    return dataclasses.replace(solution, value=_envelope(problem, model, solution))
+
+
+def _solve(solver: Solver, problem: Problem, model: Model) -> Solution:
+    """Solve if the input is valid, and otherwise return NaN with the cause."""
+    fault = first_broken([*problem.rules(), *model.rules(problem.logging_prob)], Status.converged)
+    valid = fault == Status.converged
+    opened, closed = _open(model, problem.outcome.dtype)
+    program = Program.build(problem, opened)
+
+    # Solves in a batch run one after another: each takes only its own steps, in its own memory.
+    solution = sequential_vmap(lambda program: solver.solve(program, None))(program)
+
+    exact = Solution(
+        program.mean(program.reward),
+        Theta(solution.theta.eta, jnp.zeros_like(solution.theta.eta_f)),
+        jnp.ones_like(solution.weights),
+        4 * program.eps * program.mean(jnp.abs(program.reward)),
+        solution.steps,
+        Status.converged,
+    )
+    solution = _select(closed, exact, solution)
+    failed = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan) if _is_float(x) else x, solution)
+    solution = _select(valid, solution, dataclasses.replace(failed, status=fault))
+    eta = solution.theta.eta[: problem.basis.shape[1]]
+    return dataclasses.replace(solution, theta=Theta(eta, solution.theta.eta_f))
+
+
+def _open(model: Model, dtype: Any) -> tuple[Model, Array]:
+    """Open a box a little if it is closed, and tell whether it was.
+
+    At Γ = 1 every θ is optimal, but only the limit from above gives the bound's slope in Γ.
+    """
+    if model.box is None or model.box.level is None:
+        return model, jnp.array(False)
+    closed = jnp.asarray(model.box.level, dtype) == 1
+    level = jnp.where(closed, 1 + float(jnp.finfo(dtype).eps) ** 0.45, model.box.level)
+    box = model.box.with_level(level)
+    return (box if model.divergence is None else box & model.divergence), closed
+
+
+def _select(condition: Array, chosen: Solution, other: Solution) -> Solution:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, other)
+
+
+def _is_float(x: Array) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.floating)
+
+
+@jax.custom_jvp
+def _envelope(problem: Problem, model: Model, solution: Solution) -> Float[Array, ""]:
+    """Return the value, with the derivative of the Lagrangian at the solution."""
+    return solution.value
+
+
+@_envelope.defjvp
+def _envelope_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    problem, model, solution = primals
+    lagrangian = _lagrangian(*_first_order_only((problem, model, solution)))
+    _, slope = jax.jvp(lagrangian, (problem, model), tangents[:2])
+    return solution.value, slope
+
+
+@jax.custom_jvp
+def _first_order_only(tree: Any) -> Any:
+    return tree
+
+
+@_first_order_only.defjvp
+def _refuse_second_derivative(primals: tuple, tangents: tuple) -> Any:
+    raise NotImplementedError(
+        "A bound has a first derivative only: the second would need the solution's own derivative. "
+        "Take finite differences of the gradient."
+    )
+
+
+def _lagrangian(problem: Problem, model: Model, solution: Solution) -> Any:
+    """Return the Lagrangian as a function of the problem and the model, all else held fixed.
+
+    The dual loss would not do: rows sit on its kinks, and only the weights give their slope.
+    """
+    theta, divergence = solution.theta, model.divergence
+    a, b = model.limits(problem.logging_prob)
+    e = problem.basis @ theta.eta - problem.reward
+    response = best_response(e, theta.eta_f, a, b, divergence)
+    # A row of no mass has no weight of its own, yet the bound has a slope in its mass.
+    w = jnp.where((problem.mass > 0) | jnp.isinf(response), solution.weights, response)
+    cost, force = jnp.zeros_like(e), e
+    if divergence is not None:
+        cost = jnp.where(theta.eta_f > 0, divergence.f(w), 0)
+        side = jnp.where(e > 0, jnp.maximum(response, 1 + 1e-6), jnp.minimum(response, 1 - 1e-6))
+        slope = divergence.slope(side if divergence.piecewise_linear else response)
+        force = e - jnp.where(theta.eta_f > 0, theta.eta_f * slope, 0)
+    at_a = jnp.where((response == a) & (force < 0), -force, 0)
+    at_b = jnp.where((response == b) & (force > 0), force, 0)
+
+    def lagrangian(problem: Problem, model: Model) -> Float[Array, ""]:
+        rows = w * problem.reward - (w - 1) * (problem.basis @ theta.eta) + theta.eta_f * cost
+        if model.box is not None:
+            a, b = model.limits(problem.logging_prob)
+            rows += at_a * (a - w) + at_b * (w - b)
+        if model.divergence is not None:
+            rows -= theta.eta_f * jnp.asarray(model.divergence.budget, w.dtype)
+        return jnp.sum(problem.mass * rows)
+
+    return lagrangian

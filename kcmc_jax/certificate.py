@@ -1,0 +1,95 @@
+"""From a solver's rough answer to a valid bound and a true gap.
+
+Any θ gives a bound on one side of the optimum, and any feasible weights give a value on the other.
+Nothing here trusts the solver.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from kcmc_jax.problem import Solution, Status, Theta
+from kcmc_jax.program import Program
+
+# A gap of this many roundings of the reward cannot be told from zero.
+_ROUNDINGS = 32
+
+
+def noise_floor(program: Program) -> Float[Array, ""]:
+    """Return the gap below which the floating type resolves nothing."""
+    return _ROUNDINGS * program.eps * program.mean(jnp.abs(program.reward))
+
+
+def feasible_weights(standard: Program, weights: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Return weights near those given that meet every constraint of a standardised program.
+
+    They are projected onto the moment constraints and then shrunk toward 1, which is always
+    feasible, until the limits and the budget hold.
+    """
+    a, b, divergence, eps = standard.a, standard.b, standard.divergence, standard.eps
+
+    def project(_: int, w: Array) -> Array:
+        return w - standard.room * (standard.basis @ standard.moments(w - 1))
+
+    # The second round removes what imperfect whitening leaves of the first.
+    w = lax.fori_loop(0, 2, project, jnp.where(jnp.isfinite(weights), jnp.clip(weights, a, b), 1))
+    # Passing a limit by a rounding is clipped: where a limit is 1, shrinking would undo it all.
+    beyond = jnp.maximum(a - w, w - b) - 4 * eps * jnp.maximum(w, 1)
+    shrink = jnp.max(jnp.where(beyond > 0, beyond / jnp.abs(w - 1), 0))
+    w = jnp.clip(w + shrink * (1 - w), a, b)
+    if divergence is not None:
+        # f(0) may be infinite.
+        w = jnp.where(w > 0, w, eps)
+        # By convexity the cost falls at least in proportion to w − 1.
+        cost = standard.mean(divergence.f(w))
+        w += jnp.where(cost > divergence.budget, 1 - divergence.budget / cost, 0) * (1 - w)
+    return jnp.where(jnp.isfinite(jnp.sum(w)), w, 1)
+
+
+def certify(
+    program: Program,
+    theta: Theta,
+    weights: Float[Array, " n"],
+    steps: Int[Array, ""],
+    tolerance: float,
+    out_of_steps: Bool[Array, ""] | bool,
+) -> Solution:
+    """Return the bound at `theta` and its gap, given weights that are feasible.
+
+    The solve has converged when the gap is at most `tolerance` times the distance of the bound
+    from the estimate with no confounding, or is lost in rounding.
+    """
+    eps, d = program.eps, weights - 1
+    e = program.residual(theta.eta)
+    # The size of the terms that cancel in e, which sets its rounding error.
+    terms = jnp.sum(jnp.abs(program.basis * theta.eta), axis=1) + jnp.abs(program.reward)
+    eta_f = theta.eta_f if program.divergence is None else _best_eta_f(program, e, theta, terms)
+    gain = program.gain(e, eta_f)
+    # Feasible weights gain mean(d·e) whatever η is, and e cancels less than r does.
+    attained = program.mean(d * e)
+    rounding = eps * program.mean((1 + jnp.abs(d)) * terms)
+    gap = jnp.maximum(gain - attained, 0) + 2 * rounding
+    # A basis so ill-conditioned that its rounding is a visible share of the bound is a failure.
+    floor = noise_floor(program) + jnp.minimum(_ROUNDINGS * rounding, eps ** (1 / 3) * attained)
+    status = Status.where(
+        gap <= tolerance * attained + floor,
+        Status.converged,
+        Status.where(jnp.asarray(out_of_steps), Status.max_steps, Status.stalled),
+    )
+    value = program.mean(program.reward) - gain
+    return Solution(value, Theta(theta.eta, eta_f), weights, gap, steps, status)
+
+
+def _best_eta_f(program: Program, e: Array, theta: Theta, terms: Array) -> Array:
+    """Return the best of a few η_f: the solver's own, 0, and one that keeps the loss finite."""
+    divergence = program.divergence
+    assert divergence is not None
+    if program.boxed:
+        candidates = jnp.stack([jnp.zeros_like(theta.eta_f), jnp.maximum(theta.eta_f, 0)])
+    else:
+        # The margin keeps the loss finite when the caller computes e with other rounding.
+        worst = jnp.max(jnp.where(program.mass > 0, e + 4 * program.eps * terms, 0), initial=0)
+        least = jnp.maximum(worst / divergence.max_slope, worst / 40)
+        candidates = jnp.maximum(jnp.stack([theta.eta_f, 2 * least, 20 * least]), least)
+    gains = lax.map(lambda eta_f: program.gain(e, eta_f), candidates)
+    return candidates[jnp.argmin(jnp.where(jnp.isnan(gains), jnp.inf, gains))]

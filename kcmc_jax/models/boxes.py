@@ -1,0 +1,107 @@
+"""Models that hold each row's weight between two limits."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from kcmc_jax.checks import Rule, not_finite
+from kcmc_jax.models.base import AbstractBox, Limits, as_level
+from kcmc_jax.problem import Status
+
+
+class _GammaBox(AbstractBox):
+    """A box with one level Γ ≥ 1, which closes onto w = 1 at Γ = 1."""
+
+    gamma: Any
+
+    def __init__(self, gamma: ArrayLike) -> None:
+        self.gamma = as_level("gamma", gamma)
+
+    @property
+    def level(self) -> Any:
+        return self.gamma
+
+    def with_level(self, level: ArrayLike) -> Self:
+        return type(self)(level)
+
+    def rules(self, logging_prob: Any = None) -> Iterator[Rule]:
+        requirement = (
+            "be finite and at least 1, where 1 means no confounding "
+            "(if you hold log Γ, pass its exponential)"
+        )
+        broken = not_finite(self.gamma) | (self.gamma < 1)
+        yield Rule(Status.bad_gamma, "gamma", self.gamma, broken, requirement)
+
+
+class Tan(_GammaBox):
+    """Tan's model: confounding changes the odds of an action by a factor of at most `gamma`.
+
+    It needs probabilities, and so discrete actions.
+
+    Example:
+        >>> [limit.tolist() for limit in Tan(2).limits(jnp.array([0.5]))]
+        [[0.75], [1.5]]
+    """
+
+    def limits(self, logging_prob: Float[Array, " n"]) -> Limits:
+        gamma, rest = jnp.asarray(self.gamma, logging_prob.dtype), 1 - logging_prob
+        # Written around 1, so that both limits are exactly 1 at Γ = 1 and at p = 1.
+        return 1 - rest * ((gamma - 1) / gamma), 1 + rest * (gamma - 1)
+
+    def rules(self, logging_prob: Any = None) -> Iterator[Rule]:
+        yield from super().rules()
+        if (p := logging_prob) is not None:
+            requirement = "be at most 1 under `Tan` (for densities use `LikelihoodRatio`)"
+            yield Rule(Status.not_a_probability, "logging_prob", p, p > 1, requirement)
+
+
+class LikelihoodRatio(_GammaBox):
+    """Confounding changes an action's probability or density by a factor of at most `gamma`.
+
+    Example:
+        >>> [limit.tolist() for limit in LikelihoodRatio(2).limits(jnp.array([1.7]))]
+        [[0.5], [2.0]]
+    """
+
+    def limits(self, logging_prob: Float[Array, " n"]) -> Limits:
+        gamma = jnp.full_like(logging_prob, self.gamma)
+        return 1 / gamma, gamma
+
+
+class Box(AbstractBox):
+    """Limits of your own: 0 ≤ `lower` ≤ 1 ≤ `upper` < ∞, each one number or an array of n.
+
+    Example:
+        >>> Box(0.5, [1, 2, 3])
+        Box(0.5, [1, 2, 3])
+    """
+
+    lower: Any
+    upper: Any
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        self.lower, self.upper = as_level("lower", lower), as_level("upper", upper)
+
+    @property
+    def level(self) -> None:
+        return None
+
+    def with_level(self, level: ArrayLike) -> Self:
+        raise ValueError("A `Box` has no level to vary. Use `Tan` or `LikelihoodRatio`.")
+
+    def limits(self, logging_prob: Float[Array, " n"]) -> Limits:
+        for name, limit in (("lower", self.lower), ("upper", self.upper)):
+            if np.shape(limit) not in ((), logging_prob.shape):
+                raise ValueError(
+                    f"`{name}` of the `Box` has shape {np.shape(limit)}. It must be one number, "
+                    f"or one for each of the {logging_prob.size} rows."
+                )
+        return jnp.full_like(logging_prob, self.lower), jnp.full_like(logging_prob, self.upper)
+
+    def rules(self, logging_prob: Any = None) -> Iterator[Rule]:
+        a, b = self.lower, self.upper
+        yield Rule(Status.bad_box, "lower", a, ~((a >= 0) & (a <= 1)), "lie between 0 and 1")
+        yield Rule(Status.bad_box, "upper", b, not_finite(b) | (b < 1), "be finite and at least 1")

@@ -1,0 +1,114 @@
+"""The f-divergences whose conjugates have closed forms.
+
+Each formula is arranged to keep its digits near u = 1 and v = 0, where a small budget puts them.
+"""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from kcmc_jax.models.base import AbstractDivergence
+
+
+class KL(AbstractDivergence):
+    """Kullback–Leibler: the mean of w·log w − w + 1 is at most `budget`.
+
+    Example:
+        >>> KL(0.05).f(jnp.array([0.0, 1.0])).tolist()
+        [1.0, 0.0]
+    """
+
+    def f(self, u: Array) -> Array:
+        return u * jnp.log(jnp.where(u == 0, 1, u)) - (u - 1)
+
+    def _conjugate(self, v: Array) -> Array:
+        return jnp.expm1(v)
+
+
+class ReverseKL(AbstractDivergence):
+    """Reverse Kullback–Leibler: the mean of w − 1 − log w is at most `budget`.
+
+    Example:
+        >>> ReverseKL(0.05).f(jnp.array([0.0, 1.0])).tolist()
+        [inf, 0.0]
+    """
+
+    max_slope: ClassVar[float] = 1.0
+
+    def f(self, u: Array) -> Array:
+        return (u - 1) - jnp.log(u)
+
+    def _conjugate(self, v: Array) -> Array:
+        return -jnp.log1p(-v)
+
+
+class Hellinger(AbstractDivergence):
+    """Squared Hellinger distance: the mean of (√w − 1)² is at most `budget`.
+
+    Example:
+        >>> Hellinger(0.05).f(jnp.array([1.0, 9.0])).tolist()
+        [0.0, 4.0]
+    """
+
+    max_slope: ClassVar[float] = 1.0
+
+    def f(self, u: Array) -> Array:
+        return (jnp.sqrt(u) - 1) ** 2
+
+    def _conjugate(self, v: Array) -> Array:
+        return v / (1 - v)
+
+
+class Pearson(AbstractDivergence):
+    """Pearson's χ²: the mean of (w − 1)² is at most `budget`.
+
+    Example:
+        >>> Pearson(0.05).f(jnp.array([1.0, 3.0])).tolist()
+        [0.0, 4.0]
+    """
+
+    def f(self, u: Array) -> Array:
+        return (u - 1) ** 2
+
+    def _conjugate(self, v: Array) -> Array:
+        return jnp.where(v > -2, v + v**2 / 4, -1)
+
+
+class Neyman(AbstractDivergence):
+    """Neyman's χ²: the mean of (w − 1)²/w is at most `budget`.
+
+    Example:
+        >>> Neyman(0.05).f(jnp.array([1.0, 2.0])).tolist()
+        [0.0, 0.5]
+    """
+
+    max_slope: ClassVar[float] = 1.0
+
+    def f(self, u: Array) -> Array:
+        return (u - 1) ** 2 / u
+
+    def slope(self, u: Array) -> Array:
+        # Autodiff of f would lose f″ = 2/u³ to cancellation at large u.
+        return (1 - 1 / u) * (1 + 1 / u)
+
+    def _conjugate(self, v: Array) -> Array:
+        return 2 * v / (1 + jnp.sqrt(1 - v))
+
+
+class TotalVariation(AbstractDivergence):
+    """Total variation: the mean of |w − 1|/2 is at most `budget`.
+
+    Example:
+        >>> TotalVariation(0.05).f(jnp.array([1.0, 3.0])).tolist()
+        [0.0, 1.0]
+    """
+
+    max_slope: ClassVar[float] = 0.5
+    piecewise_linear: ClassVar[bool] = True
+
+    def f(self, u: Array) -> Array:
+        return jnp.abs(u - 1) / 2
+
+    def _conjugate(self, v: Array) -> Array:
+        return jnp.maximum(v, -0.5)

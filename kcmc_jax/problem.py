@@ -1,0 +1,213 @@
+"""The data of a bound, its solution, and the ways a solve can end."""
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from kcmc_jax.checks import Rule, as_numbers, enforce, is_concrete, not_finite
+from kcmc_jax.rows import count_shards
+
+
+class Status(eqx.Enumeration):
+    """How a solve ended. `Status[solution.status]` is the cause and what to try."""
+
+    converged = "The solve converged."
+    max_steps = (
+        "The solver ran out of steps. `value` is a valid bound but may be loose by `gap`. "
+        "Allow the solver more steps."
+    )
+    stalled = (
+        "The solver stopped making progress. `value` is a valid bound but may be loose by `gap`. "
+        "Use float64, remove nearly dependent basis columns, or pair a divergence with a box."
+    )
+    bad_outcome = "`outcome` holds NaN or an infinity. Drop or fill those rows."
+    bad_logging_prob = "`logging_prob` must be finite and above 0 on every row."
+    bad_target_prob = "`target_prob` holds NaN or an infinity. Check the policy's output."
+    bad_basis = "`basis` holds NaN or an infinity. Check the features."
+    bad_sample_weight = "`sample_weight` must be finite, at least 0, and not 0 on every row."
+    overflow = (
+        "outcome * target_prob / logging_prob overflows. Use float64 or a smaller unit of outcome."
+    )
+    not_a_probability = (
+        "`Tan` needs `logging_prob` of at most 1. For densities use `LikelihoodRatio`."
+    )
+    bad_gamma = "`gamma` must be finite and at least 1. If you hold log Γ, pass its exponential."
+    bad_box = "`Box` needs finite limits with 0 <= lower <= 1 <= upper."
+    bad_budget = "`budget` must be finite and at least 0."
+
+
+class Problem(eqx.Module):
+    """Logged data, the evaluated policy and the moment constraints.
+
+    Args:
+        outcome: (n,) the reward Y.
+        logging_prob: (n,) the probability, or density, of the action that was taken.
+        target_prob: (n,) the same under the evaluated policy; signed for a contrast.
+        basis: (n, D) ψ, one moment constraint a column. No column is added.
+        sample_weight: (n,) optional. 2 stands for a repeated row and 0 for a dropped one.
+
+    Rows are matched by position. All fields take one floating type, the widest among them that
+    JAX's current setting allows.
+
+    Example:
+        >>> problem = Problem([1.0, 3.0], [0.5, 0.5], [1.0, 0.5], [[1.0], [1.0]])
+        >>> problem.reward.tolist()
+        [2.0, 3.0]
+    """
+
+    outcome: Float[Array, " n"]
+    logging_prob: Float[Array, " n"]
+    target_prob: Float[Array, " n"]
+    basis: Float[Array, "n D"]
+    sample_weight: Float[Array, " n"] | None
+    # Traced arrays do not tell how they are laid out, so the count is taken here.
+    _shards: int = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        outcome: ArrayLike,
+        logging_prob: ArrayLike,
+        target_prob: ArrayLike,
+        basis: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+    ) -> None:
+        given = {
+            "outcome": outcome,
+            "logging_prob": logging_prob,
+            "target_prob": target_prob,
+            "basis": basis,
+        }
+        if sample_weight is not None:
+            given["sample_weight"] = sample_weight
+        _check_row_labels(given)
+        arrays = {name: as_numbers(name, value) for name, value in given.items()}
+        _check_shapes(arrays)
+        dtype = _common_dtype(arrays.values())
+        self.sample_weight = None
+        for name, array in arrays.items():
+            setattr(self, name, _cast(array, dtype))
+        self._shards = count_shards(self.basis)
+        if self._shards == 1 or not is_concrete(self) or _breaks_a_rule(self):
+            enforce(jax.tree.map(_on_host, self).rules())
+
+    @property
+    def ratio(self) -> Float[Array, " n"]:
+        """π/p, the inverse-probability weight of each row."""
+        return self.target_prob / self.logging_prob
+
+    @property
+    def reward(self) -> Float[Array, " n"]:
+        """r = (π/p)·Y, whose mean is the estimate with no confounding."""
+        with np.errstate(all="ignore"):
+            return self.ratio * self.outcome
+
+    @property
+    def mass(self) -> Float[Array, " n"]:
+        """The sample weights, scaled to sum to 1."""
+        if self.sample_weight is None:
+            return jnp.full_like(self.outcome, 1 / self.outcome.shape[0])
+        relative = self.sample_weight / jax.lax.stop_gradient(jnp.max(self.sample_weight))
+        return relative / jnp.sum(relative)
+
+    def rules(self) -> Iterator[Rule]:
+        """Yield the conditions that the values must meet."""
+        finite = f"be finite in {self.outcome.dtype}"
+        y, p, pi, psi = self.outcome, self.logging_prob, self.target_prob, self.basis
+        yield Rule(Status.bad_outcome, "outcome", y, not_finite(y), finite)
+        # XLA flushes subnormal numbers to zero.
+        zero = not_finite(p) | (p < jnp.finfo(p.dtype).tiny)
+        yield Rule(Status.bad_logging_prob, "logging_prob", p, zero, f"{finite} and above 0")
+        yield Rule(Status.bad_target_prob, "target_prob", pi, not_finite(pi), finite)
+        yield Rule(Status.bad_basis, "basis", psi, not_finite(psi), finite)
+        if (weight := self.sample_weight) is not None:
+            bad, name = Status.bad_sample_weight, "sample_weight"
+            negative = not_finite(weight) | (weight < 0)
+            yield Rule(bad, name, weight, negative, f"{finite} and at least 0")
+            yield Rule(bad, name, weight, (weight == 0).all(), "be above 0 on some row")
+        r = self.reward
+        yield Rule(Status.overflow, "outcome * target_prob / logging_prob", r, not_finite(r), finite)
+
+
+class Theta(eqx.Module):
+    """The dual parameters: `eta` (D,) for the moments, and `eta_f` for the budget."""
+
+    eta: Float[Array, " D"]
+    eta_f: Float[Array, ""]
+
+
+class Solution(eqx.Module):
+    """A bound with its certificate.
+
+    Attributes:
+        value: the bound, valid even when the solve did not converge. It alone has a derivative.
+        theta: the dual parameters; for an upper bound, those of the negated outcome.
+        weights: (n,) the worst-case weights. They are feasible, and 1 on rows of sample weight 0.
+        gap: the exact optimum lies within this distance of `value`.
+        steps: how many steps the solver took.
+        status: a `Status`, which names the cause of a failure.
+        side: "lower" or "upper".
+    """
+
+    value: Float[Array, ""]
+    theta: Theta
+    weights: Float[Array, " n"]
+    gap: Float[Array, ""]
+    steps: Int[Array, ""]
+    status: Status
+    side: Literal["lower", "upper"] = eqx.field(static=True, default="lower")
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether `gap` met the solver's tolerance."""
+        return self.status == Status.converged
+
+
+def _check_row_labels(given: dict[str, Any]) -> None:
+    indexed = [(name, value.index) for name, value in given.items() if hasattr(value, "iloc")]
+    for name, index in indexed[1:]:
+        if len(index) == len(indexed[0][1]) and not index.equals(indexed[0][1]):
+            raise ValueError(
+                f"`{indexed[0][0]}` and `{name}` have different indexes. Align them, or pass "
+                "NumPy arrays to match their rows by position."
+            )
+
+
+def _check_shapes(arrays: dict[str, Any]) -> None:
+    for name, array in arrays.items():
+        ndim, shape = (2, "(n, D)") if name == "basis" else (1, "(n,)")
+        if array.ndim != ndim:
+            raise ValueError(f"`{name}` must have shape {shape}, but has shape {array.shape}.")
+        if len(array) != len(arrays["outcome"]):
+            raise ValueError(
+                f"`{name}` has {len(array)} rows, but `outcome` has {len(arrays['outcome'])}."
+            )
+    if len(arrays["outcome"]) == 0:
+        raise ValueError("`outcome` has no rows. A bound needs at least one.")
+
+
+def _common_dtype(arrays: Any) -> np.dtype:
+    floating = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
+    return jnp.result_type(jnp.float32, *floating) if floating else jnp.result_type(float)
+
+
+def _cast(array: Any, dtype: np.dtype) -> Array:
+    # Concrete input stays concrete inside `jit`, so that it still gets its `ValueError`.
+    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+        if isinstance(array, np.ndarray):
+            # A copy of our own: JAX may adopt a NumPy buffer that its owner later overwrites.
+            return jnp.array(array.astype(dtype, copy=False))
+        return array.astype(dtype)
+
+
+def _on_host(array: Array) -> Any:
+    return np.asarray(array) if is_concrete(array) and array.is_fully_addressable else array
+
+
+@jax.jit
+def _breaks_a_rule(problem: Problem) -> Bool[Array, ""]:
+    return jnp.any(jnp.stack([jnp.any(rule.broken) for rule in problem.rules()]))

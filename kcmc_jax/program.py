@@ -1,0 +1,102 @@
+"""A problem and a model reduced to the convex program that solvers see."""
+
+import dataclasses
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from kcmc_jax.loss import row_gain
+from kcmc_jax.models import AbstractDivergence, Model
+from kcmc_jax.problem import Problem, Theta
+from kcmc_jax.rows import whiten
+
+
+class Program(eqx.Module):
+    """Minimise mean(w·r) with mean((w − 1)·ψ) = 0, a ≤ w ≤ b and mean f(w) ≤ budget.
+
+    Solvers work with the gain, the distance from mean(r) down to the bound. Unlike the bound, it
+    is unchanged when a combination of the columns is added to r.
+    """
+
+    reward: Float[Array, " n"]
+    basis: Float[Array, "n D"]
+    mass: Float[Array, " n"]
+    a: Float[Array, " n"]
+    b: Float[Array, " n"]
+    divergence: AbstractDivergence | None
+    boxed: bool = eqx.field(static=True)
+    shards: int = eqx.field(static=True)
+
+    @classmethod
+    def build(cls, problem: Problem, model: Model) -> Self:
+        """Return the program of the lower bound. Rows of no mass are pinned at w = 1."""
+        mass, divergence = problem.mass, model.divergence
+        a, b = (jnp.where(mass > 0, limit, 1) for limit in model.limits(problem.logging_prob))
+        if divergence is not None:
+            budget = jnp.asarray(divergence.budget, mass.dtype)
+            divergence = eqx.tree_at(lambda part: part.budget, divergence, budget)
+        # A constraint that always holds spares every solver the case of no columns.
+        basis = problem.basis if problem.basis.shape[1] else jnp.zeros_like(mass)[:, None]
+        boxed = model.box is not None
+        return cls(problem.reward, basis, mass, a, b, divergence, boxed, problem._shards)
+
+    @property
+    def eps(self) -> float:
+        """The rounding unit of the program's floating type."""
+        return float(jnp.finfo(self.reward.dtype).eps)
+
+    @property
+    def room(self) -> Float[Array, " n"]:
+        """How freely each weight can move: 0 where it is pinned, and at most 1."""
+        return jnp.minimum(self.b - self.a, 1)
+
+    def mean(self, values: Float[Array, " n"]) -> Float[Array, ""]:
+        """Return the weighted mean over the rows."""
+        return jnp.sum(self.mass * values)
+
+    def moments(self, values: Float[Array, " n"]) -> Float[Array, " D"]:
+        """Return mean(values·ψ)."""
+        return (self.mass * values) @ self.basis
+
+    def residual(self, eta: Float[Array, " D"]) -> Float[Array, " n"]:
+        """Return e = ηᵀψ − r."""
+        return self.basis @ eta - self.reward
+
+    def gain(self, e: Float[Array, " n"], eta_f: Float[Array, ""]) -> Float[Array, ""]:
+        """Return the mean dual loss plus mean(r). No feasible weights gain more."""
+        gain = self.mean(row_gain(e, eta_f, self.a, self.b, self.divergence))
+        return gain if self.divergence is None else gain + eta_f * self.divergence.budget
+
+
+class Standardised(eqx.Module):
+    """An equivalent program with orthonormal columns and residuals of size 1, and the way back."""
+
+    program: Program
+    transform: Float[Array, "D D"]
+    origin: Float[Array, " D"]
+    scale: Float[Array, ""]
+
+    def restore(self, theta: Theta) -> Theta:
+        """Return θ in the caller's basis and unit."""
+        eta = self.origin + self.transform @ (self.scale * theta.eta)
+        return Theta(eta, self.scale * theta.eta_f)
+
+
+def standardise(program: Program, origin: Float[Array, " D"] | None = None) -> Standardised:
+    """Whiten the basis, and put η = 0 at `origin` or else at the least-squares fit.
+
+    The columns are orthonormal under mass·room, so pinned rows have no say in them.
+    """
+    weight = program.mass * program.room
+    basis, transform = whiten(program.basis, weight)
+    if origin is None:
+        fit = (weight * program.reward) @ basis
+        origin, reward = transform @ fit, program.reward - basis @ fit
+    else:
+        reward = -program.residual(origin)
+    size = jnp.sum(weight * jnp.abs(reward)) / jnp.sum(weight)
+    scale = jnp.where(size > 0, size, 1)
+    standard = dataclasses.replace(program, basis=basis, reward=reward / scale)
+    return Standardised(standard, transform, origin, scale)
