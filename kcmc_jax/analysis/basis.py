@@ -1,0 +1,177 @@
+"""The basis of an analysis: the user's features, or the default with its size cross-validated."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.sparse import issparse
+
+from kcmc_jax.analysis.crossfit import fresh_copy, weighting
+from kcmc_jax.analysis.duals import solve_out_of_fold
+from kcmc_jax.analysis.limits import MAX_BASIS_COLUMNS, check_size
+from kcmc_jax.analysis.outcome import Predictions, standard_unit
+from kcmc_jax.analysis.study import Study
+from kcmc_jax.features import KernelPCA, build_basis
+from kcmc_jax.models import LikelihoodRatio, Tan
+from kcmc_jax.problem import Problem
+from kcmc_jax.solvers import Newton
+
+ROWS_PER_COLUMN = 10
+# The size is chosen at this Γ whatever the model, so that no level's result depends on another.
+SELECTION_GAMMA = 2.0
+_SELECTION_ROWS = 10_000
+_KERNEL_RANKS = (5, 11)
+# Kernel features are not tried where arms are so many that the basis would pass this width.
+_MOST_KERNEL_COLUMNS = 64
+# A small basis is padded with zero columns to a multiple of this, so that bases share compiled code.
+_PADDED_COLUMNS = 32
+_PADDED_ROWS = 10_000
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The columns (π/p)·[1, features] for each group, a group being an arm and a sign of π."""
+
+    arm: np.ndarray
+    group: np.ndarray  # each row's group, and −1 where π is 0
+    predictions: Predictions | None  # these come first among the features
+    fixed: np.ndarray  # (n, k) the features that do not depend on the level
+    widths: np.ndarray  # how many features each group uses
+
+    @property
+    def size(self) -> int:
+        """The number of columns, without the constant that a divergence adds."""
+        return int(np.sum(1 + self.widths))
+
+    @property
+    def group_rows(self) -> np.ndarray:
+        return np.bincount(self.group[self.group >= 0])
+
+    def columns(
+        self, p: np.ndarray, target: np.ndarray, quantile: float, constant: bool, rows: np.ndarray
+    ) -> jnp.ndarray:
+        """The basis on some of the rows, for a box that balances at this quantile."""
+        features = self.fixed[rows, : self.widths.max()]
+        if self.predictions is not None:
+            leading = self.predictions.features(rows, self.arm[rows], quantile)
+            features = np.column_stack([leading, features])[:, : self.widths.max()]
+        features = features * (np.arange(features.shape[1]) < self.widths[self.group[rows], None])
+        arms = np.unique(self.arm[self.group >= 0])
+        # A row whose arm is never needed has π = 0, so any arm will do for it.
+        arm = np.where(self.group >= 0, self.arm, arms[0])[rows]
+        basis = build_basis(
+            features, arm, p[rows], target[rows], constant=constant, arms=list(arms)
+        )
+        if len(rows) > _PADDED_ROWS:
+            return basis
+        return jnp.asarray(np.pad(basis, ((0, 0), (0, -basis.shape[1] % _PADDED_COLUMNS))))
+
+
+def constant_basis(study: Study, target: np.ndarray) -> Basis:
+    """Each group's constant alone."""
+    group = np.full(len(study), -1)
+    kinds, group[target != 0] = np.unique(
+        (2 * study.arm + (target < 0))[target != 0], return_inverse=True
+    )
+    basis = Basis(study.arm, group, None, np.empty((len(study), 0)), np.zeros(len(kinds), int))
+    _check_size(basis, 0)
+    return basis
+
+
+def given_basis(basis: Basis, study: Study, transformers: list[Any], seed: int) -> Basis:
+    """Add the user's features to the constants."""
+    x = study.predictors
+    if x.shape[1] == 0 or not transformers:
+        return basis
+    _check_size(basis, sum(each.rank for each in transformers if isinstance(each, KernelPCA)))
+    fitted = []
+    for transformer in transformers:
+        copy = fresh_copy(transformer, seed)
+        fitted.append(copy.fit(x, **weighting(copy, study.weight)))
+        if not hasattr(fitted[-1], "transform"):
+            raise ValueError(
+                f"features must be transformers, but {transformer!r} has no transform."
+            )
+    _check_size(basis, _transform(fitted, x[:2]).shape[1])
+    features = _transform(fitted, x)
+    study.table.refuse(~np.isfinite(features).all(axis=1), "features must give finite values")
+    return replace(basis, fixed=features, widths=np.full_like(basis.widths, features.shape[1]))
+
+
+def default_basis(
+    basis: Basis,
+    study: Study,
+    predictions: Predictions,
+    p: np.ndarray,
+    target: np.ndarray,
+    fold: np.ndarray,
+    seed: int,
+    tick: Callable[[], Any],
+) -> Basis:
+    """Add predictions and then kernel features, as far as the held-out bounds gain by them."""
+    center, scale = standard_unit(study)
+    y = (study.outcome - center) / scale
+    sizes = [0, 3] if predictions.spread is None else [0, 1, 2]
+    leading, groups = sizes[-1], len(basis.widths)
+    basis = replace(basis, predictions=predictions)
+    # Repeats within a cluster do not support more columns.
+    members = basis.group >= 0
+    pairs = np.unique(study.cluster[members] * groups + basis.group[members])
+    most = np.maximum(np.bincount(pairs % groups) // ROWS_PER_COLUMN - 1, 0)
+    sizes += [
+        leading + r for r in _KERNEL_RANKS if groups * (1 + leading + r) <= _MOST_KERNEL_COLUMNS
+    ]
+    sizes = [size for size in sizes if size <= most.max() and _fits(basis, size)]
+    if study.predictors.shape[1] == 0 or len(sizes) == 1:
+        return basis
+    if sizes[-1] > leading:
+        kernel = KernelPCA(_KERNEL_RANKS[-1], seed=seed).fit(study.predictors, None, study.weight)
+        basis = replace(basis, fixed=np.asarray(kernel.transform(study.predictors)))
+
+    rows = np.arange(len(study))
+    if len(rows) > _SELECTION_ROWS:
+        # Rows where π is 0 tell nothing here, so they are taken last.
+        draw = np.random.default_rng([seed, 2]).random(len(rows)) + ~members
+        rows = np.sort(np.argsort(draw)[:_SELECTION_ROWS])
+    model = LikelihoodRatio(SELECTION_GAMMA) if study.arms is None else Tan(SELECTION_GAMMA)
+
+    def held_out_width(candidate: Basis) -> float:
+        columns = candidate.columns(p, target, 1 / (1 + SELECTION_GAMMA), False, rows)
+        weight = study.weight[rows]
+        sides = (
+            Problem(sign * y[rows], p[rows], target[rows], columns, weight) for sign in (1, -1)
+        )
+        ends = [solve_out_of_fold(side, model, Newton(), fold[rows]).value for side in sides]
+        tick()
+        return -float(weight @ sum(ends))
+
+    best, least = basis, np.inf
+    for size in sizes:
+        candidate = replace(basis, widths=np.minimum(size, most))
+        if (width := held_out_width(candidate)) < least:
+            best, least = candidate, width
+        elif size > leading:
+            break
+    return replace(best, fixed=best.fixed[:, : max(best.widths.max() - leading, 0)].copy())
+
+
+def _transform(fitted: list[Any], x: np.ndarray) -> np.ndarray:
+    parts = (each.transform(x) for each in fitted)
+    return np.column_stack([np.asarray(z.toarray() if issparse(z) else z, float) for z in parts])
+
+
+def _check_size(basis: Basis, features: int) -> None:
+    groups = len(basis.widths)
+    what = f"The basis, with {features:,} features for each of {groups:,} arms and signs,"
+    advice = "Use fewer features or fewer arms."
+    check_size(what, len(basis.group), groups * (1 + features), MAX_BASIS_COLUMNS, advice)
+
+
+def _fits(basis: Basis, features: int) -> bool:
+    try:
+        _check_size(basis, features)
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,160 @@
+"""One column of any dataframe or array library, in one form."""
+
+import datetime as dt
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any, Literal
+
+import narwhals as nw
+import numpy as np
+
+Label = bool | int | float | str
+Kind = Literal["number", "boolean", "date", "text", "category"]
+
+_DAY = dt.timedelta(days=1)
+_EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
+_TIMES = (dt.date, dt.time, dt.timedelta)
+
+
+@dataclass(frozen=True)
+class Column:
+    """Values with a mask of the missing ones. Text and categories are codes into `labels`."""
+
+    name: str  # as messages call it
+    kind: Kind
+    values: np.ndarray
+    missing: np.ndarray
+    labels: tuple[Label, ...] = ()
+    ordered: bool = False  # the user declared the order of `labels`
+    reading: str = ""  # how text was turned into these values, for the report
+
+    @property
+    def coded(self) -> bool:
+        return self.kind in ("text", "category")
+
+    def take(self, rows: np.ndarray) -> "Column":
+        return replace(self, values=self.values[rows], missing=self.missing[rows])
+
+    def distinct(self) -> tuple[list[Label], np.ndarray]:
+        """The values that occur, and each row's position among them."""
+        values, codes = np.unique(self.values, return_inverse=True)
+        if self.coded:
+            return [self.labels[code] for code in values], codes
+        return [plain_label(value) for value in values], codes
+
+
+def plain_label(value: Any) -> Label:
+    """A label as a value that JSON can hold; a whole number is an `int`."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, Integral):
+        return int(value)
+    if isinstance(value, np.floating):
+        value = float(str(value))  # a float32 0.1 is the label 0.1
+    if isinstance(value, Real | Decimal):
+        number = float(value)
+        return int(number) if number.is_integer() else number
+    return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
+
+
+def in_days(time: dt.date | dt.time | dt.timedelta) -> float:
+    """Days since 1970 for a date, and the length in days of a duration or a time of day."""
+    if isinstance(time, dt.timedelta):
+        return time / _DAY
+    if isinstance(time, dt.time):
+        time = dt.datetime.combine(_EPOCH, time)
+    elif not isinstance(time, dt.datetime):
+        time = dt.datetime.combine(time, dt.time())
+    return ((time if time.tzinfo else time.replace(tzinfo=dt.UTC)) - _EPOCH) / _DAY
+
+
+def read_column(name: str, source: Any) -> Column:
+    """Copy a series, an array or a list into a `Column`."""
+    series = nw.from_native(source, series_only=True, pass_through=True)
+    if isinstance(series, nw.Series):
+        return _from_series(name, series)
+    # NumPy would turn the NaN in a list of strings into the text "nan".
+    array = np.array(source, dtype=object if isinstance(source, list | tuple) else None)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        raise ValueError(f"{name} must hold one value a row, but has shape {array.shape}.")
+    masked = np.zeros(len(array), bool)
+    if np.ma.isMaskedArray(source):
+        masked = np.ma.getmaskarray(source).ravel()
+    if array.dtype.kind in "biuf":
+        return _from_numbers(name, array, masked)
+    if array.dtype.kind in "mM":
+        origin = np.zeros((), array.dtype)
+        days = (array - origin).astype("timedelta64[us]") / np.timedelta64(1, "D")
+        return replace(_from_numbers(name, days, masked), kind="date")
+    return _from_objects(name, array.tolist(), masked)
+
+
+def _from_series(name: str, series: nw.Series) -> Column:
+    null = series.is_null().to_numpy().astype(bool)
+    dtype = series.dtype
+    if dtype.is_integer() or dtype.is_float() or dtype == nw.Boolean:
+        present = series.drop_nulls().to_numpy()
+        values = np.zeros(len(null), bool if dtype == nw.Boolean else present.dtype)
+        values[~null] = present
+        return _from_numbers(name, values, null)
+    if dtype not in (nw.Categorical, nw.Enum):
+        return _from_objects(name, series.to_list(), null)
+    # Every Polars Enum counts as ordered, whether or not its author meant an order.
+    ordered = not series.implementation.is_polars() and nw.is_ordered_categorical(series)
+    order = series.cat.get_categories().to_list() if ordered else []
+    items, codes, missing = _factorize(name, series.to_list(), null, order)
+    labels = tuple(plain_label(item) for item in items)
+    return Column(name, "category", codes, missing, labels, ordered)
+
+
+def _from_numbers(name: str, values: np.ndarray, missing: np.ndarray) -> Column:
+    kind: Kind = "boolean" if values.dtype == bool else "number"
+    return Column(name, kind, values, missing | np.isnan(values))
+
+
+def _from_objects(name: str, objects: list[Any], null: np.ndarray) -> Column:
+    items, codes, missing = _factorize(name, objects, null)
+
+    def all_are(types: Any) -> bool:
+        return all(isinstance(item, types) for item in items)
+
+    if not items:
+        return Column(name, "number", np.zeros(len(codes)), missing)
+    if all_are(bool | np.bool_):
+        return Column(name, "boolean", np.array(items, bool)[codes], missing)
+    if all_are(Real | Decimal):
+        exact = all_are(Integral) and all(abs(item) < 2**63 for item in items)
+        return Column(name, "number", np.array(items, int if exact else float)[codes], missing)
+    if all_are(_TIMES):
+        return Column(name, "date", np.array([in_days(item) for item in items])[codes], missing)
+    labels, merged = np.unique([str(plain_label(item)) for item in items], return_inverse=True)
+    return Column(name, "text", merged[codes], missing, tuple(labels.tolist()))
+
+
+def _factorize(
+    name: str, objects: list[Any], null: np.ndarray, first: Iterable[Any] = ()
+) -> tuple[list[Any], np.ndarray, np.ndarray]:
+    """The distinct objects that are not missing, each row's code, and the missing rows."""
+    seen = {item: code for code, item in enumerate(first)}
+    try:
+        codes = np.array([seen.setdefault(item, len(seen)) for item in objects], int)
+    except TypeError:
+        raise ValueError(
+            f"{name} holds lists or other nested values; it must hold one value a row."
+        ) from None
+    present = np.array([not _is_missing(item) for item in seen], bool)
+    items = [item for item, keep in zip(seen, present, strict=True) if keep]
+    if any(isinstance(item, complex) for item in items):
+        raise ValueError(f"{name} holds complex numbers; it must hold real ones.")
+    return items, np.maximum(np.cumsum(present) - 1, 0)[codes], null | ~present[codes]
+
+
+def _is_missing(item: Any) -> bool:
+    if isinstance(item, str):
+        return not item.strip()
+    # pandas' two markers are known by name, since pandas need not be installed.
+    return item is None or type(item).__name__ in ("NAType", "NaTType") or bool(item != item)

@@ -1,0 +1,96 @@
+"""Out-of-fold predictions of the outcome under each arm."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from kcmc_jax.analysis.crossfit import Task
+from kcmc_jax.analysis.learners import fold_means, regress
+from kcmc_jax.analysis.study import Study
+
+# More rows of one arm than this would cost the default model time and gain the bounds nothing.
+_MOST_ROWS = 100_000
+# A step rises over this much of a probability, so that bounds stay continuous in the level.
+_RAMP = 0.02
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """Each row's predicted outcome under each arm, in standard units."""
+
+    mean: np.ndarray  # (n, K)
+    spread: np.ndarray | None  # (n, K), the predicted absolute residual
+    rate: np.ndarray | None  # (n, K), for an outcome with two values, the chance of the higher
+
+    def features(self, rows: np.ndarray, arm: Any, quantile: float) -> np.ndarray:
+        """Columns in which the outcome's `quantile` and its mirror image are nearly linear."""
+        if self.spread is not None:
+            return np.column_stack([self.mean[rows, arm], self.spread[rows, arm]])
+        rate = np.asarray(self.rate)[rows, arm]
+        # A quantile of an outcome with two values is a step in its rate.
+        steps = [np.clip((rate - at) / _RAMP + 0.5, 0, 1) for at in (quantile, 1 - quantile)]
+        return np.column_stack([self.mean[rows, arm], *steps])
+
+
+def standard_unit(study: Study) -> tuple[float, float]:
+    """The outcome's mean and standard deviation; its value and 1 if it is constant."""
+    span = float(np.ptp(study.outcome))
+    if span == 0:
+        return float(study.outcome[0]), 1.0
+    center = study.mean(study.outcome)
+    return center, span * np.sqrt(study.mean(((study.outcome - center) / span) ** 2))
+
+
+def has_two_values(outcome: np.ndarray) -> bool:
+    low, high = outcome.min(), outcome.max()
+    return bool(low < high and ((outcome == low) | (outcome == high)).all())
+
+
+def predict_outcome(
+    study: Study, used: np.ndarray, fold: np.ndarray, model: Any, seed: int, tick: Callable[[], Any]
+) -> Predictions:
+    """Fit one model for each arm that is `used`: the user's `model`, or the default."""
+    center, scale = standard_unit(study)
+    y, low, span = study.outcome, study.outcome.min(), np.ptp(study.outcome)
+    binary = has_two_values(y)
+    # The default learners see the same numbers whatever the outcome's origin and unit.
+    origin, unit = (low, span) if binary else (center, scale)
+    x = study.predictors
+    if study.arms is None and model is None:
+        x = np.column_stack([x, x[:, :1] * x])  # the effect of a dose depends on who gets it
+    mean, spread = np.zeros((2, len(study), len(used)))
+    for arm in np.flatnonzero(used):
+        task = Task(x, (y - origin) / unit, study.weight, study.arm == arm, fold, seed)
+        sample = _subsampled(task)
+        if model is None:
+            mean[:, arm] = regress(sample, binary)
+        else:
+            mean[:, arm] = (_predict_with(model, replace(task, target=y), study) - origin) / unit
+        if not binary:
+            spread[:, arm] = regress(replace(sample, target=np.abs(task.target - mean[:, arm])))
+        tick()
+    if not binary:
+        return Predictions(mean, spread, None)
+    rate = np.clip(mean, 0, 1)
+    return Predictions((low + span * rate - center) / scale, None, rate)
+
+
+def _subsampled(task: Task) -> Task:
+    draw = np.random.default_rng([task.seed, 1]).random(len(task.known))
+    return replace(task, known=task.known & (draw * task.known.sum() < _MOST_ROWS))
+
+
+def _predict_with(model: Any, task: Task, study: Study) -> np.ndarray:
+    if task.x.shape[1] == 0 or any(len(np.unique(task.target[r])) < 2 for r, _ in task.splits()):
+        return fold_means(task)
+    if hasattr(model, "predict_proba"):
+        values, classes = np.unique(task.target, return_inverse=True)
+        task = replace(task, target=classes)
+        path = task.path(model, lambda fit, x: fit.predict_proba(x) @ values[fit.classes_])
+    else:
+        path = task.path(model, lambda fit, x: np.ravel(fit.predict(x)))
+    predictions = next(path)
+    study.table.refuse(~np.isfinite(predictions), "outcome_model must predict finite values")
+    return predictions

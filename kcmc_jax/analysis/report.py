@@ -1,0 +1,179 @@
+"""The result of an analysis."""
+
+import copy
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from kcmc_jax.analysis import display, plots
+from kcmc_jax.analysis.calibration import Calibration, calibrate
+from kcmc_jax.analysis.curve import Breakdown, Curve
+from kcmc_jax.analysis.diagnostics import SIDES, find_notes, find_warnings
+from kcmc_jax.models import LikelihoodRatio
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+ByLevel = Float[np.ndarray, " levels"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Report:
+    """Bounds and intervals at each level of a sensitivity model; `analyze` returns one.
+
+    Attributes:
+        estimand: what is bounded, in words.
+        estimate, standard_error: the value with no hidden confounding.
+        levels: as given; NaN for a `Box`, which has none.
+        lower, upper: the bounds, with their standard errors in `lower_se` and `upper_se`.
+        lower_ci, upper_ci: the outer ends of the two bounds' two-sided intervals.
+        basis_size: the number of moment constraints.
+        rows: the positions in the table of the n rows that were used.
+        arms: the sorted labels of the K arms; None for a continuous action.
+        logging_prob: (n,) the probability or density of the action taken, as it was used.
+        propensity: (n, K) the probability of each arm, fitted or given; None if it is unknown.
+        warnings, notes: what puts the result in doubt, and what else was done.
+        settings: the arguments, the seed and the package's version.
+    """
+
+    estimand: str
+    estimate: float
+    standard_error: float
+    levels: ByLevel
+    lower: ByLevel
+    upper: ByLevel
+    lower_ci: ByLevel
+    upper_ci: ByLevel
+    lower_se: ByLevel
+    upper_se: ByLevel
+    basis_size: int
+    rows: Int[np.ndarray, " n"]
+    arms: tuple[Any, ...] | None
+    logging_prob: Float[np.ndarray, " n"]
+    propensity: Float[np.ndarray, "n K"] | None
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    settings: dict[str, Any]
+    _curve: Curve
+    _calibration: list[Calibration] = field(default_factory=list)
+
+    def breakdown(self, null: float = 0.0) -> Breakdown:
+        """Find the levels at which the bound (`.bound`) and its interval (`.interval`) reach `null`.
+
+        Each is a root, whatever the report's levels, and is `inf` if there is none.
+        """
+        return self._curve.breakdown(null)
+
+    def calibrate(self) -> Calibration:
+        """Find the Γ that each covariate would amount to if it were hidden."""
+        if not self._calibration:
+            odds = self.arms is not None and not isinstance(self._curve.model.box, LikelihoodRatio)
+            self._calibration.append(calibrate(self._curve.estimator, odds))
+        return self._calibration[0]
+
+    def weights(self, level: float | None = None, side: str = "lower") -> Float[np.ndarray, " n"]:
+        """The factors by which the worst confounding multiplies each row's weight 1/p.
+
+        The level is any level of the model, by default the report's largest.
+        """
+        if side not in SIDES:
+            raise ValueError(f"side must be 'lower' or 'upper', not {side!r}.")
+        if level is not None and self._curve.parameter is None:
+            raise ValueError("A Box has no level; leave level out.")
+        if level is None and self._curve.parameter is not None:
+            level = self.levels.max()
+        with jax.enable_x64(True):
+            return self._curve.estimator.weights(self._curve.at(level), SIDES[side])
+
+    def plot(
+        self, ax: "Axes | None" = None, *, null: float | None = None, covariates: Any = 3
+    ) -> "Axes":
+        """Draw the bounds and intervals over the level, and return the axes.
+
+        The breakdown point is marked for `null`, which is 0 for a contrast and otherwise left out.
+        `covariates` is how many of the strongest to mark at their Γ, or a list of their names.
+        """
+        return plots.plot_bounds(self, self._curve, ax, null, covariates)
+
+    def plot_overlap(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw how the logging probabilities are spread within each arm, and return the axes."""
+        return plots.plot_overlap(self, self._curve, ax)
+
+    def plot_weights(
+        self, ax: "Axes | None" = None, *, level: float | None = None, side: str = "lower"
+    ) -> "Axes":
+        """Draw the worst-case `weights` against the outcome, and return the axes."""
+        return plots.plot_weights(self, self._curve, ax, level, side)
+
+    def to_pandas(self) -> Any:
+        """One row a level, as a pandas dataframe."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns())
+
+    def to_polars(self) -> Any:
+        """One row a level, as a Polars dataframe."""
+        import polars as pl
+
+        return pl.DataFrame(self._columns())
+
+    def to_dict(self) -> dict[str, Any]:
+        """The results and the settings as plain JSON, with None for a number that is not finite."""
+
+        def plain(value: float) -> float | None:
+            return float(value) if math.isfinite(value) else None
+
+        columns = self._columns()
+        columns["levels"] = columns.pop("level")
+        return {
+            "estimand": self.estimand,
+            "estimate": plain(self.estimate),
+            "standard_error": plain(self.standard_error),
+            **{name: [plain(value) for value in values] for name, values in columns.items()},
+            "basis_size": self.basis_size,
+            "rows_used": len(self.rows),
+            "rows_dropped": self._curve.estimator.study.table.size - len(self.rows),
+            "warnings": list(self.warnings),
+            "notes": list(self.notes),
+            "settings": copy.deepcopy(self.settings),
+        }
+
+    def __repr__(self) -> str:
+        return display.as_text(self, self._curve)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self, self._curve)
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        names = ("lower", "upper", "lower_ci", "upper_ci", "lower_se", "upper_se")
+        return {"level": self.levels} | {name: getattr(self, name) for name in names}
+
+
+def make_report(curve: Curve, settings: dict[str, Any]) -> Report:
+    estimator, levels = curve.estimator, curve.levels
+    study, logging = estimator.study, estimator.logging
+    by_level: dict[str, Any] = {}
+    for side, sign in SIDES.items():
+        by_level[side] = np.array([curve.bound(level, sign) for level in levels])
+        by_level[f"{side}_ci"] = np.array([curve.interval(level, sign) for level in levels])
+        by_level[f"{side}_se"] = np.array([curve.end(x, sign).standard_error for x in levels])
+    return Report(
+        estimand=estimator.estimand.name,
+        estimate=curve.estimate,
+        standard_error=float(curve.end(None, 0).standard_error),
+        levels=np.array(levels, float),
+        basis_size=estimator.basis.size + (curve.model.divergence is not None),
+        rows=study.table.rows.copy(),
+        arms=None if study.arms is None else study.arms.labels,
+        logging_prob=logging.taken.copy(),
+        propensity=copy.copy(logging.propensity),
+        warnings=tuple(find_warnings(curve)),
+        notes=tuple(find_notes(curve)),
+        settings=settings,
+        _curve=curve,
+        **by_level,
+    )
