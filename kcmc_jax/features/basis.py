@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from kcmc_jax.features.inputs import is_traced, numbers, refuse_rows
+from kcmc_jax.checks import is_concrete
+from kcmc_jax.features.inputs import numbers, require
 
 # Beyond this many labels, or where most labels occur once, the action is surely continuous.
 _MAX_ARMS = 1000
@@ -49,19 +50,23 @@ def build_basis(
     p = numbers("logging_prob", logging_prob, 1)
     n = len(p)
     if n == 0:
-        raise ValueError("logging_prob has no rows.")
-    refuse_rows("logging_prob", p <= 0, "above 0")
+        raise ValueError("`logging_prob` has no rows.")
+    require("logging_prob", p, p <= 0, "be above 0")
     target = numbers("target_prob", target_prob, 1, n)
     features = np.empty((n, 0)) if features is None else numbers("features", features, 2, n)
 
     members = _arm_members(action, arms, n)
     placed = sum(members) == 1
-    refuse_rows("action", ~placed, "exactly one of the arms, and not missing")
+    if is_concrete(placed) and not placed.all():
+        raise ValueError(
+            f"`action` must be exactly one of the arms, and not missing. {(~placed).sum()} of {n} "
+            f"rows fail; the first is row {placed.argmin()}."
+        )
 
     signs = [target > 0, target < 0] if signed else [target != 0]
     groups = [arm & sign for arm in members for sign in signs]
     # One zero column stands in when π is zero throughout, so that there is still a basis.
-    groups = [group for group in groups if is_traced(group) or group.any()] or groups[:1]
+    groups = [group for group in groups if not is_concrete(group) or group.any()] or groups[:1]
     return _columns(features, jnp.stack(groups, axis=1), placed, target / p, constant)
 
 
@@ -83,29 +88,31 @@ def _arm_members(action: Any, arms: Sequence[Any] | None, n: int) -> list[Any]:
     """Return one mask of rows for each arm."""
     if action is None:
         if arms is not None:
-            raise ValueError("arms were given without an action; pass the action of each row.")
+            raise ValueError("`arms` were given without an action; pass the action of each row.")
         return [np.ones(n, bool)]
     if not isinstance(action, jax.Array):
         action = np.asarray(action)
     if action.shape != (n,):
-        raise ValueError(f"action must have shape ({n},), but has shape {action.shape}.")
+        raise ValueError(f"`action` must have shape ({n},), but has shape {action.shape}.")
     members = [action == arm for arm in (_distinct_labels(action) if arms is None else arms)]
     if not members:
-        raise ValueError("arms is empty; list every label of action.")
+        raise ValueError("`arms` is empty; list every label of action.")
     return members
 
 
 def _distinct_labels(action: Any) -> np.ndarray:
-    if is_traced(action):
-        raise ValueError("action is traced, so its labels are unknown; pass them as arms=(0, 1).")
+    if not is_concrete(action):
+        raise ValueError("`action` is traced, so its labels are unknown; pass them as arms=(0, 1).")
     try:
         labels = np.unique(np.asarray(action))
     except TypeError as error:
-        raise ValueError(f"action has missing labels, or labels of mixed types: {error}") from error
+        raise ValueError(
+            f"`action` has missing labels, or labels of mixed types: {error}"
+        ) from error
     if len(labels) > min(_MAX_ARMS, max(_FEW_ARMS, len(action) // 2)):
         raise ValueError(
-            f"action has {len(labels)} distinct values in {len(action)} rows. For a continuous "
-            "action pass action=None and make the features depend on it; if these are arms, "
+            f"`action` has {len(labels)} distinct values in {len(action)} rows. For a continuous "
+            "`action` pass action=None and make the features depend on it; if these are arms, "
             "list them in arms=."
         )
     return labels

@@ -59,12 +59,14 @@ class KernelPCA(eqx.Module):
 
     def __check_init__(self) -> None:
         if not isinstance(self.rank, Integral) or self.rank < 1:
-            raise ValueError(f"rank must be an integer of at least 1, but is {self.rank!r}.")
+            raise ValueError(f"`rank` must be an integer of at least 1, but is {self.rank!r}.")
         s, m = self.bandwidth, self.landmarks
         if s is not None and not (isinstance(s, Real) and 0 < float(s) < np.inf):
-            raise ValueError(f"bandwidth must be a finite number above 0, but is {s!r}.")
+            raise ValueError(f"`bandwidth` must be a finite number above 0, but is {s!r}.")
         if m is not None and not (isinstance(m, Integral) and m > self.rank):
-            raise ValueError(f"landmarks must be an integer above rank={self.rank}, but is {m!r}.")
+            raise ValueError(
+                f"`landmarks` must be an integer above rank={self.rank}, but is {m!r}."
+            )
 
     def fit(
         self,

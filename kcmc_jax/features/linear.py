@@ -29,7 +29,7 @@ class FittedLinear(eqx.Module):
         x = numbers("x", x, 2)
         if x.shape[1] != len(self.mean):
             raise ValueError(
-                f"x has {x.shape[1]} columns, but the features were fitted on {len(self.mean)}."
+                f"`x` has {x.shape[1]} columns, but the features were fitted on {len(self.mean)}."
             )
         return ((x - self.mean) * self.inverse_scale).astype(x.dtype)
 

@@ -140,13 +140,13 @@ def test_sharded_rows_stay_on_their_devices():
 @pytest.mark.parametrize(
     ("x", "weight", "message"),
     [
-        ([[0.0], [np.nan], [np.inf]], None, "x must be finite.* 2 .* row 1"),
+        ([[0.0], [np.nan], [np.inf]], None, "`x` must be finite.* 2 .* row 1"),
         ([1.0, 2.0], None, r"x\[:, None\]"),
-        ([["a"]], None, "numbers only"),
+        ([["a"]], None, "real numbers"),
         ([[1j]], None, "real numbers"),
         (np.empty((0, 2)), None, "no rows"),
-        ([[0.0], [1.0]], [1, -1], "sample_weight must be at least 0.* row 1"),
-        ([[0.0], [1.0]], [1], r"sample_weight must have shape \(2,\)"),
+        ([[0.0], [1.0]], [1, -1], "`sample_weight` must be at least 0.* row 1"),
+        ([[0.0], [1.0]], [1], r"`sample_weight` must have shape \(2,\)"),
     ],
 )
 def test_bad_training_data_is_named(features, x, weight, message):
@@ -164,5 +164,5 @@ def test_misuse_is_named(features):
 
 @pytest.mark.parametrize("bad", [{"rank": 0}, {"rank": 2.5}, {"bandwidth": 0.0}, {"landmarks": 3}])
 def test_bad_settings_are_named(bad):
-    with pytest.raises(ValueError, match=f"{next(iter(bad))} must be"):
+    with pytest.raises(ValueError, match=f"`{next(iter(bad))}` must be"):
         KernelPCA(**{"rank": 3} | bad)
