@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from kcmc_jax.analysis.crossfit import Task
+from kcmc_jax.analysis.learners import ridge
 from kcmc_jax.analysis.outcome import Predictions
 from kcmc_jax.analysis.study import Study
 
-# The regression below shrinks toward the mean over all arms with the weight of this many rows,
+# The regression below shrinks toward the mean over all arms with the weight of one row,
 # which decides only for arms that have hardly any.
-_PRIOR_ROWS = 1.0
+_PENALTY = np.ones(1)
 
 
 def augmentation(study: Study, p: np.ndarray, kappa: np.ndarray) -> np.ndarray:
@@ -37,16 +39,7 @@ def expected_shift(
         pooled = np.average(shift[taken == sign], weights=study.weight[taken == sign])
         for arm in np.flatnonzero((signs == sign).any(axis=0)):
             rows = np.flatnonzero(signs[:, arm] == sign)
-            x = np.column_stack([np.ones(len(rows)), predictions.features(rows, arm, quantile)])
-            weight = study.weight[rows] * (study.action[rows] == arm)
-            expected[rows, arm] = pooled + _ridge(x, shift[rows] - pooled, weight, fold[rows])
+            x, known = predictions.features(rows, arm, quantile), study.action[rows] == arm
+            task = Task(x, shift[rows] - pooled, study.weight[rows], known, fold[rows], seed=0)
+            expected[rows, arm] = pooled + ridge(task, _PENALTY)[0]
     return expected
-
-
-def _ridge(x: np.ndarray, target: np.ndarray, weight: np.ndarray, fold: np.ndarray) -> np.ndarray:
-    predictions = np.empty(len(x))
-    for k in np.unique(fold):
-        weighted = x.T * (weight * (fold != k))
-        gram = weighted @ x + _PRIOR_ROWS * np.eye(x.shape[1])
-        predictions[fold == k] = x[fold == k] @ np.linalg.solve(gram, weighted @ target)
-    return predictions

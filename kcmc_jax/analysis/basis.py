@@ -111,47 +111,48 @@ def default_basis(
     tick: Callable[[], Any],
 ) -> Basis:
     """Add predictions and then kernel features, as far as the held-out bounds gain by them."""
-    center, scale = standard_unit(study)
-    y = (study.outcome - center) / scale
-    sizes = [0, 3] if predictions.spread is None else [0, 1, 2]
-    leading, groups = sizes[-1], len(basis.widths)
-    basis = replace(basis, predictions=predictions)
+    leading, groups = predictions.width, len(basis.widths)
     # Repeats within a cluster do not support more columns.
-    members = basis.group >= 0
-    pairs = np.unique(study.cluster[members] * groups + basis.group[members])
-    most = np.maximum(np.bincount(pairs % groups) // ROWS_PER_COLUMN - 1, 0)
+    units = np.unique((study.cluster * groups + basis.group)[basis.group >= 0])
+    most = np.maximum(np.bincount(units % groups) // ROWS_PER_COLUMN - 1, 0)
+    # Without its steps, the rate of an outcome with two values is of little use.
+    sizes = [leading] if predictions.spread is None else [1, leading]
     sizes += [
         leading + r for r in _KERNEL_RANKS if groups * (1 + leading + r) <= _MOST_KERNEL_COLUMNS
     ]
     sizes = [size for size in sizes if size <= most.max() and _fits(basis, size)]
-    if study.predictors.shape[1] == 0 or len(sizes) == 1:
+    if study.predictors.shape[1] == 0 or not sizes:
         return basis
+    basis = replace(basis, predictions=predictions)
     if sizes[-1] > leading:
         kernel = KernelPCA(_KERNEL_RANKS[-1], seed=seed).fit(study.predictors, None, study.weight)
         basis = replace(basis, fixed=np.asarray(kernel.transform(study.predictors)))
 
-    rows = np.arange(len(study))
-    if len(rows) > _SELECTION_ROWS:
-        # Rows where π is 0 tell nothing here, so they are taken last.
-        draw = np.random.default_rng([seed, 2]).random(len(rows)) + ~members
-        rows = np.sort(np.argsort(draw)[:_SELECTION_ROWS])
+    # Rows where π is 0 tell nothing here, so they are taken last.
+    draw = np.random.default_rng([seed, 2]).random(len(study)) + (basis.group < 0)
+    rows = np.sort(np.argsort(draw)[:_SELECTION_ROWS])
+    sample, (center, scale) = study.take(rows), standard_unit(study)
+    y = (sample.outcome - center) / scale
     model = LikelihoodRatio(SELECTION_GAMMA) if study.arms is None else Tan(SELECTION_GAMMA)
 
-    def held_out_width(candidate: Basis) -> float:
+    def held_out_widths(candidate: Basis) -> np.ndarray:
         columns = candidate.columns(p, target, 1 / (1 + SELECTION_GAMMA), False, rows)
-        weight = study.weight[rows]
         sides = (
-            Problem(sign * y[rows], p[rows], target[rows], columns, weight) for sign in (1, -1)
+            Problem(sign * y, p[rows], target[rows], columns, sample.weight) for sign in (1, -1)
         )
-        ends = [solve_out_of_fold(side, model, Newton(), fold[rows]).value for side in sides]
+        lower, minus_upper = (
+            solve_out_of_fold(x, model, Newton(), fold[rows]).value for x in sides
+        )
         tick()
-        return -float(weight @ sum(ends))
+        return -minus_upper - lower
 
-    best, least = basis, np.inf
+    best, least = basis, held_out_widths(basis)
     for size in sizes:
         candidate = replace(basis, widths=np.minimum(size, most))
-        if (width := held_out_width(candidate)) < least:
-            best, least = candidate, width
+        gain = least - (widths := held_out_widths(candidate))
+        # Taking gains that are mere noise would make the bounds too narrow.
+        if sample.mean(gain) > sample.standard_error(gain):
+            best, least = candidate, widths
         elif size > leading:
             break
     return replace(best, fixed=best.fixed[:, : max(best.widths.max() - leading, 0)].copy())

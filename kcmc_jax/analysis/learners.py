@@ -6,7 +6,7 @@ scikit-learn's self-tuning estimators would not, and would overfit repeated rows
 
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,11 +16,17 @@ from kcmc_jax.analysis.crossfit import Task, weighting
 
 # Penalties per row on standardised columns, from nearly no fit to nearly no penalty.
 _PENALTIES = 10.0 ** np.arange(1, -7.1, -0.5)
-_TREES = (8, 20, 40, 80, 160)
-# Fewer rows than this cannot fill the leaves of a useful tree.
-_FEWEST_BOOSTED_ROWS = 100
+_TREES = (4, 20, 50, 120)
+_BINS = 128
+_LANDMARKS = 200
+# With more rows the kernel features would fill the memory, and trees do as well.
+_MOST_KERNEL_ROWS = 50_000
+# Fewer rows than this support nothing beyond a linear model.
+_FEWEST_FLEXIBLE_ROWS = 100
 # A path ends at the first step that lowers the loss by less than this share.
 _LEAST_GAIN = 1e-5
+# Flexible fits cost more, and a gain below this would narrow the bounds by half as much.
+_LEAST_FLEXIBLE_GAIN = 3e-3
 
 
 def tuned_logistic(task: Task) -> tuple[np.ndarray, float]:
@@ -33,7 +39,7 @@ def tuned_logistic(task: Task) -> tuple[np.ndarray, float]:
     strengths = 1 / (_PENALTIES * task.weight[task.known].sum())
     steps = ({"C": strength} for strength in strengths)
     path = task.path(logistic(warm_start=True), lambda fit, x: fit.predict_proba(x), steps)
-    chances, step = _best(path, log_loss)
+    chances, step = _best(path, log_loss, _LEAST_GAIN)
     return chances, strengths[step]
 
 
@@ -49,27 +55,69 @@ def fit_quietly(estimator: Any, x: np.ndarray, target: np.ndarray, weight: np.nd
         return estimator.fit(x, target, **weighting(estimator, weight))
 
 
-def regress(task: Task, binary: bool = False) -> np.ndarray:
-    """Out-of-fold predictions of a linear model, blended with boosted trees where they help."""
-    splits = task.splits()
-    if task.x.shape[1] == 0 or any(len(np.unique(task.target[rows])) < 2 for rows, _ in splits):
-        return fold_means(task)
-    if binary:
-        linear = tuned_logistic(replace(task, target=task.target.astype(int)))[0][:, 1]
-    else:
-        linear = _tuned_ridge(task)
-    if task.known.sum() < _FEWEST_BOOSTED_ROWS:
-        return linear
-    correction = _boosted(replace(task, target=task.target - linear), start=np.zeros(len(linear)))
-    if not correction.any():
-        return linear
-    # Trees alone fit a step better than trees that must first undo a line through it.
-    candidates = np.column_stack([linear, linear + correction, _boosted(task, fold_means(task))])
-    center, root = task.mean(task.target), np.sqrt(task.weight[task.known])
-    blend, _ = nnls(
-        root[:, None] * (candidates[task.known] - center), root * (task.target[task.known] - center)
-    )
-    return center + (candidates - center) @ blend
+@dataclass(frozen=True)
+class Regressor:
+    """A linear model, blended with kernel ridge and boosted trees where those do better."""
+
+    kernel: np.ndarray  # (n, m) Nyström features
+    bins: np.ndarray  # (n, d) each column's rank, coarsely, which spares every tree fit the sorting
+
+    @classmethod
+    def prepare(cls, x: np.ndarray, seed: int) -> "Regressor":
+        from sklearn.kernel_approximation import Nystroem
+
+        kernel, bins = np.empty((len(x), 0)), np.empty(x.shape, np.uint8)
+        if x.shape[1] and _FEWEST_FLEXIBLE_ROWS <= len(x) <= _MOST_KERNEL_ROWS:
+            landmarks = min(_LANDMARKS, len(x) // 4)
+            nystroem = Nystroem(gamma=0.5 / x.shape[1], n_components=landmarks, random_state=seed)
+            kernel = nystroem.fit_transform(x)
+        for j, column in enumerate(x.T):
+            edges = np.quantile(column, np.arange(1, _BINS) / _BINS, method="lower")
+            bins[:, j] = np.searchsorted(np.union1d(edges, column.min()), column)
+        return cls(kernel, bins)
+
+    def predict(self, task: Task, binary: bool = False) -> np.ndarray:
+        """Out-of-fold predictions on every row."""
+        if not is_learnable(task):
+            return fold_means(task)
+        if binary:
+            linear = tuned_logistic(replace(task, target=task.target.astype(int)))[0][:, 1]
+        else:
+            linear = _add_ridge(task, np.full(len(task.x), task.mean(task.target)))
+        if task.known.sum() < _FEWEST_FLEXIBLE_ROWS:
+            return linear
+        on_kernel, on_bins = replace(task, x=self.kernel), replace(task, x=self.bins)
+        loss, smooth = _squared_error(task), _add_ridge(on_kernel, linear)
+        probe = linear + next(_boosting_path(replace(on_bins, target=task.target - linear)))
+        if min(loss(smooth), loss(probe)) > (1 - _LEAST_FLEXIBLE_GAIN) * loss(linear):
+            return linear
+        # Trees fit a step far better from scratch than after a line has been drawn through it.
+        trees = _best(_boosting_path(on_bins), loss, _LEAST_FLEXIBLE_GAIN)[0]
+        return _blend(task, [linear, smooth, probe, _add_ridge(on_kernel, trees)])
+
+
+def is_learnable(task: Task) -> bool:
+    """Whether there are covariates, and the target varies outside every fold."""
+    varies = (len(rows) and np.ptp(task.target[rows]) > 0 for rows, _ in task.splits())
+    return task.x.shape[1] > 0 and all(varies)
+
+
+def ridge(task: Task, penalties: np.ndarray) -> np.ndarray:
+    """Out-of-fold predictions (penalties, n), from one eigendecomposition a fold.
+
+    The intercept is penalised by one row's weight, so that it is 0 where no row is known.
+    """
+    predictions = np.empty((len(penalties), len(task.x)))
+    for train, test in task.splits():
+        x, y, weight = task.x[train], task.target[train], task.weight[train]
+        mass = weight.sum() + 1
+        x_mean, y_mean = weight @ x / mass, weight @ y / mass
+        weighted = x.T * weight
+        values, vectors = np.linalg.eigh(weighted @ x - mass * np.outer(x_mean, x_mean))
+        moments = (weighted @ y - mass * x_mean * y_mean) @ vectors
+        slopes = moments / (np.maximum(values, 0) + penalties[:, None]) @ vectors.T
+        predictions[:, test] = y_mean + slopes @ (task.x[test] - x_mean).T
+    return predictions
 
 
 def fold_means(task: Task) -> np.ndarray:
@@ -81,39 +129,38 @@ def fold_means(task: Task) -> np.ndarray:
     return means
 
 
-def _tuned_ridge(task: Task) -> np.ndarray:
-    from sklearn.linear_model import Ridge
-
-    # Ridge takes one penalty for each target, so one fit a fold covers the whole path.
-    penalties = _PENALTIES * task.weight[task.known].sum()
-    copies = np.broadcast_to(task.target[:, None], (len(task.x), len(penalties)))
-    ridge = Ridge(alpha=penalties, solver="svd")
-    predictions = next(replace(task, target=copies).path(ridge, _predict))
-    return min(predictions.T, key=_squared_error(task)).copy()
+def _add_ridge(task: Task, fit: np.ndarray) -> np.ndarray:
+    """`fit` plus the best ridge regression of what it leaves."""
+    if task.x.shape[1] == 0:
+        return fit
+    rest = replace(task, target=task.target - fit)
+    path = ridge(rest, _PENALTIES * task.weight[task.known].sum())
+    return fit + min(path, key=_squared_error(rest))
 
 
-def _boosted(task: Task, start: np.ndarray) -> np.ndarray:
+def _blend(task: Task, candidates: list[np.ndarray]) -> np.ndarray:
+    center, root = task.mean(task.target), np.sqrt(task.weight[task.known])
+    x, y = np.column_stack(candidates) - center, task.target - center
+    return center + x @ nnls(root[:, None] * x[task.known], root * y[task.known])[0]
+
+
+def _boosting_path(task: Task) -> Iterator[np.ndarray]:
     from sklearn.ensemble import HistGradientBoostingRegressor
 
     trees = HistGradientBoostingRegressor(
-        learning_rate=0.15, max_leaf_nodes=6, early_stopping=False, warm_start=True
+        learning_rate=0.25, max_leaf_nodes=5, early_stopping=False, warm_start=True
     )
-
-    def path() -> Iterator[np.ndarray]:
-        yield start
-        yield from task.path(trees, _predict, ({"max_iter": count} for count in _TREES))
-
-    return _best(path(), _squared_error(task))[0]
+    return task.path(trees, lambda fit, x: fit.predict(x), ({"max_iter": m} for m in _TREES))
 
 
 def _best(
-    path: Iterator[np.ndarray], loss: Callable[[np.ndarray], float]
+    path: Iterator[np.ndarray], loss: Callable[[np.ndarray], float], least_gain: float
 ) -> tuple[np.ndarray, int]:
-    """The last predictions before the loss stops falling, and their step."""
+    """The last predictions that lowered the loss by the share `least_gain`, and their step."""
     with _no_convergence_warning():
         best, step = next(path), 0
         for predictions in path:
-            if loss(predictions) > (1 - _LEAST_GAIN) * loss(best):
+            if loss(predictions) > (1 - least_gain) * loss(best):
                 break
             best, step = predictions, step + 1
     return best, step
@@ -121,10 +168,6 @@ def _best(
 
 def _squared_error(task: Task) -> Callable[[np.ndarray], float]:
     return lambda predictions: task.mean((predictions - task.target) ** 2)
-
-
-def _predict(fit: Any, x: np.ndarray) -> np.ndarray:
-    return fit.predict(x)
 
 
 def _no_convergence_warning() -> warnings.catch_warnings:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kcmc_jax.analysis.crossfit import Task
-from kcmc_jax.analysis.learners import fold_means, regress
+from kcmc_jax.analysis.learners import Regressor, fold_means, is_learnable
 from kcmc_jax.analysis.study import Study
 
 # More rows of one arm than this would cost the default model time and gain the bounds nothing.
@@ -23,6 +23,11 @@ class Predictions:
     mean: np.ndarray  # (n, K)
     spread: np.ndarray | None  # (n, K), the predicted absolute residual
     rate: np.ndarray | None  # (n, K), for an outcome with two values, the chance of the higher
+
+    @property
+    def width(self) -> int:
+        """The number of `features`."""
+        return 3 if self.spread is None else 2
 
     def features(self, rows: np.ndarray, arm: Any, quantile: float) -> np.ndarray:
         """Columns in which the outcome's `quantile` and its mirror image are nearly linear."""
@@ -60,16 +65,19 @@ def predict_outcome(
     x = study.predictors
     if study.arms is None and model is None:
         x = np.column_stack([x, x[:, :1] * x])  # the effect of a dose depends on who gets it
+    regressor = Regressor.prepare(study.predictors, seed)
     mean, spread = np.zeros((2, len(study), len(used)))
     for arm in np.flatnonzero(used):
         task = Task(x, (y - origin) / unit, study.weight, study.arm == arm, fold, seed)
         sample = _subsampled(task)
         if model is None:
-            mean[:, arm] = regress(sample, binary)
+            mean[:, arm] = regressor.predict(sample, binary)
         else:
             mean[:, arm] = (_predict_with(model, replace(task, target=y), study) - origin) / unit
         if not binary:
-            spread[:, arm] = regress(replace(sample, target=np.abs(task.target - mean[:, arm])))
+            spread[:, arm] = regressor.predict(
+                replace(sample, target=np.abs(task.target - mean[:, arm]))
+            )
         tick()
     if not binary:
         return Predictions(mean, spread, None)
@@ -83,7 +91,7 @@ def _subsampled(task: Task) -> Task:
 
 
 def _predict_with(model: Any, task: Task, study: Study) -> np.ndarray:
-    if task.x.shape[1] == 0 or any(len(np.unique(task.target[r])) < 2 for r, _ in task.splits()):
+    if not is_learnable(task):
         return fold_means(task)
     if hasattr(model, "predict_proba"):
         values, classes = np.unique(task.target, return_inverse=True)
