@@ -39,6 +39,13 @@ class Status(eqx.Enumeration):
     bad_gamma = "`gamma` must be finite and at least 1. If you hold log Γ, pass its exponential."
     bad_box = "`Box` needs finite limits with 0 <= lower <= 1 <= upper."
     bad_budget = "`budget` must be finite and at least 0."
+    wrong_solution = (
+        "The solution belongs to another problem or model. Pass `infer` the pair that was solved."
+    )
+    bad_gradient = (
+        "The gradient of the policy, or the step of the optimiser, holds NaN or an infinity. "
+        "Check `target_fn` for a log, root or division at 0, or lower the learning rate."
+    )
 
 
 class Problem(eqx.Module):
