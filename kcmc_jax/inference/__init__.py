@@ -1,0 +1,23 @@
+"""Uncertainty of a bound, the choice of its basis, and checks on its worst-case weights."""
+
+from kcmc_jax.inference.diagnostics import WeightDiagnostics, weight_diagnostics
+from kcmc_jax.inference.resampling import Bootstrap, bootstrap
+from kcmc_jax.inference.sandwich import Inference, infer
+from kcmc_jax.inference.selection import RankSelection, select_rank
+from kcmc_jax.inference.specification import lipschitz_constant, specification_error
+from kcmc_jax.inference.validation import CrossValidation, cross_validate
+
+__all__ = [
+    "Bootstrap",
+    "CrossValidation",
+    "Inference",
+    "RankSelection",
+    "WeightDiagnostics",
+    "bootstrap",
+    "cross_validate",
+    "infer",
+    "lipschitz_constant",
+    "select_rank",
+    "specification_error",
+    "weight_diagnostics",
+]

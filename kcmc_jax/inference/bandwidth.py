@@ -1,0 +1,83 @@
+"""How widely to smooth each row's kinks. Only sums and maxima run over the rows."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from kcmc_jax.problem import Problem
+
+Rows = Float[Array, " n"]
+
+FEW_VALUES = 20
+# The interquartile range of a standard normal variable.
+_NORMAL_IQR = 1.349
+
+
+def carries_outcome(problem: Problem) -> Bool[Array, " n"]:
+    """Mark the rows whose reward varies with the outcome, which it does not where π is 0."""
+    ratio = jnp.abs(problem.ratio)
+    return (problem.mass > 0) & (ratio > 1e-6 * (problem.mass @ jnp.minimum(ratio, 1)))
+
+
+def residual_spread(residual: Rows, problem: Problem) -> Rows:
+    """Return the standard deviation of each row's residual, taken to be proportional to |π/p|."""
+    active = carries_outcome(problem)
+    ratio = jnp.where(active, jnp.abs(problem.ratio), 1)
+    # Rows that the policy all but ignores have no say in the scale; huge ratios get no extra say.
+    say = active * problem.mass * jnp.minimum(ratio, 1)
+    weight = _normalised(say)
+    scale = _robust_deviation(residual / ratio, weight)
+    rounding = 100 * jnp.finfo(scale.dtype).eps * (weight @ jnp.abs(problem.outcome))
+    scale = jnp.maximum(scale, rounding)
+    scale = jnp.where(scale > 0, scale, 1)
+
+    # Where π is 0 the residual is h alone. That is often one number, an atom and not a density.
+    idle = _deviation(residual, _normalised(~active * problem.mass))
+    atom = 1e-3 * scale * jnp.where(say.any(), say.sum(), 1)
+    return jnp.where(active, scale * ratio, jnp.maximum(idle, atom))
+
+
+def silverman_factor(problem: Problem) -> Float[Array, ""]:
+    """Return 0.9·n^(−1/5), with Kish's effective n."""
+    weight = _normalised(carries_outcome(problem) * problem.mass)
+    return 0.9 * jnp.where(weight.any(), weight @ weight, 1) ** 0.2
+
+
+def has_few_values(problem: Problem) -> Bool[Array, ""]:
+    """Tell whether the outcome varies, but over no more than `FEW_VALUES` distinct values."""
+    outcome = jnp.where(carries_outcome(problem), problem.outcome, -jnp.inf)
+
+    def next_below(value: Array, _: None) -> tuple[Array, Array]:
+        below = jnp.max(jnp.where(outcome < value, outcome, -jnp.inf))
+        return below, below
+
+    _, smaller = jax.lax.scan(next_below, outcome.max(), length=FEW_VALUES)
+    return jnp.isfinite(smaller[0]) & ~jnp.isfinite(smaller[-1])
+
+
+def _normalised(weight: Rows) -> Rows:
+    return weight / jnp.where(weight.any(), weight.sum(), 1)
+
+
+def _deviation(x: Rows, weight: Rows) -> Float[Array, ""]:
+    return jnp.sqrt(weight @ jnp.where(weight > 0, x - weight @ x, 0) ** 2)
+
+
+def _robust_deviation(x: Rows, weight: Rows) -> Float[Array, ""]:
+    """Silverman's min(sd, IQR/1.349), or the sd alone where an atom fills the quartiles."""
+    deviation = _deviation(x, weight)
+    mean = weight @ x
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) / 2
+        # The slack keeps a quartile that falls exactly between two rows from hanging on rounding.
+        too_low = weight @ (x[:, None] <= middle) < jnp.array([0.25, 0.75], x.dtype) - 1e-9
+        return jnp.where(too_low, middle, low), jnp.where(too_low, high, middle)
+
+    # By Cantelli's inequality the quartiles lie within two standard deviations of the mean.
+    reach = jnp.full(2, 2 * deviation)
+    _, quartiles = jax.lax.fori_loop(0, 36, halve, (mean - reach, mean + reach))
+    by_quartiles = (quartiles[1] - quartiles[0]) / _NORMAL_IQR
+    atom = by_quartiles < 1e-3 * (weight @ jnp.abs(x - quartiles[0]))
+    return jnp.where(atom, deviation, jnp.minimum(deviation, by_quartiles))

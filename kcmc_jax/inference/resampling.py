@@ -1,0 +1,115 @@
+"""The bootstrap, as a batch of solves that differ only in their sample weights."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from kcmc_jax.inference.guards import (
+    check_confidence,
+    check_integer,
+    check_resampling,
+    read_side,
+    require_converged,
+)
+from kcmc_jax.inference.units import number_units, read_clusters, reweighted
+from kcmc_jax.models import Model
+from kcmc_jax.problem import Problem, Solution
+from kcmc_jax.progress import progress_bar
+from kcmc_jax.solvers import Newton, Solver
+
+# A batch holds at most this many weights, and few enough draws for the bar to keep moving.
+_BATCH_WEIGHTS = 2**21
+_BATCH_DRAWS = 25
+
+
+class Bootstrap(eqx.Module):
+    """A bound, `value`, and the bounds of its resamples, `values` (draws,)."""
+
+    value: Float[Array, ""]
+    values: Float[Array, " draws"]
+
+    @property
+    def standard_error(self) -> Float[Array, ""]:
+        """The standard deviation of the resampled bounds."""
+        return jnp.std(self.values, ddof=1)
+
+    @property
+    def bias(self) -> Float[Array, ""]:
+        """How far the resampled bounds lie above `value` on average."""
+        return jnp.mean(self.values) - self.value
+
+    def interval(self, confidence: float = 0.95) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """Return the two-sided percentile interval for this one bound, less the bias.
+
+        The resamples carry the optimism twice, the sample's and their own, so both are removed.
+        """
+        check_confidence(confidence)
+        levels = jnp.array([1 - confidence, 1 + confidence], self.values.dtype) / 2
+        low, high = jnp.quantile(self.values, levels) - 2 * self.bias
+        return low, high
+
+
+def bootstrap(
+    problem: Problem,
+    model: Model,
+    *,
+    side: Literal["lower", "upper"] = "lower",
+    draws: int = 500,
+    cluster: Any = None,
+    seed: int = 0,
+    solver: Solver = Newton(),
+    progress: bool = True,
+) -> Bootstrap:
+    """Solve again `draws` times, each row or cluster reweighted by an exponential variable.
+
+    Unlike counts, such weights never drop a rare arm. The basis and the probabilities stay fixed.
+    The arguments are those of `cross_validate`, and memory does not grow with `draws`.
+
+    Example:
+        >>> from kcmc_jax import Tan
+        >>> half = np.full(100, 0.5)
+        >>> problem = Problem(np.linspace(0, 1, 100), half, half, np.ones((100, 1)))
+        >>> round(float(bootstrap(problem, Tan(2), draws=100).standard_error), 2)
+        0.03
+    """
+    check_resampling("bootstrap", problem, model)
+    check_integer("draws", draws, 2)
+    bound, _ = read_side(side)
+    units = number_units(problem, read_clusters(cluster, problem))
+    batch = int(np.clip(_BATCH_WEIGHTS // len(units), 1, _BATCH_DRAWS))
+    rng = np.random.default_rng(seed)
+
+    solved = []
+    with progress_bar("Bootstrap", draws + 1, progress) as bar:
+        for start in range(0, draws + 1, batch):
+            factors = rng.exponential(size=(batch, units.max() + 1))[:, units]
+            if start == 0:
+                factors[0] = 1  # The sample itself rides along, which spares a compilation.
+            size = min(batch, draws + 1 - start)
+            solutions = _solve_batch(bound, problem, model, solver, factors)
+            solved.append(jax.tree.map(lambda x, size=size: np.asarray(x)[:size], solutions))
+            bar.update(size)
+    solutions = jax.tree.map(lambda *leaves: np.concatenate(leaves), *solved)
+    # Leaving out the draws that failed would bias the rest.
+    require_converged(solutions, "The bootstrap")
+    return Bootstrap(jnp.asarray(solutions.value[0]), jnp.asarray(solutions.value[1:]))
+
+
+@functools.partial(jax.jit, static_argnames=("bound", "solver"))
+def _solve_batch(
+    bound: Callable[..., Solution],
+    problem: Problem,
+    model: Model,
+    solver: Solver,
+    factors: Float[Array, "batch n"],
+) -> Solution:
+    """Return one solution a row of `factors`, without the parts that grow with n or D."""
+    solutions = jax.vmap(lambda factor: bound(reweighted(problem, factor), model, solver))(factors)
+    return dataclasses.replace(solutions, weights=None, theta=None)
