@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Float
 
 from kcmc_jax.checks import enforce, first_broken, is_concrete
@@ -63,7 +64,11 @@ def _bound(problem: Problem, model: Model, solver: Solver, side: Side) -> Soluti
         raise ValueError("`problem` holds a batch of data sets. Use `vmap` over it.")
     # The side is a number, so that both sides share one compilation.
     sign = np.asarray(1 if side == "lower" else -1, problem.outcome.dtype)
-    solution = _compiled(problem, model, sign, solver)
+    eager = is_concrete(problem, model, jnp.negative(sign))
+    for stage in solver.stages(problem, model) if eager else [solver]:
+        solution = _compiled(problem, model, sign, stage)
+        if not eager or np.all(solution.converged):
+            break
     if is_concrete(solution.gap) and np.isnan(solution.gap).any():
         enforce([*problem.rules(), *model.rules(problem.logging_prob)])
     return dataclasses.replace(solution, side=side)
@@ -91,11 +96,7 @@ def _solve(solver: Solver, problem: Problem, model: Model) -> Solution:
     fault = first_broken([*problem.rules(), *model.rules(problem.logging_prob)], Status.converged)
     valid = fault == Status.converged
     opened, closed = _open(model, problem.outcome.dtype)
-    program = Program.build(problem, opened)
-
-    # Solves in a batch run one after another: each takes only its own steps, in its own memory.
-    solution = sequential_vmap(lambda program: solver.solve(program, None))(program)
-
+    solution, program = _batchable(solver)(problem, opened), Program.build(problem, opened)
     exact = Solution(
         program.mean(program.reward),
         Theta(solution.theta.eta, jnp.zeros_like(solution.theta.eta_f)),
@@ -109,6 +110,37 @@ def _solve(solver: Solver, problem: Problem, model: Model) -> Solution:
     solution = _select(valid, solution, dataclasses.replace(failed, status=fault))
     eta = solution.theta.eta[: problem.basis.shape[1]]
     return dataclasses.replace(solution, theta=Theta(eta, solution.theta.eta_f))
+
+
+def _batchable(solver: Solver) -> Callable[[Problem, Model], Solution]:
+    """Return the solve, with a rule for `vmap` that runs a batch one solve after another.
+
+    Each then takes only its own steps and branches, and no basis is copied.
+    """
+
+    @custom_vmap
+    def solve(problem: Problem, model: Model) -> Solution:
+        return solver.solve(Program.build(problem, model))
+
+    @sequential_vmap
+    def sweep(problem: Problem, models: Model) -> Solution:
+        return solver.sweep(functools.partial(Program.build, problem), models)
+
+    @solve.def_vmap
+    def batch(size: int, batched: list, problem: Problem, model: Model) -> tuple[Solution, Any]:
+        if any(jax.tree.leaves(batched[0])):
+            varying, fixed = eqx.partition([problem, model], batched)
+            solution = lax.map(lambda one: solve(*eqx.combine(one, fixed)), varying)
+        else:
+            models = jax.tree.map(
+                lambda x, varies: x if varies else jnp.broadcast_to(x, (size, *jnp.shape(x))),
+                model,
+                batched[1],
+            )
+            solution = sweep(problem, models)
+        return solution, jax.tree.map(lambda _: True, solution)
+
+    return solve
 
 
 def _open(model: Model, dtype: Any) -> tuple[Model, Array]:

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from kcmc_jax.problem import Solution, Status, Theta
-from kcmc_jax.program import Program
+from kcmc_jax.program import Program, Standardised
 
 # A gap of this many roundings of the reward cannot be told from zero.
 _ROUNDINGS = 32
@@ -46,6 +46,19 @@ def feasible_weights(standard: Program, weights: Float[Array, " n"]) -> Float[Ar
     return jnp.where(jnp.isfinite(jnp.sum(w)), w, 1)
 
 
+def step_inside(program: Program, standard: Standardised, theta: Theta) -> Theta:
+    """Lower h by a few roundings where a large budget and no box put θ on its domain's edge.
+
+    `certify` would otherwise make room by raising η_f, at a cost of the budget times as much.
+    """
+    if program.divergence is None or program.boxed:
+        return theta
+    constant = standard.transform @ standard.program.moments(program.room)
+    drop = 8 * program.eps * jnp.max(program.room * _terms(program, theta))
+    helps = (program.divergence.budget > 4) & (theta.eta_f < 1e3 * drop)
+    return Theta(theta.eta - jnp.where(helps, drop, 0) * constant, theta.eta_f)
+
+
 def certify(
     program: Program,
     theta: Theta,
@@ -61,8 +74,7 @@ def certify(
     """
     eps, d = program.eps, weights - 1
     e = program.residual(theta.eta)
-    # The size of the terms that cancel in e, which sets its rounding error.
-    terms = jnp.sum(jnp.abs(program.basis * theta.eta), axis=1) + jnp.abs(program.reward)
+    terms = _terms(program, theta)
     eta_f = theta.eta_f if program.divergence is None else _best_eta_f(program, e, theta, terms)
     gain = program.gain(e, eta_f)
     # Feasible weights gain mean(d·e) whatever η is, and e cancels less than r does.
@@ -70,7 +82,8 @@ def certify(
     rounding = eps * program.mean((1 + jnp.abs(d)) * terms)
     gap = jnp.maximum(gain - attained, 0) + 2 * rounding
     # A basis so ill-conditioned that its rounding is a visible share of the bound is a failure.
-    floor = noise_floor(program) + jnp.minimum(_ROUNDINGS * rounding, eps ** (1 / 3) * attained)
+    floor = jnp.minimum(_ROUNDINGS * rounding, eps ** (1 / 3) * attained)
+    floor += eps**0.7 * program.mean(jnp.abs(program.reward))
     status = Status.where(
         gap <= tolerance * attained + floor,
         Status.converged,
@@ -89,7 +102,12 @@ def _best_eta_f(program: Program, e: Array, theta: Theta, terms: Array) -> Array
     else:
         # The margin keeps the loss finite when the caller computes e with other rounding.
         worst = jnp.max(jnp.where(program.mass > 0, e + 4 * program.eps * terms, 0), initial=0)
-        least = jnp.maximum(worst / divergence.max_slope, worst / 40)
-        candidates = jnp.maximum(jnp.stack([theta.eta_f, 2 * least, 20 * least]), least)
+        candidates = jnp.stack([theta.eta_f, worst / 16, worst / 2, 2 * worst])
+        candidates = jnp.maximum(candidates, worst / divergence.max_slope)
     gains = lax.map(lambda eta_f: program.gain(e, eta_f), candidates)
     return candidates[jnp.argmin(jnp.where(jnp.isnan(gains), jnp.inf, gains))]
+
+
+def _terms(program: Program, theta: Theta) -> Float[Array, " n"]:
+    """Return the size of the terms that cancel in each residual, which sets its rounding error."""
+    return jnp.sum(jnp.abs(program.basis * theta.eta), axis=1) + jnp.abs(program.reward)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from kcmc_jax.loss import row_gain
 from kcmc_jax.models import AbstractDivergence, Model
 from kcmc_jax.problem import Problem, Theta
-from kcmc_jax.rows import whiten
+from kcmc_jax.rows import weighted_sum, whiten
 
 
 class Program(eqx.Module):
@@ -54,11 +54,12 @@ class Program(eqx.Module):
 
     def mean(self, values: Float[Array, " n"]) -> Float[Array, ""]:
         """Return the weighted mean over the rows."""
-        return jnp.sum(self.mass * values)
+        # A product compiles to fewer kernels than a sum, whose tree float32 needs for accuracy.
+        return values @ self.mass if self.eps < 1e-10 else jnp.sum(self.mass * values)
 
     def moments(self, values: Float[Array, " n"]) -> Float[Array, " D"]:
         """Return mean(values·ψ)."""
-        return (self.mass * values) @ self.basis
+        return weighted_sum(self.mass * values, self.basis)
 
     def residual(self, eta: Float[Array, " D"]) -> Float[Array, " n"]:
         """Return e = ηᵀψ − r."""
@@ -84,18 +85,17 @@ class Standardised(eqx.Module):
         return Theta(eta, self.scale * theta.eta_f)
 
 
-def standardise(program: Program, origin: Float[Array, " D"] | None = None) -> Standardised:
-    """Whiten the basis, and put η = 0 at `origin` or else at the least-squares fit.
+def standardise(program: Program, recentre: bool = True) -> Standardised:
+    """Whiten the basis, scale the reward and, if `recentre`, put η = 0 at its least-squares fit.
 
     The columns are orthonormal under mass·room, so pinned rows have no say in them.
     """
     weight = program.mass * program.room
     basis, transform = whiten(program.basis, weight)
-    if origin is None:
-        fit = (weight * program.reward) @ basis
-        origin, reward = transform @ fit, program.reward - basis @ fit
-    else:
-        reward = -program.residual(origin)
+    origin, reward = jnp.zeros_like(transform[0]), program.reward
+    if recentre:
+        fit = (weight * reward) @ basis
+        origin, reward = transform @ fit, reward - basis @ fit
     size = jnp.sum(weight * jnp.abs(reward)) / jnp.sum(weight)
     scale = jnp.where(size > 0, size, 1)
     standard = dataclasses.replace(program, basis=basis, reward=reward / scale)

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from kcmc_jax.checks import is_concrete
 
@@ -15,9 +15,48 @@ def count_shards(array: Array) -> int:
     return array.shape[0] // array.sharding.shard_shape(array.shape)[0]
 
 
-def gram(basis: Float[Array, "n D"], weight: Float[Array, " n"]) -> Float[Array, "D D"]:
-    """Return Σ weight·ψψᵀ."""
-    return (basis * weight[:, None]).T @ basis
+def take_rows(x: Array, index: Int[Array, "shards size"]) -> Array:
+    """Return the rows that `index` picks within each shard."""
+    blocks = x.reshape(len(index), -1, *x.shape[1:])
+    taken = jax.vmap(lambda block, i: block.at[i].get(mode="promise_in_bounds"))(blocks, index)
+    return taken.reshape(-1, *x.shape[1:])
+
+
+def put_rows(x: Array, index: Int[Array, "shards size"], values: Array) -> Array:
+    """Return the vector `x` with `values` at the rows that `index` picks within each shard."""
+
+    def put(block: Array, i: Array, new: Array) -> Array:
+        return block.at[i].set(new, unique_indices=True, mode="promise_in_bounds")
+
+    return jax.vmap(put)(x.reshape(len(index), -1), index, values).ravel()
+
+
+def weighted_sum(weight: Float[Array, "*b n"], basis: Float[Array, "*b n D"]) -> Array:
+    """Return Σ weight·ψ."""
+    # XLA's product is the faster while the basis fits in cache, and its reduction beyond that.
+    if basis.size > 2**21:
+        return jnp.sum(weight[..., None] * basis, axis=-2)
+    return jnp.vecmat(weight, basis)
+
+
+def largest(*arrays: Array) -> tuple[Array, ...]:
+    """Return the largest entry of each array, or 0, in one pass and one compiled kernel."""
+    zeros = tuple(jnp.zeros((), x.dtype) for x in arrays)
+    return lax.reduce(
+        arrays, zeros, lambda x, y: tuple(map(jnp.maximum, x, y)), range(arrays[0].ndim)
+    )
+
+
+def gram(
+    basis: Float[Array, "n D"], weight: Float[Array, " n"], columns: Array | None = None
+) -> Float[Array, "D D"]:
+    """Return Σ weight·ψψᵀ. A loop should pass `transposed(basis)`, which doubles the speed."""
+    return (basis.T if columns is None else columns) @ (basis * weight[:, None])
+
+
+def transposed(basis: Float[Array, "n D"]) -> Float[Array, "D n"]:
+    """Return a copy laid out by columns, which XLA may not fold back into its slower product."""
+    return lax.optimization_barrier(basis.T)
 
 
 def whiten(

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from kcmc_jax.problem import Theta
 from kcmc_jax.program import Program
-from kcmc_jax.rows import cholesky, cholesky_solve, gram
+from kcmc_jax.rows import cholesky, cholesky_solve, gram, largest, transposed
 
 import os
 K = {k: float(v) for k, v in (kv.split("=") for kv in os.environ.get("KK", "").split())}
@@ -24,7 +24,7 @@ K = {k: float(v) for k, v in (kv.split("=") for kv in os.environ.get("KK", "").s
 # Aim below the tolerance, since making the weights feasible adds to the gap.
 _MARGIN = 0.05
 # Stop after this many steps without a better gap.
-_PATIENCE = 12
+_PATIENCE = 6
 
 
 class Point(NamedTuple):
@@ -60,11 +60,11 @@ class Search(NamedTuple):
 
 
 def follow_path(
-    program: Program, tolerance: float, floor: Float[Array, ""], max_steps: int
+    program: Program, tolerance: float, floor: Float[Array, ""], max_steps: int | Array, mu: Array | None = None
 ) -> tuple[Theta, Float[Array, " n"], Int[Array, ""]]:
     """Return θ, nearly feasible weights and the number of steps."""
-    point = _start(program)
-    free = point.z > 0
+    point = _start(program) if mu is None else _start_on_path(program, mu)
+    free, columns = point.z > 0, transposed(program.basis)
 
     def advance(search: Search) -> Search:
         point, weights = search.point, _weights(program, search.point)
@@ -77,13 +77,13 @@ def follow_path(
             (search.theta, search.weights, search.error),
         )
         # While μ is large the error may rise for a while, and that is no stall.
-        late = _mu(program, point, free) < jnp.maximum(best * 1e-2, floor)
+        late = _mu(program, point, free) < tolerance * attained + floor
         idle = jnp.where(better & (error < 0.9 * search.error), 0, search.idle + late)
         done = error <= _MARGIN * (tolerance * attained + floor)
         done |= jnp.isnan(error) | (idle >= _PATIENCE) | (search.steps >= max_steps)
         if K.get("v"):
             jax.debug.print("{} err {:.2e} att {:.6e} mu {:.2e} etaf {:.2e} s {:.2e} F {:.3e} wmax {:.2e} wmin {:.2e}", search.steps, error, attained, _mu(program, point, free), point.eta_f, point.s, cost.total, _weights(program, point).max(), _weights(program, point).min())
-        point = lax.cond(done, lambda: point, lambda: _step(program, point, cost, free))
+        point = lax.cond(done, lambda: point, lambda: _step(program, columns, point, cost, free))
         return Search(point, search.steps + ~done, theta, weights, best, idle, done)
 
     zero, unknown = jnp.zeros((), jnp.int32), jnp.full_like(floor, jnp.inf)
@@ -104,16 +104,17 @@ def _start(program: Program) -> Point:
         reach = jnp.maximum(divergence.budget, program.eps**2)
         slope = _piece_slopes(program)
         eta_f = 2 * jnp.max(jnp.where(program.room > 0, jnp.abs(e), 0), initial=1) / slope[0, 0]
-        s = reach / 2
+        eta_f, s = eta_f / jnp.maximum(reach, 1), reach / 2
     elif divergence is not None:
         # Exact for a small budget, under which f is nearly a parabola.
         curvature = 8 * divergence.f(zero + 1.5)
         s = jnp.maximum(divergence.budget, program.eps**2)
         reach = jnp.sqrt(2 * s / curvature)
-        eta_f = jnp.sqrt(program.mean(program.room * e**2) / (2 * s * curvature))
-        eta_f = jnp.maximum(eta_f, program.eps)
     inward = 0.25 * jnp.minimum(jnp.minimum(high - low, 1), reach)
     d = jnp.where(low == 0, inward, jnp.where(high == 0, -inward, 0))
+    if divergence is not None and not divergence.piecewise_linear:
+        spread = jnp.maximum(jnp.sqrt(program.mean(program.room * e**2)), program.eps)
+        d += jnp.clip(K.get("d0", 0.8) * jnp.minimum(reach, 1) * e / spread, (low - d) / 2, (high - d) / 2)
     u = jnp.stack([d - low, high - d])
     if not program.boxed and len(d) == 1:
         u = u[:1]
@@ -122,10 +123,10 @@ def _start(program: Program) -> Point:
     pull = _signs(u) * (eta_f * slope - e)
     if divergence is not None and not divergence.piecewise_linear:
         mu = K.get("m0", 1.0) * program.mean(jnp.abs(e) * jnp.minimum(program.room, reach))
-        mu = jnp.maximum(mu, program.eps**2)
-        eta_f = jnp.maximum(eta_f, mu / s)
-        z = mu / u
-        s = mu / eta_f
+        mu = jnp.maximum(mu, program.eps * jnp.minimum(reach, 1))
+        eta_f = jnp.where(reach < 1, spread / (curvature * reach), mu / s)
+        s = jnp.minimum(mu / eta_f, s)
+        z = mu / u + jnp.maximum(pull, 0) * jnp.minimum(s / program.room**2, 1)
     else:
         z = jnp.maximum(pull, 0)
         mu = K.get("b0", 1.0) * program.mean(_total(jnp.where(free, u * z, 0)))
@@ -133,28 +134,48 @@ def _start(program: Program) -> Point:
     return Point(d, u, s, jnp.zeros_like(program.basis[0]), e, jnp.where(free, z, 0), eta_f)
 
 
-def _step(program: Program, point: Point, cost: Cost, free: Array) -> Point:
+def _start_on_path(program: Program, mu: Array) -> Point:
+    """Start a box at η = 0, known to be near the optimum, with each row on the path at μ."""
+    e, span = -program.reward, program.b - program.a
+    mu, zero = jnp.maximum(mu, program.eps), jnp.zeros_like(mu)
+    x = e * span / (2 * mu)
+    root = 1 + jnp.sqrt(1 + x**2)
+    # The share of the span on the nearer side, in a form that does not cancel.
+    near = 1 / (root + jnp.abs(x))
+    u = span * jnp.where(jnp.stack([x < 0, x >= 0]), near, 1 - near)[:, None]
+    d = program.a - 1 + u[0]
+    u = jnp.where(span > 0, u, 1)
+    z = jnp.where(span > 0, mu / u, 0)
+    return Point(d, u, zero, jnp.zeros_like(program.basis[0]), e, z, zero)
+
+
+def _step(program: Program, columns: Array, point: Point, cost: Cost, free: Array) -> Point:
     """Take Mehrotra's step: predict how far μ can fall, then aim there with a correction."""
     linear = program.divergence is None or program.divergence.piecewise_linear
-    newton = _linearise(program, point, cost, free)
-    affine = newton(jnp.zeros_like(point.u), jnp.zeros_like(point.s))
+    newton = _linearise(program, columns, point, cost, free)
     mu = _mu(program, point, free)
-    trial = _move(program, point, affine, 1.0)
-    centring = jnp.clip((_mu(program, trial, free) / mu) ** K.get("p", 3), 0 if linear else K.get("c", 0.1), 1)
-    corr = 1.0 if linear else K.get("corr", 1.0)
-    target = centring * mu - corr * affine.u * affine.z
-    direction = newton(target, centring * mu - corr * affine.s * affine.eta_f)
-    return _move(program, point, direction, K.get("fl", 0.99) if linear else K.get("f", 0.95))
+
+    def aim(stage: int, state: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
+        _, row_target, budget_target = state
+        direction = newton(row_target, budget_target)
+        share = jnp.where(stage == 0, 1, K.get("fl", 0.995) if linear else K.get("f", 0.99))
+        trial = _move(program, point, direction, share.astype(mu.dtype))
+        centring = jnp.clip((_mu(program, trial, free) / mu) ** 3, 0 if linear else K.get("c", 0.003), 1)
+        row_target = centring * mu - direction.u * direction.z
+        return trial, row_target, centring * mu - direction.s * direction.eta_f
+
+    # A loop of two, so that the code is compiled once.
+    return lax.fori_loop(0, 2, aim, (point, jnp.zeros_like(point.u), jnp.zeros_like(point.s)))[0]
 
 
 def _linearise(
-    program: Program, point: Point, cost: Cost, free: Array
+    program: Program, columns: Array, point: Point, cost: Cost, free: Array
 ) -> Callable[[Array, Array], Point]:
     """Factor the Newton system, and return the direction toward given u·z and s·η_f."""
     divergence, signs = program.divergence, _signs(point.u)
     stiffness = point.eta_f * cost.curvature + _total(point.z / point.u, keep=2)
     q = jnp.where(free[0], 1 / stiffness, 0)
-    system = gram(program.basis, program.mass * _total(q))
+    system = gram(program.basis, program.mass * _total(q), columns)
     if divergence is not None:
         cross = -program.moments(_total(q * cost.slope))
         corner = program.mean(_total(q * cost.slope**2)) + point.s / point.eta_f
@@ -181,10 +202,10 @@ def _linearise(
     return direction
 
 
-def _move(program: Program, point: Point, direction: Point, share: float) -> Point:
+def _move(program: Program, point: Point, direction: Point, share: Array) -> Point:
     """Go a full step, or `share` of the way to the nearest limit."""
-    primal = jnp.max(-direction.u / point.u)
-    dual = jnp.max(jnp.where(point.z > 0, -direction.z / point.z, 0))
+    falls = -direction.u / point.u, jnp.where(point.z > 0, -direction.z / point.z, 0)
+    primal, dual = largest(*falls)
     if program.divergence is not None:
         primal = jnp.maximum(primal, -direction.s / point.s)
         dual = jnp.maximum(dual, -direction.eta_f / point.eta_f)

@@ -2,10 +2,13 @@
 
 import abc
 import numbers
+from collections.abc import Callable
 
 import equinox as eqx
+from jax import lax
 
-from kcmc_jax.problem import Solution, Theta
+from kcmc_jax.models import Model
+from kcmc_jax.problem import Problem, Solution
 from kcmc_jax.program import Program
 
 
@@ -13,12 +16,16 @@ class Solver(eqx.Module):
     """A method for the program. Its settings are static fields, so that they key compiled code."""
 
     @abc.abstractmethod
-    def solve(self, program: Program, start: Theta | None) -> Solution:
-        """Return the answer of `certificate.certify`.
+    def solve(self, program: Program) -> Solution:
+        """Return the answer of `certificate.certify`. No derivative passes through this."""
 
-        The program's values are valid and carry no derivative. `start`, the θ of a nearby
-        program, is a hint that may be ignored.
-        """
+    def sweep(self, program_of: Callable[[Model], Program], models: Model) -> Solution:
+        """Solve one problem under a batch of models, one after another."""
+        return lax.map(lambda model: self.solve(program_of(model)), models)
+
+    def stages(self, problem: Problem, model: Model) -> list["Solver"]:
+        """Return the solvers that an eager call tries in turn, compiling each only if needed."""
+        return [self]
 
 
 def check_count(argument: str, value: object, least: int = 1) -> None:

@@ -1,39 +1,94 @@
 """The default solver."""
 
-import equinox as eqx
+import dataclasses
+from collections.abc import Callable
 
-from kcmc_jax.certificate import certify, feasible_weights, noise_floor
-from kcmc_jax.problem import Solution, Theta
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from kcmc_jax.certificate import certify, feasible_weights, noise_floor, step_inside
+from kcmc_jax.models import Model
+from kcmc_jax.problem import Problem, Solution, Status
 from kcmc_jax.program import Program, standardise
 from kcmc_jax.solvers.barrier import follow_path
 from kcmc_jax.solvers.base import Solver, check_count, check_tolerance
+from kcmc_jax.solvers.screening import band_size, solve_screened
+from kcmc_jax.solvers.sighting import Sight, survey
 
 
 class Newton(Solver):
     """A primal-dual barrier method: Newton steps on a loss whose smoothing is driven to zero.
 
     Args:
-        max_steps: the most Newton steps to take.
+        max_steps: the most steps to take.
         tolerance: the gap to reach, as a share of the bound's distance from the estimate with no
             confounding. By default 1e-9 in float64 and 1e-4 in float32.
+        screen: under a box with many rows, first try a solve on the few rows whose weight is in
+            doubt. The answer is the same, and is certified on all rows either way.
 
     Example:
         >>> Newton(max_steps=50).max_steps
         50
     """
 
-    max_steps: int = eqx.field(static=True, default=200)
+    max_steps: int = eqx.field(static=True, default=300)
     tolerance: float | None = eqx.field(static=True, default=None)
+    screen: bool = eqx.field(static=True, default=True)
 
     def __check_init__(self) -> None:
         check_count("max_steps", self.max_steps, least=0)
         check_tolerance(self.tolerance)
 
-    def solve(self, program: Program, start: Theta | None) -> Solution:
-        tolerance = self.tolerance or (1e-9 if program.eps < 1e-10 else 1e-4)
-        standard = standardise(program)
+    def solve(self, program: Program) -> Solution:
+        if size := self._band(program):
+            return self._solve_screened(program, survey(program, size), size)[0]
+        return self._solve_whole(program, jnp.zeros((), jnp.int32))
+
+    def sweep(self, program_of: Callable[[Model], Program], models: Model) -> Solution:
+        first = program_of(jax.tree.map(lambda leaf: leaf[0], models))
+        if not (size := self._band(first)):
+            return super().sweep(program_of, models)
+
+        def next_level(sight: Sight, model: Model) -> tuple[Sight, Solution]:
+            solution, sight = self._solve_screened(program_of(model), sight, size)
+            return sight, solution
+
+        return lax.scan(next_level, survey(first, size), models)[1]
+
+    def stages(self, problem: Problem, model: Model) -> list[Solver]:
+        rows, columns = problem.basis.shape
+        if self.screen and model.divergence is None and band_size(rows // problem._shards, columns):
+            return [_BandOnly(self.max_steps, self.tolerance), dataclasses.replace(self, screen=False)]
+        return [self]
+
+    def _band(self, program: Program) -> int:
+        rows, columns = program.basis.shape
+        applies = self.screen and program.divergence is None
+        return band_size(rows // program.shards, columns) if applies else 0
+
+    def _tolerance(self, program: Program) -> float:
+        return self.tolerance or (1e-9 if program.eps < 1e-10 else 1e-4)
+
+    def _solve_screened(self, program: Program, sight: Sight, size: int) -> tuple[Solution, Sight]:
+        tried, sight = solve_screened(program, sight, size, self._tolerance(program), self.max_steps)
+        missed = tried.status == Status.stalled
+        return lax.cond(missed, lambda: self._solve_whole(program, tried.steps), lambda: tried), sight
+
+    def _solve_whole(self, program: Program, spent: Array) -> Solution:
+        tolerance, standard = self._tolerance(program), standardise(program)
         floor = noise_floor(program) / standard.scale
-        theta, weights, steps = follow_path(standard.program, tolerance, floor, self.max_steps)
+        allowed = self.max_steps - spent
+        theta, weights, steps = follow_path(standard.program, tolerance, floor, allowed)
+        theta = step_inside(program, standard, standard.restore(theta))
         weights = feasible_weights(standard.program, weights)
-        out_of_steps = steps >= self.max_steps
-        return certify(program, standard.restore(theta), weights, steps, tolerance, out_of_steps)
+        return certify(program, theta, weights, spent + steps, tolerance, steps >= allowed)
+
+
+class _BandOnly(Newton):
+    """`Newton` without its recovery on all rows, which is half of the code to compile."""
+
+    def _solve_screened(self, program: Program, sight: Sight, size: int) -> tuple[Solution, Sight]:
+        return solve_screened(program, sight, size, self._tolerance(program), self.max_steps)
