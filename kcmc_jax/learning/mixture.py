@@ -1,0 +1,168 @@
+"""The best mixture of K policies, from one joint convex program.
+
+The bound of Σ βₖπₖ is the least of Σ βₖ·mean(w·rₖ) over the weights w. By the minimax theorem its
+maximum over the simplex is
+
+    minimise t   subject to   mean(w·rₖ) + sₖ = t,   sₖ ≥ 0,   w as in the model.
+
+That is the program of a bound again, with K more rows, whose weights stand for the slacks sₖ, and
+K − 1 more columns, whose multipliers are β. So the ordinary solver does the work.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from kcmc_jax.bounds import lower_bound
+from kcmc_jax.certificate import feasible_weights
+from kcmc_jax.checks import Rule, as_numbers, enforce, is_concrete, not_finite
+from kcmc_jax.learning.result import (
+    Learned,
+    along_path,
+    blank_unless,
+    check_arguments,
+    warn_of_failure,
+)
+from kcmc_jax.models import Model
+from kcmc_jax.problem import Problem, Status
+from kcmc_jax.program import Program, standardise
+from kcmc_jax.solvers import Newton, Solver
+
+# A divergence charges the slack rows too. With this little mass, and weights that stay very near
+# 1, they spend a share of the budget that is lost in the tolerance; `gap` counts it in any case.
+_SLACK_MASS = 1e-4
+
+
+def learn_mixture(
+    problem: Problem,
+    model: Model,
+    candidates: Float[ArrayLike, "n K"],
+    *,
+    solver: Solver = Newton(),
+) -> Learned:
+    """Return the mixture of the candidates whose lower bound is highest, with a gap that proves it.
+
+    `params` holds the K weights, and no mixture has a bound above `value + gap`. `history` holds
+    the bound of the candidate that looks best without confounding, and then `value`. It works
+    under `jit` and `vmap`, and a model that holds a list of levels gives a path.
+
+    Args:
+        problem: the logs and the basis, which stays fixed. Its `target_prob` is ignored.
+        model: any sensitivity model.
+        candidates: (n, K) the `target_prob` of each policy, which may be signed.
+        solver: the solver of the joint program.
+
+    Example:
+        >>> from kcmc_jax import LikelihoodRatio
+        >>> problem = Problem([1.0, 1.0], [0.5, 0.5], [0.5, 0.5], [[1.0], [1.0]])
+        >>> learned = learn_mixture(problem, LikelihoodRatio(2), [[1.0, 0.0], [0.0, 1.0]])
+        >>> [round(weight, 2) for weight in learned.params.tolist()], round(float(learned.value), 2)
+        ([0.5, 0.5], 1.0)
+    """
+    check_arguments(problem, model, solver)
+    columns = _read_candidates(candidates, problem)
+    learned = along_path(lambda model: _learn(problem, model, columns, solver), model)
+    if is_concrete(learned.value) and jnp.isnan(learned.value).any():
+        rewards = _rewards(problem, columns)
+        name, finite = "outcome * candidates / logging_prob", f"be finite in {rewards.dtype}"
+        overflow = Rule(None, name, rewards, not_finite(rewards), finite)
+        enforce([*problem.rules(), *model.rules(problem.logging_prob), overflow])
+    warn_of_failure(learned)
+    return learned
+
+
+def _read_candidates(candidates: Any, problem: Problem) -> Float[Array, "n K"]:
+    columns, n = as_numbers("candidates", candidates), len(problem.outcome)
+    if columns.ndim != 2 or columns.shape[0] != n or columns.shape[1] == 0:
+        hint = " Transpose it." if columns.ndim == 2 and columns.shape[1] == n else ""
+        raise ValueError(
+            f"`candidates` must have shape ({n}, K), one column for each of K ≥ 1 policies, but "
+            f"has shape {columns.shape}.{hint}"
+        )
+    enforce([Rule(None, "candidates", columns, not_finite(columns), "be finite")])
+    return jnp.asarray(columns, problem.outcome.dtype)
+
+
+@jax.jit(static_argnames="solver")
+def _learn(problem: Problem, model: Model, candidates: Array, solver: Solver) -> Learned:
+    problem, model, candidates = _without_derivative((problem, model, candidates))
+    program, rewards = Program.build(problem, model), _rewards(problem, candidates)
+    estimates, count = program.mass @ rewards, rewards.shape[1]
+    size = jnp.max(program.mass @ jnp.abs(rewards))
+    size = jnp.where(size > 0, size, 1)
+    joint = solver.solve(_joint_program(program, rewards, size), None)
+
+    # Nothing below trusts that solve. Whatever the mixture, feasible weights are one way for it
+    # to fare, so the best candidate under them limits every mixture's bound. So does w = 1.
+    weights = feasible_weights(standardise(program).program, joint.weights[:-count])
+    outcomes = (program.mass * weights) @ rewards
+    limit = jnp.minimum(outcomes.max(), estimates.max())
+
+    multipliers = joint.theta.eta[program.basis.shape[1] :]
+    shares = jnp.append(1 + multipliers.sum(), -multipliers)
+    # A candidate's share or its slack is 0 at the optimum, and the smaller of the two is noise.
+    shares = jnp.where(shares > (outcomes.max() - outcomes) / size, shares, 0)
+    # The favourite is the answer when the model leaves the weights no room.
+    favourite = jax.nn.one_hot(estimates.argmax(), count, dtype=shares.dtype)
+    trials = jnp.stack([favourite, jnp.where(shares.sum() > 0, shares / shares.sum(), favourite)])
+
+    def bound(shares: Array) -> Any:
+        mixed = eqx.tree_at(lambda problem: problem.target_prob, problem, candidates @ shares)
+        return lower_bound(mixed, model, solver)
+
+    solutions = lax.map(bound, trials)
+    best = jnp.argmax(solutions.value)
+    shares, solution = jax.tree.map(lambda x: x[best], (trials, solutions))
+    gap = jnp.maximum(limit - solution.value, 0) + solution.gap
+    distance = estimates @ shares - solution.value
+    closed = gap <= program.eps**0.45 * distance + program.eps**0.55 * size
+    cause = Status.where(joint.status == Status.max_steps, Status.max_steps, Status.stalled)
+    status = Status.where(solution.converged & ~closed, cause, solution.status)
+    history = jnp.stack([solutions.value[0], solution.value])
+    shares = blank_unless(~jnp.isnan(solution.value), shares)
+    return Learned(shares, solution.value, gap, solution.theta, history, status)
+
+
+def _joint_program(program: Program, rewards: Float[Array, "n K"], size: Array) -> Program:
+    """Append the slack rows and the columns that hold every candidate to the same t."""
+    count, estimates = rewards.shape[1], program.mass @ rewards
+    # The slacks at w = 1, where t is `size` above the best estimate. Each is 0 at w = 1 − travel.
+    slacks = estimates.max() + size - estimates
+    travel = 0.5 if program.divergence is None else 2.0 ** round(-0.4 * jnp.finfo(size.dtype).nmant)
+    rewards = jnp.vstack([rewards, jnp.diag(slacks / (travel * _SLACK_MASS))])
+    basis = jnp.pad(program.basis, ((0, count), (0, 0)))
+
+    def extended(rows: Array, value: Any) -> Array:
+        return jnp.append(rows, jnp.full(count, value, rows.dtype))
+
+    return dataclasses.replace(
+        program,
+        reward=rewards[:, 0],
+        basis=jnp.hstack([basis, rewards[:, 1:] - rewards[:, :1]]),
+        mass=extended(program.mass, _SLACK_MASS),
+        a=extended(program.a, 1 - travel),
+        # No weights take more than max(b − a)·size from a candidate, so this limit never binds.
+        b=extended(program.b, 1 + travel * (1 + jnp.max(program.b - program.a))),
+        shards=1,
+    )
+
+
+def _rewards(problem: Problem, candidates: Array) -> Float[Array, "n K"]:
+    return candidates / problem.logging_prob[:, None] * problem.outcome[:, None]
+
+
+@jax.custom_jvp
+def _without_derivative(tree: Any) -> Any:
+    return tree
+
+
+@_without_derivative.defjvp
+def _refuse_derivative(primals: tuple, tangents: tuple) -> Any:
+    raise NotImplementedError(
+        "`learn_mixture` has no derivative. Differentiate `lower_bound` at the learned weights."
+    )
