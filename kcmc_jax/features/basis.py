@@ -56,7 +56,7 @@ def build_basis(
     features = np.empty((n, 0)) if features is None else numbers("features", features, 2, n)
 
     members = _arm_members(action, arms, n)
-    placed = sum(members) == 1
+    placed: Any = sum(members) == 1
     if is_concrete(placed) and not placed.all():
         raise ValueError(
             f"`action` must be exactly one of the arms, and not missing. {(~placed).sum()} of {n} "

@@ -28,19 +28,18 @@ def residual_spread(residual: Rows, problem: Problem) -> Rows:
     weight = _normalised(say)
     scale = _robust_deviation(residual / ratio, weight)
     rounding = 100 * jnp.finfo(scale.dtype).eps * (weight @ jnp.abs(problem.outcome))
-    scale = jnp.maximum(scale, rounding)
-    scale = jnp.where(scale > 0, scale, 1)
+    scale = _or_one(jnp.maximum(scale, rounding))
 
     # Where π is 0 the residual is h alone. That is often one number, an atom and not a density.
     idle = _deviation(residual, _normalised(~active * problem.mass))
-    atom = 1e-3 * scale * jnp.where(say.any(), say.sum(), 1)
+    atom = 1e-3 * scale * _or_one(say.sum())
     return jnp.where(active, scale * ratio, jnp.maximum(idle, atom))
 
 
 def silverman_factor(problem: Problem) -> Float[Array, ""]:
     """Return 0.9·n^(−1/5), with Kish's effective n."""
     weight = _normalised(carries_outcome(problem) * problem.mass)
-    return 0.9 * jnp.where(weight.any(), weight @ weight, 1) ** 0.2
+    return 0.9 * _or_one(weight @ weight) ** 0.2
 
 
 def has_few_values(problem: Problem) -> Bool[Array, ""]:
@@ -55,8 +54,12 @@ def has_few_values(problem: Problem) -> Bool[Array, ""]:
     return jnp.isfinite(smaller[0]) & ~jnp.isfinite(smaller[-1])
 
 
+def _or_one(size: Array) -> Array:
+    return jnp.where(size > 0, size, 1)
+
+
 def _normalised(weight: Rows) -> Rows:
-    return weight / jnp.where(weight.any(), weight.sum(), 1)
+    return weight / _or_one(weight.sum())
 
 
 def _deviation(x: Rows, weight: Rows) -> Float[Array, ""]:

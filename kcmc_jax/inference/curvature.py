@@ -74,8 +74,9 @@ def row_derivatives(
 
     budget = jnp.asarray(0 if divergence is None else divergence.budget, mass.dtype)
     cost = jnp.zeros_like(weights) if divergence is None else divergence.f(weights)
-    # A slack budget holds η_f at its limit of 0, where it has no sampling noise.
-    binds = (eta_f > 0) & (mass @ cost >= 0.99 * budget)
+    # A slack budget holds η_f at its limit of 0, where it has no sampling noise. A budget of
+    # 0 sends it to infinity.
+    binds = (eta_f > 0) & (budget > 0) & (mass @ cost >= 0.99 * budget)
 
     spread = residual_spread(residual, problem)
     bandwidth = (_WIDENING if small_sample else 1) * silverman_factor(problem) * spread

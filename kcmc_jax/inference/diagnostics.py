@@ -33,10 +33,12 @@ def weight_diagnostics(problem: Problem, solution: Solution, top: int = 5) -> We
     A solution that did not converge raises `ValueError`, or under a transform gives NaN.
 
     Example:
+        >>> import numpy as np
         >>> from kcmc_jax import Tan, lower_bound
-        >>> problem = Problem([1.0, 3.0], [0.5, 0.5], [0.5, 0.5], [[1.0], [1.0]])
+        >>> y, half, one = np.linspace(0, 1, 100), np.full(100, 0.5), np.ones(100)
+        >>> problem = Problem(y, half, half, one[:, None], sample_weight=one)
         >>> round(float(weight_diagnostics(problem, lower_bound(problem, Tan(2))).largest), 2)
-        1.25
+        1.5
     """
     check_types(problem=problem, solution=solution)
     check_integer("top", top, 1)

@@ -43,6 +43,11 @@ def check_confidence(confidence: Any) -> None:
     enforce([Rule(None, "confidence", confidence, outside, "lie between 0 and 1, as 0.95 does")])
 
 
+def cause(status: Any) -> str:
+    """Return the sentence that explains a concrete status."""
+    return Status[status]  # type: ignore[misc]
+
+
 @jax.ensure_compile_time_eval()
 def require_converged(solution: Solution, what: str) -> None:
     """Raise, with the solver's cause, if a concrete solve or any of a batch did not converge."""
@@ -51,7 +56,7 @@ def require_converged(solution: Solution, what: str) -> None:
     for status in (Status.max_steps, Status.stalled):
         if count := np.count_nonzero(solution.status == status):
             of_batch = f" in {count} of {solution.gap.size} solves" if solution.gap.ndim else ""
-            raise ValueError(f"{what} did not converge{of_batch}. {Status[status]}")
+            raise ValueError(f"{what} did not converge{of_batch}. {cause(status)}")
     if not np.all(solution.converged):
         raise ValueError(f"{what} did not converge because of bad input; see its `status`.")
 

@@ -1,6 +1,5 @@
 """The bootstrap, as a batch of solves that differ only in their sample weights."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, Literal
@@ -74,8 +73,8 @@ def bootstrap(
 
     Example:
         >>> from kcmc_jax import Tan
-        >>> half = np.full(100, 0.5)
-        >>> problem = Problem(np.linspace(0, 1, 100), half, half, np.ones((100, 1)))
+        >>> y, half, one = np.linspace(0, 1, 100), np.full(100, 0.5), np.ones(100)
+        >>> problem = Problem(y, half, half, one[:, None], sample_weight=one)
         >>> round(float(bootstrap(problem, Tan(2), draws=100).standard_error), 2)
         0.03
     """
@@ -112,4 +111,4 @@ def _solve_batch(
 ) -> Solution:
     """Return one solution a row of `factors`, without the parts that grow with n or D."""
     solutions = jax.vmap(lambda factor: bound(reweighted(problem, factor), model, solver))(factors)
-    return dataclasses.replace(solutions, weights=None, theta=None)
+    return eqx.tree_at(lambda batch: (batch.weights, batch.theta), solutions, (None, None))

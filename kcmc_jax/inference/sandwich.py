@@ -15,7 +15,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from kcmc_jax.checks import is_concrete
 from kcmc_jax.inference.bandwidth import FEW_VALUES, has_few_values
 from kcmc_jax.inference.curvature import Hessians, RowDerivatives, row_derivatives
-from kcmc_jax.inference.guards import check_confidence, check_types, read_side, require_converged
+from kcmc_jax.inference.guards import (
+    cause,
+    check_confidence,
+    check_types,
+    read_side,
+    require_converged,
+)
 from kcmc_jax.inference.units import Clusters, read_clusters, standard_error, unit_sums
 from kcmc_jax.loss import dual_loss
 from kcmc_jax.models import Model
@@ -99,8 +105,8 @@ def infer(
 
     Example:
         >>> from kcmc_jax import Tan, lower_bound
-        >>> half = np.full(100, 0.5)
-        >>> problem = Problem(np.linspace(0, 1, 100), half, half, np.ones((100, 1)))
+        >>> y, half, one = np.linspace(0, 1, 100), np.full(100, 0.5), np.ones(100)
+        >>> problem = Problem(y, half, half, one[:, None], sample_weight=one)
         >>> inference = infer(problem, Tan(2), lower_bound(problem, Tan(2)))
         >>> [round(float(end), 2) for end in inference.interval()]
         [0.35, 0.48]
@@ -117,7 +123,7 @@ def infer(
     inference = quiet_infer(problem, model, solution, read_clusters(cluster, problem), small_sample)
     if is_concrete(inference):
         if np.any(inference.status == Status.wrong_solution):
-            raise ValueError(Status[Status.wrong_solution])
+            raise ValueError(cause(Status.wrong_solution))
         if not np.all(inference.has_density):
             warnings.warn(
                 f"The outcome has at most {FEW_VALUES} distinct values, so V has no density to "
@@ -177,7 +183,8 @@ def _status(problem: Problem, solution: Solution, value: Array) -> Status:
     size += problem.mass @ jnp.abs(problem.reward)
     tolerance = solution.gap + jnp.finfo(value.dtype).eps ** 0.6 * size
     agrees = jnp.abs(value - solution.value) <= tolerance
-    return Status.where(agrees | ~solution.converged, solution.status, Status.wrong_solution)
+    foreign: Any = Status.wrong_solution
+    return Status.where(agrees | ~solution.converged, solution.status, foreign)
 
 
 def _sandwich(

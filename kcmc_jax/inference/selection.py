@@ -66,10 +66,9 @@ def select_rank(
 
     Example:
         >>> from kcmc_jax import Tan
-        >>> x, half = np.linspace(-1, 1, 100), np.full(100, 0.5)
-        >>> y = x + 0.1 * np.random.default_rng(0).normal(size=100)
-        >>> polynomial = lambda rank: Problem(y, half, half, np.vander(x, rank + 1))
-        >>> select_rank(polynomial, Tan(2), [0, 1, 8]).rank
+        >>> y, half = np.linspace(1, 2, 100), np.full(100, 0.5)
+        >>> make_problem = lambda rank: Problem(y, half, half, np.ones((100, rank)))
+        >>> select_rank(make_problem, Tan(2), [0, 1]).rank
         1
     """
     ranks = _read_ranks(ranks)

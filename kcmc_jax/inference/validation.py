@@ -68,8 +68,8 @@ def cross_validate(
 
     Example:
         >>> from kcmc_jax import Tan
-        >>> half = np.full(100, 0.5)
-        >>> problem = Problem(np.linspace(0, 1, 100), half, half, np.ones((100, 1)))
+        >>> y, half, one = np.linspace(0, 1, 100), np.full(100, 0.5), np.ones(100)
+        >>> problem = Problem(y, half, half, one[:, None], sample_weight=one)
         >>> round(float(cross_validate(problem, Tan(2)).value), 2)
         0.41
     """

@@ -1,0 +1,206 @@
+"""Coverage, optimism, the sandwich and the choice of rank, on the paper's binary design.
+
+Run `python bench/inference.py`, or name some of its studies. The tests run smaller forms.
+"""
+
+import argparse
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.stats import norm
+
+import kcmc_jax as kcmc
+
+DESIGN = kcmc.datasets.BinaryDesign()
+BOUNDS = {"lower": kcmc.lower_bound, "upper": kcmc.upper_bound}
+DIVERGENCES = [
+    kcmc.KL(0.02),
+    kcmc.ReverseKL(0.02),
+    kcmc.Hellinger(0.01),
+    kcmc.Pearson(0.02),
+    kcmc.Neyman(0.02),
+    kcmc.TotalVariation(0.05),
+]
+LARGE = 400_000
+
+
+def covariates(table):
+    return jnp.stack([table[name] for name in DESIGN.covariates], axis=-1)
+
+
+@jax.jit(static_argnames="constant")
+def problem_of(table, features=None, constant=False):
+    """With the covariates as features and no constant, D is 12 and a box's bound is sharp."""
+    p, target = table["logging_prob"], table["target_prob"]
+    features = covariates(table) if features is None else features
+    basis = kcmc.build_basis(
+        features, table["treatment"], p, target, arms=(0, 1), signed=False, constant=constant
+    )
+    return kcmc.Problem(table["outcome"], p, target, basis)
+
+
+def population(model, side="lower", n=LARGE, constant=False):
+    """Return the bound and θ of a very large sample."""
+    problem = problem_of(DESIGN.sample(n, seed=1), constant=constant)
+    solution = BOUNDS[side](problem, model)
+    if not solution.converged:
+        raise RuntimeError(f"the reference solve under {model} did not converge")
+    # Most of the bound's noise is that of the plain estimate, whose mean is known.
+    return float(solution.value - problem.reward.mean() + DESIGN.value()), solution.theta
+
+
+def simulate(model, n, samples, side="lower", theta=None, constant=False, formulas=("ours",)):
+    """Solve and infer on fresh samples; `theta` is the population's, if the truth is wanted."""
+    tables = {name: x.reshape(samples, n) for name, x in DESIGN.sample(samples * n).items()}
+    results = []
+    for index in range(samples):
+        problem = problem_of({name: x[index] for name, x in tables.items()}, constant=constant)
+        solution = BOUNDS[side](problem, model)
+        if not solution.converged:
+            continue
+        result = {"eta": solution.theta.eta}
+        for which in formulas:
+            result[which] = kcmc.infer(problem, model, solution, small_sample=which == "ours")
+        if theta is not None:
+            result["optimism"] = solution.value + mean_loss(theta, problem, model)
+        results.append(result)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+
+@jax.jit
+def mean_loss(theta, problem, model):
+    return kcmc.dual_loss(theta, problem, model).mean()
+
+
+def coverage(inference, truth, samples, corrected=True):
+    """The share of intervals that hold the truth. A failed solve counts as a miss."""
+    low, high = inference.interval(corrected=corrected)
+    return np.sum((low <= truth) & (truth <= high)) / samples
+
+
+def accuracy(result, which="ours"):
+    """Return the mean optimism and each coordinate's mean sd(η̂), as shares of the truth."""
+    inference, eta = result[which], np.asarray(result["eta"])
+    deviation = np.sqrt(np.diagonal(inference.covariance, axis1=1, axis2=2))[:, : eta.shape[1]]
+    optimism = np.mean(inference.optimism) / np.mean(result["optimism"])
+    return float(optimism), deviation.mean(axis=0) / eta.std(axis=0, ddof=1)
+
+
+def hessian_error(n, gamma=2.0):
+    """Compare V with the closed form mean((b − a)·density of r at h·ψψᵀ), in every direction."""
+    problem, model = problem_of(DESIGN.sample(n)), kcmc.Tan(gamma)
+    estimate = kcmc.infer(problem, model, kcmc.lower_bound(problem, model)).hessian
+    a, b = model.limits(problem.logging_prob)
+    density = norm.pdf(norm.ppf(1 / (1 + gamma))) / problem.ratio
+    exact = problem.basis.T * ((b - a) * density / n) @ problem.basis
+    return np.abs(np.linalg.eigvals(np.linalg.solve(exact, estimate)) - 1).max()
+
+
+def difference_error(problem, model, step=1e-6):
+    """Compare V with central differences of the gradient of the mean loss."""
+    solution = kcmc.lower_bound(problem, model)
+
+    def loss(theta):
+        return mean_loss(kcmc.Theta(theta[:-1], theta[-1]), problem, model)
+
+    theta = np.append(solution.theta.eta, solution.theta.eta_f)
+    gradient, steps = jax.jit(jax.vmap(jax.grad(loss))), step * np.eye(len(theta))
+    exact = (gradient(theta + steps) - gradient(theta - steps)) / (2 * step)
+    estimate = kcmc.infer(problem, model, solution).hessian
+    return float(np.linalg.norm(estimate - exact) / np.linalg.norm(exact))
+
+
+def rank_curves(seed, ranks):
+    table = DESIGN.sample(1000, seed)
+    x = np.asarray(covariates(table))
+    features = np.asarray(kcmc.KernelPCA(max(ranks)).fit(x).transform(x))
+    return kcmc.select_rank(
+        lambda rank: problem_of(table, features[:, :rank]), kcmc.Tan(1.5), ranks, progress=False
+    )
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells):
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def coverage_header():
+    header("Model", "Side", "n", "Samples", "Corrected", "Uncorrected", "Failed", "Seconds")
+
+
+def coverage_row(model, n, samples, side, truth, constant=False):
+    start = time.perf_counter()
+    inference = simulate(model, n, samples, side, constant=constant)["ours"]
+    seconds = time.perf_counter() - start
+    shares = [
+        f"{coverage(inference, truth, samples, corrected):.1%}" for corrected in (True, False)
+    ]
+    row(f"`{model}`", side, n, samples, *shares, samples - len(inference.value), f"{seconds:.0f}")
+
+
+def paper():
+    coverage_header()
+    coverage_row(kcmc.Tan(1.5), 2000, 2000, "lower", DESIGN.sharp_bounds(1.5)[0])
+
+
+def boxes():
+    coverage_header()
+    truth = dict(zip(BOUNDS, DESIGN.sharp_bounds(1.5), strict=True))
+    for n, side in [(2000, "upper"), (500, "lower"), (500, "upper")]:
+        coverage_row(kcmc.Tan(1.5), n, 2000, side, truth[side])
+
+
+def divergences():
+    coverage_header()
+    for divergence in DIVERGENCES:
+        model = kcmc.Tan(4) & divergence
+        coverage_row(model, 2000, 1000, "lower", population(model, constant=True)[0], constant=True)
+
+
+def optimism():
+    header("Model", "True optimism", "Formulas", "Optimism / true", "sd(η̂) / true: mean (range)")
+    others = [kcmc.Tan(4) & kcmc.Pearson(0.02), kcmc.Tan(4) & kcmc.TotalVariation(0.05)]
+    for model in [kcmc.Tan(2), *others]:
+        result = simulate(model, 2000, 1000, theta=population(model)[1], formulas=("ours", "paper"))
+        for which, name in [("ours", "default"), ("paper", "`small_sample=False`")]:
+            share, sd = accuracy(result, which)
+            spread = f"{sd.mean():.2f} ({sd.min():.2f} to {sd.max():.2f})"
+            row(f"`{model}`", f"{result['optimism'].mean():.4f}", name, f"{share:.2f}", spread)
+
+
+def hessian():
+    header("V under", "Compared with", "n", "Relative error")
+    for n in (20_000, LARGE):
+        row("`Tan(2)`", "the closed form, worst direction", n, f"{hessian_error(n):.1%}")
+    model = kcmc.Tan(4) & kcmc.Pearson(0.02)
+    error = difference_error(problem_of(DESIGN.sample(2000)), model)
+    row(f"`{model}`", "finite differences", 2000, f"{error:.0e}")
+
+
+def rank():
+    ranks, names = [1, 3, 5, 10, 20, 40, 80], ["bound", "gic", "penalized", "cross_validation"]
+    selections = [rank_curves(seed, ranks) for seed in range(10)]
+    header("Rank", *ranks)
+    for name in names:
+        curve = np.mean([getattr(selection, name) for selection in selections], axis=0)
+        row(f"`{name}`", *(f"{value:.3f}" for value in curve))
+    print("\nMeans of 10 samples. Ranks chosen:", *(selection.rank for selection in selections))
+
+
+if __name__ == "__main__":
+    studies = {f.__name__: f for f in (paper, boxes, divergences, optimism, hessian, rank)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="study", help=", ".join(studies))
+    names = parser.parse_args().names or list(studies)
+    if unknown := set(names) - set(studies):
+        parser.error(f"unknown studies {sorted(unknown)}; choose from {list(studies)}")
+    with jax.enable_x64(True):
+        for name in names:
+            studies[name]()
