@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from kcmc_jax.checks import enforce, first_broken, is_concrete
-from kcmc_jax.loss import best_response
+from kcmc_jax.compiling import is_eager, quick_jit
+from kcmc_jax.derivative import envelope
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Solution, Status, Theta
 from kcmc_jax.program import Program
@@ -52,7 +53,8 @@ def upper_bound(problem: Problem, model: Model, solver: Solver = Newton()) -> So
     return _bound(problem, model, solver, "upper")
 
 
-def _bound(problem: Problem, model: Model, solver: Solver, side: Side) -> Solution:
+def check_arguments(problem: Problem, model: Model, solver: Solver) -> None:
+    """Refuse arguments of the wrong kind, such as a class in place of its instance."""
     for name, value, kind, example in (
         ("problem", problem, Problem, "Problem(outcome, logging_prob, target_prob, basis)"),
         ("model", model, Model, "Tan(2.0)"),
@@ -62,9 +64,13 @@ def _bound(problem: Problem, model: Model, solver: Solver, side: Side) -> Soluti
             raise TypeError(f"`{name}` must be a value such as {example}. Got {value!r:.60}.")
     if problem.outcome.ndim != 1:
         raise ValueError("`problem` holds a batch of data sets. Use `vmap` over it.")
+
+
+def _bound(problem: Problem, model: Model, solver: Solver, side: Side) -> Solution:
+    check_arguments(problem, model, solver)
     # The side is a number, so that both sides share one compilation.
     sign = np.asarray(1 if side == "lower" else -1, problem.outcome.dtype)
-    eager = is_concrete(problem, model, jnp.negative(sign))
+    eager = is_eager(problem, model)
     for stage in solver.stages(problem, model) if eager else [solver]:
         solution = _compiled(problem, model, sign, stage)
         if not eager or np.all(solution.converged):
@@ -74,7 +80,7 @@ def _bound(problem: Problem, model: Model, solver: Solver, side: Side) -> Soluti
     return dataclasses.replace(solution, side=side)
 
 
-@functools.partial(jax.jit, static_argnames="solver")
+@functools.partial(quick_jit, static_argnames="solver")
 def _compiled(problem: Problem, model: Model, sign: Array, solver: Solver) -> Solution:
     problem = eqx.tree_at(lambda problem: problem.outcome, problem, sign * problem.outcome)
     if model.level is None or jnp.ndim(model.level) == 0:
@@ -88,7 +94,7 @@ def _compiled(problem: Problem, model: Model, sign: Array, solver: Solver) -> So
 
 def _differentiable(solver: Solver, problem: Problem, model: Model) -> Solution:
     solution = _solve(solver, *lax.stop_gradient((problem, model)))
-    return dataclasses.replace(solution, value=_envelope(problem, model, solution))
+    return dataclasses.replace(solution, value=envelope(problem, model, solution))
 
 
 def _solve(solver: Solver, problem: Problem, model: Model) -> Solution:
@@ -162,62 +168,3 @@ def _select(condition: Array, chosen: Solution, other: Solution) -> Solution:
 
 def _is_float(x: Array) -> bool:
     return jnp.issubdtype(x.dtype, jnp.floating)
-
-
-@jax.custom_jvp
-def _envelope(problem: Problem, model: Model, solution: Solution) -> Float[Array, ""]:
-    """Return the value, with the derivative of the Lagrangian at the solution."""
-    return solution.value
-
-
-@_envelope.defjvp
-def _envelope_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    problem, model, solution = primals
-    lagrangian = _lagrangian(*_first_order_only((problem, model, solution)))
-    _, slope = jax.jvp(lagrangian, (problem, model), tangents[:2])
-    return solution.value, slope
-
-
-@jax.custom_jvp
-def _first_order_only(tree: Any) -> Any:
-    return tree
-
-
-@_first_order_only.defjvp
-def _refuse_second_derivative(primals: tuple, tangents: tuple) -> Any:
-    raise NotImplementedError(
-        "A bound has a first derivative only: the second would need the solution's own derivative. "
-        "Take finite differences of the gradient."
-    )
-
-
-def _lagrangian(problem: Problem, model: Model, solution: Solution) -> Any:
-    """Return the Lagrangian as a function of the problem and the model, all else held fixed.
-
-    The dual loss would not do: rows sit on its kinks, and only the weights give their slope.
-    """
-    theta, divergence = solution.theta, model.divergence
-    a, b = model.limits(problem.logging_prob)
-    e = problem.basis @ theta.eta - problem.reward
-    response = best_response(e, theta.eta_f, a, b, divergence)
-    # A row of no mass has no weight of its own, yet the bound has a slope in its mass.
-    w = jnp.where((problem.mass > 0) | jnp.isinf(response), solution.weights, response)
-    cost, force = jnp.zeros_like(e), e
-    if divergence is not None:
-        cost = jnp.where(theta.eta_f > 0, divergence.f(w), 0)
-        side = jnp.where(e > 0, jnp.maximum(response, 1 + 1e-6), jnp.minimum(response, 1 - 1e-6))
-        slope = divergence.slope(side if divergence.piecewise_linear else response)
-        force = e - jnp.where(theta.eta_f > 0, theta.eta_f * slope, 0)
-    at_a = jnp.where((response == a) & (force < 0), -force, 0)
-    at_b = jnp.where((response == b) & (force > 0), force, 0)
-
-    def lagrangian(problem: Problem, model: Model) -> Float[Array, ""]:
-        rows = w * problem.reward - (w - 1) * (problem.basis @ theta.eta) + theta.eta_f * cost
-        if model.box is not None:
-            a, b = model.limits(problem.logging_prob)
-            rows += at_a * (a - w) + at_b * (w - b)
-        if model.divergence is not None:
-            rows -= theta.eta_f * jnp.asarray(model.divergence.budget, w.dtype)
-        return jnp.sum(problem.mass * rows)
-
-    return lagrangian

@@ -4,6 +4,7 @@ Any θ gives a bound on one side of the optimum, and any feasible weights give a
 Nothing here trusts the solver.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -72,7 +73,9 @@ def certify(
     The solve has converged when the gap is at most `tolerance` times the distance of the bound
     from the estimate with no confounding, or is lost in rounding.
     """
-    eps, d = program.eps, weights - 1
+    eps, d, size = program.eps, weights - 1, program.mean(jnp.abs(program.reward))
+    # With no reward at all there is no scale to converge to, and θ = 0 is exact.
+    theta = jax.tree.map(lambda x: jnp.where(size == 0, 0, x), theta)
     e = program.residual(theta.eta)
     terms = _terms(program, theta)
     eta_f = theta.eta_f if program.divergence is None else _best_eta_f(program, e, theta, terms)
@@ -83,7 +86,7 @@ def certify(
     gap = jnp.maximum(gain - attained, 0) + 2 * rounding
     # A basis so ill-conditioned that its rounding is a visible share of the bound is a failure.
     floor = jnp.minimum(_ROUNDINGS * rounding, eps ** (1 / 3) * attained)
-    floor += eps**0.7 * program.mean(jnp.abs(program.reward))
+    floor += eps**0.7 * size
     status = Status.where(
         gap <= tolerance * attained + floor,
         Status.converged,

@@ -199,6 +199,7 @@ def _check_shapes(arrays: dict[str, Any]) -> None:
 
 def _common_dtype(arrays: Any) -> np.dtype:
     floating = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
+    floating = [jax.dtypes.canonicalize_dtype(dtype) for dtype in floating]
     return jnp.result_type(jnp.float32, *floating) if floating else jnp.result_type(float)
 
 

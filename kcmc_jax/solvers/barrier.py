@@ -64,6 +64,7 @@ def follow_path(
 ) -> tuple[Theta, Float[Array, " n"], Int[Array, ""]]:
     """Return θ, nearly feasible weights and the number of steps."""
     point = _start(program) if mu is None else _start_on_path(program, mu)
+    floor = jnp.maximum(floor, program.eps**2)
     free, columns = point.z > 0, transposed(program.basis)
 
     def advance(search: Search) -> Search:

@@ -1,0 +1,72 @@
+"""The derivative of a bound, by the envelope theorem. No solver's loop is differentiated."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from kcmc_jax.loss import best_response
+from kcmc_jax.models import Model
+from kcmc_jax.problem import Problem, Solution
+
+
+@jax.custom_jvp
+def envelope(problem: Problem, model: Model, solution: Solution) -> Float[Array, ""]:
+    """Return the value, with the derivative of the Lagrangian at the solution."""
+    return solution.value
+
+
+@envelope.defjvp
+def _envelope_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    problem, model, solution = primals
+    lagrangian = _lagrangian(*_first_order_only((problem, model, solution)))
+    _, slope = jax.jvp(lagrangian, (problem, model), tangents[:2])
+    return solution.value, slope
+
+
+@jax.custom_jvp
+def _first_order_only(tree: Any) -> Any:
+    return tree
+
+
+@_first_order_only.defjvp
+def _refuse_second_derivative(primals: tuple, tangents: tuple) -> Any:
+    raise NotImplementedError(
+        "A bound has a first derivative only: the second would need the solution's own derivative. "
+        "Take finite differences of the gradient."
+    )
+
+
+def _lagrangian(problem: Problem, model: Model, solution: Solution) -> Callable[..., Array]:
+    """Return the Lagrangian as a function of the problem and the model, all else held fixed.
+
+    The dual loss would not do: rows sit on its kinks, and only the weights give their slope.
+    """
+    theta, divergence = solution.theta, model.divergence
+    a, b = model.limits(problem.logging_prob)
+    e = problem.basis @ theta.eta - problem.reward
+    response = best_response(e, theta.eta_f, a, b, divergence)
+    # A row of no mass has no weight of its own, yet the bound has a slope in its mass.
+    w = jnp.where((problem.mass > 0) | jnp.isinf(response), solution.weights, response)
+    cost, force = jnp.zeros_like(e), e
+    if divergence is not None:
+        cost = jnp.where(theta.eta_f > 0, divergence.f(w), 0)
+        # A piecewise linear f has one slope on each side of 1, and none at 1.
+        side = 1 + jnp.sign(e) / 2
+        slope = divergence.slope(side if divergence.piecewise_linear else response)
+        force = e - jnp.where(theta.eta_f > 0, theta.eta_f * slope, 0)
+    at_a = jnp.where((response == a) & (force < 0), -force, 0)
+    at_b = jnp.where((response == b) & (force > 0), force, 0)
+
+    def lagrangian(problem: Problem, model: Model) -> Float[Array, ""]:
+        rows = w * problem.reward - (w - 1) * (problem.basis @ theta.eta) + theta.eta_f * cost
+        if model.box is not None:
+            a, b = model.limits(problem.logging_prob)
+            rows += at_a * (a - w) + at_b * (w - b)
+        if model.divergence is not None:
+            rows -= theta.eta_f * jnp.asarray(model.divergence.budget, w.dtype)
+        return jnp.sum(problem.mass * rows)
+
+    return lagrangian
