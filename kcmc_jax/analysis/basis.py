@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 from scipy.sparse import issparse
 
 from kcmc_jax.analysis.crossfit import fresh_copy, weighting
@@ -25,9 +25,6 @@ _SELECTION_ROWS = 10_000
 _KERNEL_RANKS = (5, 11)
 # Kernel features are not tried where arms are so many that the basis would pass this width.
 _MOST_KERNEL_COLUMNS = 64
-# A small basis is padded with zero columns to a multiple of this, so that bases share compiled code.
-_PADDED_COLUMNS = 32
-_PADDED_ROWS = 10_000
 
 
 @dataclass(frozen=True)
@@ -51,7 +48,7 @@ class Basis:
 
     def columns(
         self, p: np.ndarray, target: np.ndarray, quantile: float, constant: bool, rows: np.ndarray
-    ) -> jnp.ndarray:
+    ) -> Array:
         """The basis on some of the rows, for a box that balances at this quantile."""
         features = self.fixed[rows, : self.widths.max()]
         if self.predictions is not None:
@@ -61,12 +58,7 @@ class Basis:
         arms = np.unique(self.arm[self.group >= 0])
         # A row whose arm is never needed has π = 0, so any arm will do for it.
         arm = np.where(self.group >= 0, self.arm, arms[0])[rows]
-        basis = build_basis(
-            features, arm, p[rows], target[rows], constant=constant, arms=list(arms)
-        )
-        if len(rows) > _PADDED_ROWS:
-            return basis
-        return jnp.asarray(np.pad(basis, ((0, 0), (0, -basis.shape[1] % _PADDED_COLUMNS))))
+        return build_basis(features, arm, p[rows], target[rows], constant=constant, arms=list(arms))
 
 
 def constant_basis(study: Study, target: np.ndarray) -> Basis:
@@ -120,7 +112,7 @@ def default_basis(
     sizes += [
         leading + r for r in _KERNEL_RANKS if groups * (1 + leading + r) <= _MOST_KERNEL_COLUMNS
     ]
-    sizes = [size for size in sizes if size <= most.max() and _fits(basis, size)]
+    sizes = [size for size in sizes if size <= most.max(initial=0) and _fits(basis, size)]
     if study.predictors.shape[1] == 0 or not sizes:
         return basis
     basis = replace(basis, predictions=predictions)
@@ -150,8 +142,8 @@ def default_basis(
     for size in sizes:
         candidate = replace(basis, widths=np.minimum(size, most))
         gain = least - (widths := held_out_widths(candidate))
-        # Taking gains that are mere noise would make the bounds too narrow.
-        if sample.mean(gain) > sample.standard_error(gain):
+        # Kernel features are many, and a gain from them that is mere noise would flatter the bounds.
+        if sample.mean(gain) > (sample.standard_error(gain) if size > leading else 0):
             best, least = candidate, widths
         elif size > leading:
             break

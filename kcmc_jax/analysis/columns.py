@@ -104,11 +104,10 @@ def _from_series(name: str, series: nw.Series) -> Column:
     if dtype not in (nw.Categorical, nw.Enum):
         return _from_objects(name, series.to_list(), null)
     # Every Polars Enum counts as ordered, whether or not its author meant an order.
-    ordered = not series.implementation.is_polars() and nw.is_ordered_categorical(series)
-    order = series.cat.get_categories().to_list() if ordered else []
+    order = () if series.implementation.is_polars() else getattr(dtype, "categories", ())
     items, codes, missing = _factorize(name, series.to_list(), null, order)
     labels = tuple(plain_label(item) for item in items)
-    return Column(name, "category", codes, missing, labels, ordered)
+    return Column(name, "category", codes, missing, labels, ordered=bool(order))
 
 
 def _from_numbers(name: str, values: np.ndarray, missing: np.ndarray) -> Column:

@@ -6,7 +6,8 @@ import numpy as np
 
 from kcmc_jax.analysis.basis import ROWS_PER_COLUMN
 from kcmc_jax.analysis.curve import Curve
-from kcmc_jax.analysis.estimators import TOP_ROWS, Estimator
+from kcmc_jax.analysis.duals import TOP_ROWS
+from kcmc_jax.analysis.estimators import Estimator
 
 SIDES = {"lower": 1, "upper": -1}
 

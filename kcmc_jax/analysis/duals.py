@@ -1,4 +1,4 @@
-"""The dual solution row by row: its loss, and the loss's slope in p."""
+"""The calls to the core, and the dual solution row by row."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,9 +10,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from kcmc_jax.bounds import lower_bound
+from kcmc_jax.inference import infer, weight_diagnostics
 from kcmc_jax.loss import dual_loss
 from kcmc_jax.models import Model
-from kcmc_jax.problem import Problem, Solution, Theta
+from kcmc_jax.problem import Problem, Solution, Status, Theta
+from kcmc_jax.solvers import Solver
+
+TOP_ROWS = 5
+# A small problem takes far longer to compile than to solve. So it is padded, with rows of weight 0
+# and with zero columns, to multiples of this shape, and problems of similar size share their code.
+_PADDED_SHAPE = (1024, 32)
+_MOST_PADDED_ROWS = 10_240
 
 
 @dataclass(frozen=True)
@@ -22,42 +30,84 @@ class DualRows:
     value: np.ndarray  # −ℓ
     slope: np.ndarray  # S = p²·∂ℓ/∂p
     model: Model
-    solves: list[tuple[Problem, Solution]]
+    solves: list[tuple[Problem, Model, Solution]]
+
+    @property
+    def failure(self) -> str | None:
+        """Why a solve did not converge, if one did not."""
+        failed = (Status[each.status] for *_, each in self.solves if not each.converged)
+        return next(failed, None)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The worst-case weights of a solve in sample."""
+        return np.array(self.solves[0][2].weights)[: len(self.value)]
+
+    def top_share(self) -> float:
+        """The most that `TOP_ROWS` rows carry of the bound's distance from the estimate."""
+        found = (weight_diagnostics(problem, each, TOP_ROWS) for problem, _, each in self.solves)
+        return max(float(each.top_share) for each in found)
+
+    def optimism(self, cluster: np.ndarray) -> tuple[float, bool]:
+        """How much too tight a solve in sample is, and whether the estimate of that is sound."""
+        problem, model, solution = self.solves[0]
+        cluster = np.pad(cluster, (0, len(problem.outcome) - len(cluster)), mode="edge")
+        optimism, has_density = _optimism(problem, model, solution, cluster)
+        return float(optimism), bool(has_density)
 
 
-def solve_in_sample(problem: Problem, model: Model, solver: Any) -> DualRows:
+def solve_in_sample(problem: Problem, model: Model, solver: Solver) -> DualRows:
+    n, given = len(problem.outcome), model
+    problem, model = _padded(problem, model)
     solution = lower_bound(problem, model, solver)
     fit = np.asarray(problem.basis) @ np.asarray(solution.theta.eta)
-    value, slope = _evaluate(problem, model, solution.theta, fit)
-    return DualRows(value, slope, model, [(problem, solution)])
+    value, slope = _evaluate(problem, model, solution.theta, fit)[:, :n]
+    return DualRows(value, slope, given, [(problem, model, solution)])
 
 
-def solve_out_of_fold(problem: Problem, model: Model, solver: Any, fold: np.ndarray) -> DualRows:
+def solve_out_of_fold(problem: Problem, model: Model, solver: Solver, fold: np.ndarray) -> DualRows:
     """Evaluate each row at the θ of the other folds, which keeps the bound valid for any basis."""
+    n, given = len(fold), model
+    problem, model = _padded(problem, model)
     y, weight = np.asarray(problem.outcome), np.asarray(problem.sample_weight)
     ratio = np.asarray(problem.target_prob) / np.asarray(problem.logging_prob)
     ends = ratio * y.min(), ratio * y.max()
-    rows, solves = np.empty((2, len(y))), []
-    for k in range(fold.max() + 1):
-        training = eqx.tree_at(
-            lambda p: p.sample_weight, problem, jnp.asarray(weight * (fold != k))
-        )
+    rows, solves = np.empty((2, n)), []
+    for k in np.unique(fold):
+        kept = jnp.asarray(weight * np.pad(fold != k, (0, len(y) - n)))
+        training = eqx.tree_at(lambda whole: whole.sample_weight, problem, kept)
         solution = lower_bound(training, model, solver)
         fit = np.asarray(problem.basis) @ np.asarray(solution.theta.eta)
         if model.divergence is None:
             # h is π/p times a quantile of Y. Any h is valid, and one beyond Y's range only loses.
             fit = np.clip(fit, np.minimum(*ends), np.maximum(*ends))
-        np.copyto(rows, _evaluate(problem, model, solution.theta, fit), where=fold == k)
-        solves.append((training, solution))
-    return DualRows(rows[0], rows[1], model, solves)
+        np.copyto(rows, _evaluate(problem, model, solution.theta, fit)[:, :n], where=fold == k)
+        solves.append((training, model, solution))
+    return DualRows(rows[0], rows[1], given, solves)
+
+
+def _padded(problem: Problem, model: Model) -> tuple[Problem, Model]:
+    if len(problem.outcome) > _MOST_PADDED_ROWS:
+        return problem, model
+    rows, columns = (
+        (0, -x % unit) for x, unit in zip(problem.basis.shape, _PADDED_SHAPE, strict=True)
+    )
+
+    def repeat_last(values: Any) -> Any:
+        return np.pad(values, rows, mode="edge") if np.ndim(values) else values
+
+    y, p, target = map(repeat_last, (problem.outcome, problem.logging_prob, problem.target_prob))
+    weight = np.pad(np.asarray(problem.sample_weight), rows)
+    padded = Problem(y, p, target, np.pad(problem.basis, (rows, columns)), weight)
+    # At a single level, the only arrays in a model are the limits of a Box.
+    return padded, jax.tree.map(repeat_last, model)
 
 
 def _evaluate(problem: Problem, model: Model, theta: Theta, fit: np.ndarray) -> np.ndarray:
     # With a divergence the first column is the constant, the only one without the factor π/p.
     constant = 0.0 if model.divergence is None else np.asarray(theta.eta)[0]
     columns = problem.outcome, problem.logging_prob, problem.target_prob
-    terms = _row_terms(*columns, fit - constant, np.float64(constant), theta.eta_f, model)
-    return np.stack(terms)
+    return np.stack(_row_terms(*columns, fit - constant, np.float64(constant), theta.eta_f, model))
 
 
 @eqx.filter_jit
@@ -77,3 +127,12 @@ def _row_terms(
     # Each row's loss depends on that row alone, so one pullback gives every derivative.
     values, pullback = jax.vjp(loss, p)
     return -values, p**2 * pullback(jnp.ones_like(p))[0]
+
+
+@eqx.filter_jit
+def _optimism(
+    problem: Problem, model: Model, solution: Solution, cluster: np.ndarray
+) -> tuple[Array, Array]:
+    """Compiled, so that an outcome with few values sets a flag and issues no warning."""
+    inference = infer(problem, model, solution, cluster=cluster)
+    return inference.optimism, inference.has_density

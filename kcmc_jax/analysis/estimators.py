@@ -2,9 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array
 
 from kcmc_jax.analysis.augmentation import augmentation, expected_shift
 from kcmc_jax.analysis.basis import SELECTION_GAMMA, Basis
@@ -14,12 +12,8 @@ from kcmc_jax.analysis.outcome import Predictions, standard_unit
 from kcmc_jax.analysis.propensity import Logging
 from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.analysis.study import Study
-from kcmc_jax.bounds import lower_bound
-from kcmc_jax.inference import infer, weight_diagnostics
 from kcmc_jax.models import Model
-from kcmc_jax.problem import Problem, Solution, Status
-
-TOP_ROWS = 5
+from kcmc_jax.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -59,20 +53,18 @@ class Estimator:
             return self.estimate()
         rows, optimism = self._solve(self._problem(model, sign), model)
         end = self._end(rows.value + self._correction(sign, rows), sign, optimism)
-        for _, solution in rows.solves:
-            if not solution.converged:
-                return replace(end, failure=Status[solution.status])
-        shares = (weight_diagnostics(*solve, top=TOP_ROWS).top_share for solve in rows.solves)
-        return replace(end, top_share=max(map(float, shares)))
+        if rows.failure:
+            return replace(end, failure=rows.failure)
+        return replace(end, top_share=rows.top_share())
 
     def weights(self, model: Model, sign: int) -> np.ndarray:
         """The worst-case weights, fitted to all rows."""
         if self._is_fixed(model):
             return np.ones(len(self.study))
-        solution = lower_bound(self._problem(model, sign), model, self.settings.solver)
-        if not solution.converged:
-            raise RuntimeError(f"The solve for the weights failed. {Status[solution.status]}")
-        return np.array(solution.weights)
+        rows = solve_in_sample(self._problem(model, sign), model, self.settings.solver)
+        if rows.failure:
+            raise RuntimeError(f"The solve for the weights did not converge. {rows.failure}")
+        return rows.weights
 
     def _unit(self) -> tuple[float, float]:
         """The origin and the unit in which the outcome is solved."""
@@ -88,12 +80,11 @@ class Estimator:
     def _solve(self, problem: Problem, model: Model) -> tuple[DualRows, float]:
         """The rows of the bound, and how much too tight their mean is."""
         rows = solve_in_sample(problem, model, self.settings.solver)
-        solution = rows.solves[0][1]
-        if not solution.converged:
+        if rows.failure:
             return rows, 0.0
-        optimism, has_density = _optimism(problem, model, solution, self.study.cluster)
+        optimism, has_density = rows.optimism(self.study.cluster)
         if has_density or model.box is None:
-            return rows, float(optimism)
+            return rows, optimism
         # A held-out bound is too loose by as much as the bound in sample is too tight.
         held_out = solve_out_of_fold(problem, model, self.settings.solver, self.fold)
         return rows, max(self.study.mean(rows.value - held_out.value) / 2, 0.0)
@@ -151,7 +142,7 @@ class Normalized(Estimator):
     def _correction(self, sign: int, rows: DualRows | None) -> np.ndarray:
         """The delta method's terms for the two scale factors. Their mean is 0."""
         ratio, terms = self._target() / self.logging.taken, np.zeros(len(self.study))
-        weights = 1.0 if rows is None else np.asarray(rows.solves[0][1].weights)
+        weights = 1.0 if rows is None else rows.weights
         for part, mass in self.estimand.parts():
             share = self.study.mean(part * ratio * weights * self._outcome(sign))
             terms += share * (mass - part * np.abs(ratio)) / self.study.mean(mass)
@@ -182,11 +173,3 @@ class Augmented(Estimator):
             quantile = self._quantile(rows.model)
             expected += expected_shift(study, by_arm, shift, self.predictions, quantile, self.fold)
         return augmentation(study, self.logging.taken, by_arm * expected)
-
-
-@eqx.filter_jit
-def _optimism(
-    problem: Problem, model: Model, solution: Solution, cluster: np.ndarray
-) -> tuple[Array, Array]:
-    inference = infer(problem, model, solution, cluster=cluster)
-    return inference.optimism, inference.has_density

@@ -18,9 +18,11 @@ from kcmc_jax.analysis.crossfit import Task, weighting
 _PENALTIES = 10.0 ** np.arange(1, -7.1, -0.5)
 _TREES = (4, 20, 50, 120)
 _BINS = 128
-_LANDMARKS = 200
-# With more rows the kernel features would fill the memory, and trees do as well.
-_MOST_KERNEL_ROWS = 50_000
+_KNOTS, _LANDMARKS = 10, 100
+# With more rows the expansions would fill the memory, and trees do as well.
+_MOST_EXPANDED_ROWS, _MOST_EXPANDED_COLUMNS = 50_000, 300
+# With less, an expansion interpolates rows that are repeated, and is wild between them.
+_LEAST_PENALTY = 0.3
 # Fewer rows than this support nothing beyond a linear model.
 _FEWEST_FLEXIBLE_ROWS = 100
 # A path ends at the first step that lowers the loss by less than this share.
@@ -57,24 +59,19 @@ def fit_quietly(estimator: Any, x: np.ndarray, target: np.ndarray, weight: np.nd
 
 @dataclass(frozen=True)
 class Regressor:
-    """A linear model, blended with kernel ridge and boosted trees where those do better."""
+    """A linear model, blended with smooth expansions and boosted trees where those do better."""
 
-    kernel: np.ndarray  # (n, m) Nyström features
+    expansions: list[np.ndarray]  # splines, products and Nyström features, as far as they fit
     bins: np.ndarray  # (n, d) each column's rank, coarsely, which spares every tree fit the sorting
 
     @classmethod
     def prepare(cls, x: np.ndarray, seed: int) -> "Regressor":
-        from sklearn.kernel_approximation import Nystroem
-
-        kernel, bins = np.empty((len(x), 0)), np.empty(x.shape, np.uint8)
-        if x.shape[1] and _FEWEST_FLEXIBLE_ROWS <= len(x) <= _MOST_KERNEL_ROWS:
-            landmarks = min(_LANDMARKS, len(x) // 4)
-            nystroem = Nystroem(gamma=0.5 / x.shape[1], n_components=landmarks, random_state=seed)
-            kernel = nystroem.fit_transform(x)
+        bins = np.empty(x.shape, np.uint8)
         for j, column in enumerate(x.T):
             edges = np.quantile(column, np.arange(1, _BINS) / _BINS, method="lower")
             bins[:, j] = np.searchsorted(np.union1d(edges, column.min()), column)
-        return cls(kernel, bins)
+        expand = x.shape[1] and _FEWEST_FLEXIBLE_ROWS <= len(x) <= _MOST_EXPANDED_ROWS
+        return cls(list(_expansions(x, bins.max(axis=0) > 1, seed)) if expand else [], bins)
 
     def predict(self, task: Task, binary: bool = False) -> np.ndarray:
         """Out-of-fold predictions on every row."""
@@ -86,14 +83,33 @@ class Regressor:
             linear = _add_ridge(task, np.full(len(task.x), task.mean(task.target)))
         if task.known.sum() < _FEWEST_FLEXIBLE_ROWS:
             return linear
-        on_kernel, on_bins = replace(task, x=self.kernel), replace(task, x=self.bins)
-        loss, smooth = _squared_error(task), _add_ridge(on_kernel, linear)
+        on_bins, loss = replace(task, x=self.bins), _squared_error(task)
+        smooth = self._smoothed(task, linear)
         probe = linear + next(_boosting_path(replace(on_bins, target=task.target - linear)))
         if min(loss(smooth), loss(probe)) > (1 - _LEAST_FLEXIBLE_GAIN) * loss(linear):
             return linear
         # Trees fit a step far better from scratch than after a line has been drawn through it.
         trees = _best(_boosting_path(on_bins), loss, _LEAST_FLEXIBLE_GAIN)[0]
-        return _blend(task, [linear, smooth, probe, _add_ridge(on_kernel, trees)])
+        return _blend(task, [linear, smooth, probe, self._smoothed(task, trees)])
+
+    def _smoothed(self, task: Task, fit: np.ndarray) -> np.ndarray:
+        for x in self.expansions:
+            fit = _add_ridge(replace(task, x=x), fit, _LEAST_PENALTY)
+        return fit
+
+
+def _expansions(x: np.ndarray, graded: np.ndarray, seed: int) -> Iterator[np.ndarray]:
+    from sklearn.kernel_approximation import Nystroem
+    from sklearn.preprocessing import PolynomialFeatures, SplineTransformer
+
+    # The columns are standardised; an outlier must not be squared, nor stretch the knots.
+    x, d = np.clip(x, -4, 4), x.shape[1]
+    if d * (d + 3) // 2 <= _MOST_EXPANDED_COLUMNS:
+        yield PolynomialFeatures(2, include_bias=False).fit_transform(x)
+    if 0 < graded.sum() * (_KNOTS + 2) <= _MOST_EXPANDED_COLUMNS:
+        yield SplineTransformer(_KNOTS).fit_transform(x[:, graded])
+    landmarks = min(_LANDMARKS, len(x) // 4)
+    yield Nystroem(gamma=0.5 / d, n_components=landmarks, random_state=seed).fit_transform(x)
 
 
 def is_learnable(task: Task) -> bool:
@@ -129,12 +145,10 @@ def fold_means(task: Task) -> np.ndarray:
     return means
 
 
-def _add_ridge(task: Task, fit: np.ndarray) -> np.ndarray:
+def _add_ridge(task: Task, fit: np.ndarray, least_penalty: float = 0.0) -> np.ndarray:
     """`fit` plus the best ridge regression of what it leaves."""
-    if task.x.shape[1] == 0:
-        return fit
     rest = replace(task, target=task.target - fit)
-    path = ridge(rest, _PENALTIES * task.weight[task.known].sum())
+    path = ridge(rest, np.maximum(_PENALTIES * task.weight[task.known].sum(), least_penalty))
     return fit + min(path, key=_squared_error(rest))
 
 

@@ -24,7 +24,7 @@ _QUANTITY = re.compile(
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _OTHER_DATE = re.compile(
-    rf"\d{{1,4}}([-/.])\d{{1,2}}\1\d{{1,4}}\b|\d{{1,2}}[-. ]+{_MONTH}[-., ]+\d|{_MONTH}\.? \d+,? \d"
+    rf"\d{{1,4}}([-/.])\d{{1,2}}\1\d{{1,4}}(?!\d)|\d{{1,2}}[-. ]+{_MONTH}[-., ]+\d|{_MONTH}\.? \d+,? \d"
 )
 # Bands such as "18-24" are few. More labels than this that open with a digit are measurements.
 _MOST_BANDS = 25

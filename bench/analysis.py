@@ -1,0 +1,211 @@
+"""The statistical figures and the scaling of `analyze`: python bench/analysis.py PART.
+
+Long studies can be run in pieces with --first and --samples; a sample's seed is its number.
+"""
+
+import argparse
+import resource
+import subprocess
+import sys
+import time
+import warnings
+
+import numpy as np
+from scipy.special import expit, ndtri
+from scipy.stats import norm
+
+import kcmc_jax as kcmc
+from kcmc_jax.datasets import BinaryDesign, ConfoundedDesign, load_rhc
+
+PAPER = BinaryDesign()
+# Dorn, Guo and Kallus, in the GitHub repository CausalML/DoublyValidDoublySharpSensitivity.
+PUBLISHED_ESTIMATE, PUBLISHED_WIDTH = -0.0548, 0.1219 + 0.2331
+
+
+class UnevenDesign:
+    """Y = mean(X, T) + spread(X, T)·N(0, 1), on five standard normal covariates."""
+
+    covariates = ("x1", "x2", "x3", "x4", "x5")
+
+    def __init__(self, mean, spread):
+        self.mean, self.spread = mean, spread
+
+    def sample(self, n, seed):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(5, n))
+        p = expit(0.5 * x[0] - 0.5 * x[1])
+        t = (rng.random(n) < p).astype(int)
+        y = self.mean(x, t) + self.spread(x, t) * rng.normal(size=n)
+        columns = dict(zip(self.covariates, x, strict=True))
+        return columns | {"treatment": t, "outcome": y, "propensity": p}
+
+
+class PaperDesign(UnevenDesign):
+    """The paper's design, with its mean and spread spelled out."""
+
+    def __init__(self):
+        slopes = np.array([[0, 0.5, -0.5, 0, 0], [-1.5, 1.5, -2, 1, 0.5]])
+        super().__init__(lambda x, t: (2.5, 0.5)[t] + slopes[t] @ x, lambda x, t: 1.0)
+
+    def sample(self, n, seed):
+        return PAPER.sample(n, seed)
+
+
+def oracle_width(design, data, sizes, gamma=2.0):
+    """The width that the true quantiles give on this sample; its expectation is the sharp width.
+
+    `sizes` holds |π| for each arm. Subtracting this takes most of the noise out of a mean width.
+    """
+    x, terms = np.array([data[name] for name in design.covariates]), 0
+    taus = 1 / (1 + gamma), gamma / (1 + gamma)
+    for t, p in enumerate([1 - data["propensity"], data["propensity"]]):
+        spread = design.spread(x, t)
+        z = (data["outcome"] - design.mean(x, t)) / spread
+        pinball = sum((z - ndtri(tau)) * (tau - (z < ndtri(tau))) for tau in taus)
+        expected = 2 * norm.pdf(ndtri(taus[0]))
+        term = np.where(data["treatment"] == t, (pinball - expected) * (1 - p) / p, expected)
+        terms += sizes[t] * spread * (gamma - 1 / gamma) * term
+    return terms.mean()
+
+
+UNEVEN = {
+    "steps": UnevenDesign(
+        lambda x, t: 2.0 * (x[0] > 0) - 1.5 * (x[1] > 0.5) + t * (1 + (x[2] > 0)),
+        lambda x, t: 0.5 + 1.0 * (x[3] > 0),
+    ),
+    "waves": UnevenDesign(
+        lambda x, t: 1.5 * np.sin(2 * x[0]) + 0.5 * x[1] ** 2 + t * (1 + x[2]),
+        lambda x, t: np.exp(0.4 * x[0]) + 0.2 * t,
+    ),
+    "products": UnevenDesign(
+        lambda x, t: x[0] * x[1] + np.abs(x[2]) + t * (1 + x[0]),
+        lambda x, t: 0.5 + 0.6 * np.abs(x[1]),
+    ),
+}
+
+
+def run(data, covariates, **options):
+    # Among thousands of samples, a few rightly warn of poor overlap.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return kcmc.analyze(data, "outcome", "treatment", covariates, progress=False, **options)
+
+
+def excess_widths(design, n, seeds, against_coin=False):
+    """Each sample's width at Gamma = 2 above the oracle's, as a share of the sharp width."""
+    widths = []
+    for seed in seeds:
+        data, policy, sizes = design.sample(n, seed), kcmc.ATE(), (1, 1)
+        if against_coin:
+            coin = kcmc.Discrete({0: 0.5, 1: 0.5})
+            policy = kcmc.Discrete({0: 1 - data["policy"], 1: data["policy"]}) - coin
+            sizes = [np.abs(data["policy"] - 0.5)] * 2
+        options = {"policy": policy, "model": kcmc.Tan(2), "propensity": "propensity"}
+        report = run(data, design.covariates, **options)
+        widths.append([report.upper[0] - report.lower[0], oracle_width(design, data, sizes)])
+    ours, oracle = np.transpose(widths)
+    return (ours - oracle) / oracle.mean()
+
+
+def show_excess(name, design, n, seeds, against_coin=False):
+    excess = excess_widths(design, n, seeds, against_coin)
+    error = excess.std(ddof=1) / np.sqrt(len(excess))
+    print(f"{name}, n = {n:,}: {excess.mean():+.2%} ± {error:.2%} over {len(seeds)} samples")
+
+
+def rhc(seeds):
+    """The published study of right heart catheterisation, in a new process."""
+    data = load_rhc()
+    start = time.perf_counter()
+    covariates = [name for name in data if name not in ("survived", "rhc")]
+    report = kcmc.analyze(data, "survived", "rhc", covariates, progress=False)
+    seconds, width = time.perf_counter() - start, report.upper[2] - report.lower[2]
+    print(report, report.breakdown(), sep="\n")
+    print(f"estimate {report.estimate:.4f} (published {PUBLISHED_ESTIMATE})")
+    print(f"standard error {report.standard_error:.4f}")
+    print(f"width at Gamma = 2 {width:.4f}, {width / PUBLISHED_WIDTH - 1:+.1%} of the published")
+    print(f"{seconds:.1f} s, compilation included")
+
+
+def width(seeds):
+    """Mean width above sharp at Gamma = 2: the ATE on the paper's design."""
+    show_excess("paper", PaperDesign(), 2_000, seeds)
+    show_excess("paper", PaperDesign(), 20_000, seeds[: len(seeds) // 2])
+
+
+def uneven(seeds):
+    """The same on designs with a nonlinear mean and uneven noise."""
+    for name, design in UNEVEN.items():
+        show_excess(name, design, 4_000, seeds)
+
+
+def contrast(seeds):
+    """The same for the paper's policy less a coin toss, which changes sign within each arm."""
+    show_excess("contrast", PaperDesign(), 20_000, seeds, against_coin=True)
+
+
+def coverage(seeds):
+    """The paper's design and policy at n = 2,000 and Gamma = 1.5, with a fitted propensity."""
+    low, high = PAPER.sharp_bounds(1.5)
+    misses, errors = np.zeros(2), []
+    for seed in seeds:
+        data = PAPER.sample(2_000, seed)
+        policy = kcmc.Discrete({0: 1 - data["policy"], 1: data["policy"]})
+        options = {"policy": policy, "model": kcmc.Tan(1.5)}
+        report = run(data, PAPER.covariates, **options)
+        misses += report.lower_ci[0] > low, report.upper_ci[0] < high
+        if seed % 10 == 0:
+            both = report, run(data, PAPER.covariates, estimator="plain", **options)
+            errors.append([[each.standard_error, *each.lower_se, *each.upper_se] for each in both])
+    for side, count in zip(("lower", "upper"), misses, strict=True):
+        print(f"{side} end misses in {count:.0f} of {len(seeds)} samples, {count / len(seeds):.1%}")
+    for name, (ours, plain) in zip(
+        ("estimate", "lower", "upper"), np.mean(errors, axis=0).T, strict=True
+    ):
+        print(f"standard error, {name}: {ours:.4f} against plain's {plain:.4f}, {ours / plain:.2f}")
+
+
+def confounded(seeds):
+    """How often the interval holds the true effect, under a real confounder, at n = 2,000."""
+    design = ConfoundedDesign()
+    model, holds = kcmc.Tan([1, design.gamma]), []
+    for seed in seeds:
+        report = run(design.sample(2_000, seed), design.covariates, model=model)
+        holds.append((report.lower_ci <= design.ate) & (design.ate <= report.upper_ci))
+    for gamma, count in zip(model.level, np.sum(holds, axis=0), strict=True):
+        print(f"Gamma = {gamma:g}: {count} of {len(seeds)} samples")
+
+
+def scale(seeds):
+    """Time and memory with ten covariates and all defaults, each size in a new process."""
+    for rows in (100_000, 1_000_000):
+        subprocess.run([sys.executable, __file__, "scale", "--rows", str(rows)], check=True)
+
+
+def one_size(rows):
+    data = PAPER.sample(rows)
+    noise = np.random.default_rng(1).normal(size=(5, rows))
+    data |= {f"x{j}": column for j, column in enumerate(noise, start=6)}
+    start = time.perf_counter()
+    report = run(data, [f"x{j}" for j in range(1, 11)])
+    seconds = time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak *= 1 if sys.platform == "darwin" else 1024
+    print(f"{rows:,} rows: {seconds:.1f} s, {peak / 1e9:.2f} GB, {report.basis_size} columns")
+
+
+SAMPLES = {rhc: 1, width: 60, uneven: 20, contrast: 20, coverage: 1000, confounded: 100, scale: 1}
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in SAMPLES}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument("--samples", type=int)
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--rows", type=int, help="time this one size and stop")
+    arguments = parser.parse_args()
+    if arguments.rows:
+        one_size(arguments.rows)
+        sys.exit()
+    for part in [parts[name] for name in arguments.parts or parts]:
+        print(f"\n{part.__doc__}", flush=True)
+        part(range(arguments.first, arguments.first + (arguments.samples or SAMPLES[part])))
