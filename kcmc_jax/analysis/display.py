@@ -72,7 +72,7 @@ def text_table(rows: list[list[str]], left: int = 0) -> list[str]:
     ]
 
 
-def _number_format(report: "Report") -> Callable[[float], str]:
+def number_format(report: "Report") -> Callable[[float], str]:
     """Enough digits to show two of the standard error, and the same on every line."""
     error, size = report.standard_error, abs(report.estimate)
     if not 1e-12 * size < error < math.inf:
@@ -85,7 +85,7 @@ def _number_format(report: "Report") -> Callable[[float], str]:
 
 
 def _summary(report: "Report") -> list[str]:
-    show, settings = _number_format(report), report.settings
+    show, settings = number_format(report), report.settings
     return [
         f"{len(report.rows):,} rows; {settings['estimator']} estimator; model {settings['model']}; "
         f"{report.basis_size:,} basis columns",
@@ -95,7 +95,7 @@ def _summary(report: "Report") -> list[str]:
 
 
 def _table(report: "Report", curve: Curve) -> list[list[str]]:
-    show = _number_format(report)
+    show = number_format(report)
     rows = [[curve.parameter or "model", "lower", "upper", f"{confidence(report)} interval"]]
     for k, level in enumerate(curve.levels):
         name = "Box" if level is None else f"{level:g}"
@@ -110,7 +110,7 @@ def confidence(report: "Report") -> str:
 
 def _sentence(report: "Report", curve: Curve) -> str:
     order = np.argsort(report.levels)
-    show, last = _number_format(report), order[-1]
+    show, last = number_format(report), order[-1]
     condition = "If hidden confounding stays within the model"
     if curve.parameter is not None:
         condition += f" at {curve.parameter} = {report.levels[last]:g}"

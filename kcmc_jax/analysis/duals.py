@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from kcmc_jax.bounds import lower_bound
-from kcmc_jax.inference import infer, weight_diagnostics
+from kcmc_jax.compiling import quick_jit
+from kcmc_jax.inference import weight_diagnostics
+from kcmc_jax.inference.sandwich import quiet_infer
 from kcmc_jax.loss import dual_loss
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Solution, Status, Theta
@@ -52,8 +54,8 @@ class DualRows:
         """How much too tight a solve in sample is, and whether the estimate of that is sound."""
         problem, model, solution = self.solves[0]
         cluster = np.pad(cluster, (0, len(problem.outcome) - len(cluster)), mode="edge")
-        optimism, has_density = _optimism(problem, model, solution, cluster)
-        return float(optimism), bool(has_density)
+        inference = quiet_infer(problem, model, solution, jnp.asarray(cluster), small_sample=True)
+        return float(inference.optimism), bool(inference.has_density)
 
 
 def solve_in_sample(problem: Problem, model: Model, solver: Solver) -> DualRows:
@@ -110,7 +112,7 @@ def _evaluate(problem: Problem, model: Model, theta: Theta, fit: np.ndarray) -> 
     return np.stack(_row_terms(*columns, fit - constant, np.float64(constant), theta.eta_f, model))
 
 
-@eqx.filter_jit
+@quick_jit
 def _row_terms(
     y: Float[Array, " n"],
     p: Float[Array, " n"],
@@ -127,12 +129,3 @@ def _row_terms(
     # Each row's loss depends on that row alone, so one pullback gives every derivative.
     values, pullback = jax.vjp(loss, p)
     return -values, p**2 * pullback(jnp.ones_like(p))[0]
-
-
-@eqx.filter_jit
-def _optimism(
-    problem: Problem, model: Model, solution: Solution, cluster: np.ndarray
-) -> tuple[Array, Array]:
-    """Compiled, so that an outcome with few values sets a flag and issues no warning."""
-    inference = infer(problem, model, solution, cluster=cluster)
-    return inference.optimism, inference.has_density

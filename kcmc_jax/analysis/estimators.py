@@ -104,15 +104,8 @@ class Estimator:
     def _problem(self, model: Model, sign: int) -> Problem:
         p, target, rows = self.logging.taken, self._target(), np.arange(len(self.study))
         constant = model.divergence is not None
-        basis = self.basis.columns(p, target, self._quantile(model), constant, rows)
+        basis = self.basis.columns(p, target, balancing_quantile(model, p), constant, rows)
         return Problem(self._outcome(sign), p, target, basis, self.study.weight)
-
-    def _quantile(self, model: Model) -> float:
-        """The quantile of the outcome at which the worst-case weights switch ends."""
-        if model.box is None:
-            return 1 / (1 + SELECTION_GAMMA)
-        low, high = map(np.asarray, model.box.limits(self.logging.taken))
-        return float(np.sum(1 - low) / np.sum(high - low))
 
     def _end(self, terms: np.ndarray, sign: int, optimism: float = 0.0) -> End:
         """The estimand's ratio of means, with its standard error by the delta method."""
@@ -170,6 +163,14 @@ class Augmented(Estimator):
         expected = sign * self.predictions.mean
         if rows is not None:
             shift = rows.slope / np.where(target == 0, 1, target) - self._outcome(sign)
-            quantile = self._quantile(rows.model)
+            quantile = balancing_quantile(rows.model, self.logging.taken)
             expected += expected_shift(study, by_arm, shift, self.predictions, quantile, self.fold)
         return augmentation(study, self.logging.taken, by_arm * expected)
+
+
+def balancing_quantile(model: Model, logging_prob: np.ndarray) -> float:
+    """The quantile of the outcome at which the worst-case weights switch ends."""
+    if model.box is None:
+        return 1 / (1 + SELECTION_GAMMA)
+    low, high = map(np.asarray, model.box.limits(logging_prob))
+    return float(np.sum(1 - low) / room) if (room := np.sum(high - low)) else 0.5

@@ -35,7 +35,7 @@ class Predictions:
             return np.column_stack([self.mean[rows, arm], self.spread[rows, arm]])
         rate = np.asarray(self.rate)[rows, arm]
         # A quantile of an outcome with two values is a step in its rate.
-        steps = [np.clip((rate - at) / _RAMP + 0.5, 0, 1) for at in (quantile, 1 - quantile)]
+        steps = [np.clip((rate - at) / _RAMP, -0.5, 0.5) for at in (quantile, 1 - quantile)]
         return np.column_stack([self.mean[rows, arm], *steps])
 
 

@@ -61,7 +61,8 @@ def analyze(
     Args:
         data: a pandas, Polars or PyArrow table, or a mapping from names to arrays.
         outcome, treatment, covariates: names of its columns.
-        policy: `ATE()` by default; `ATT`, `Always`, `Discrete`, `Gaussian`, or `a - b`.
+        policy: `ATE()` by default; `ATT`, `Always`, `Discrete`, `Gaussian`, what `learn` returns,
+            or `a - b`.
         model: `Tan([1, 1.5, 2, 3])` by default, and `LikelihoodRatio` for a continuous action.
         propensity: (n, K) in the order of the sorted arms, (n,) for the treated of two arms, or a
             scikit-learn model to fit out of fold. Left out, a logistic model is fitted.
@@ -92,8 +93,8 @@ def analyze(
     policy = ATE() if policy is None else policy
     if not isinstance(policy, Question):
         raise TypeError(
-            f"policy must be ATE(), ATT(), Always(arm), Discrete(...), Gaussian(...) or the "
-            f"difference of two policies, not {policy!r}."
+            f"policy must be ATE(), ATT(), Always(arm), Discrete(...), Gaussian(...), a learned "
+            f"policy or the difference of two policies, not {policy!r}."
         )
     study = read_study(
         data,

@@ -94,7 +94,9 @@ def read_study(
     if propensity is not None and logging_prob is not None:
         raise ValueError("Pass propensity or logging_prob, not both.")
     if isinstance(propensity, type):
-        raise ValueError(f"propensity must be a model such as {propensity.__name__}(), not a class.")
+        raise ValueError(
+            f"propensity must be a model such as {propensity.__name__}(), not a class."
+        )
     table = Table(data)
     names = _covariate_names(covariates, outcome, treatment)
     model = propensity if hasattr(propensity, "fit") else None
