@@ -1,5 +1,6 @@
 """Gradient ascent on the lower bound."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,13 +11,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from kcmc_jax.checks import enforce, is_concrete
+from kcmc_jax.bounds import check_arguments
+from kcmc_jax.checks import enforce
+from kcmc_jax.compiling import is_eager, quick_jit
 from kcmc_jax.learning.objective import Objective, Parameters, TargetFn, read_held_out
 from kcmc_jax.learning.result import (
     Learned,
     along_path,
     blank_unless,
-    check_arguments,
     strongly_typed,
     warn_of_failure,
 )
@@ -68,7 +70,9 @@ def learn_policy(
         >>> from kcmc_jax import Tan
         >>> action = jnp.array([0, 0, 1, 1])
         >>> problem = Problem([1.0, 2.0, 3.0, 5.0], [0.5] * 4, [0.5] * 4, jnp.eye(2)[action])
-        >>> learned = learn_policy(problem, Tan(2), lambda z: jax.nn.softmax(z)[action], jnp.zeros(2))
+        >>> def policy(z):
+        ...     return jax.nn.softmax(z)[action]
+        >>> learned = learn_policy(problem, Tan(2), policy, jnp.zeros(2))
         >>> int(learned.params.argmax()), round(float(learned.value), 1)
         (1, 3.7)
     """
@@ -100,7 +104,6 @@ class _Climb(NamedTuple):
     free: PyTree
     memory: PyTree  # the optimiser's state
     best: _Best
-    curves: Float[Array, "steps objectives"]
     status: Status
     halted: Bool[Array, ""]
 
@@ -128,29 +131,31 @@ class Ascent:
             *(params.free, climb.memory, climb.best.gap, params.free),
         )
         end = self.steps + 1
-        if is_concrete(climb, objectives, model, update):
+        task = end, objectives, model, update, self.solver
+        if is_eager(climb, objectives, model, update):
+            strides = []
             with progress_bar("learn", end, self.progress) as bar:
-                while (step := int(climb.step)) < end and not climb.halted:
-                    stop = min(step + _STRIDE, end)
-                    climb = _advance(climb, stop, objectives, model, update, self.solver)
-                    bar.update(stop - step)
-            if climb.halted:
-                _explain(climb, objectives, model)
+                for done in range(0, end, _STRIDE):
+                    climb, values = _advance(climb, *task, _STRIDE)
+                    strides.append(np.asarray(values)[: end - done])
+                    if climb.halted:
+                        _explain(climb, strides[-1][int(climb.step) - done], objectives, model)
+                    bar.update(len(strides[-1]))
+            best, curves = climb.best, [jnp.asarray(x) for x in np.concatenate(strides).T]
         else:
-            climb = _advance(climb, end, objectives, model, update, self.solver)
-        free, values, gap, theta = blank_unless(~climb.halted, climb.best)
-        held_out = (values[1], climb.curves[:, 1]) if len(objectives) > 1 else ()
-        whole = eqx.combine(free, params.fixed)
-        return Learned(whole, values[0], gap, theta, climb.curves[:, 0], climb.status, *held_out)
+            climb, values = _advance(climb, *task, end)
+            best, curves = blank_unless(~climb.halted, climb.best), list(values.T)
+        held_out = (best.values[1], curves[1]) if len(objectives) > 1 else ()
+        whole, value = eqx.combine(best.free, params.fixed), best.values[0]
+        return Learned(whole, value, best.gap, best.theta, curves[0], climb.status, *held_out)
 
     def _start(self, objectives: list[Objective], model: Model, free: PyTree) -> _Climb:
         basis = jax.eval_shape(lambda: objectives[0].problem_at(free, model).basis)
         zero = jnp.zeros((), basis.dtype)
-        curves = jnp.full((self.steps + 1, len(objectives)), jnp.nan, basis.dtype)
         theta = Theta(jnp.zeros(basis.shape[1], basis.dtype), zero)
-        best = _Best(free, jnp.full_like(curves[0], -jnp.inf), zero, theta)
+        best = _Best(free, jnp.full(len(objectives), -jnp.inf, basis.dtype), zero, theta)
         memory, status = strongly_typed((self.optimizer.init(free), Status.converged))
-        return _Climb(jnp.int32(0), free, memory, best, curves, status, jnp.array(False))
+        return _Climb(jnp.int32(0), free, memory, best, status, jnp.array(False))
 
     def _update(self, objective: Objective, model: Model) -> Callable[..., Any]:
         def loss(free: PyTree) -> Array:
@@ -168,19 +173,24 @@ class Ascent:
         return update
 
 
-@jax.jit(static_argnames="solver")
+@functools.partial(quick_jit, static_argnames=("solver", "length"))
 def _advance(
     climb: _Climb,
-    stop: int,
+    end: int,
     objectives: list[Objective],
     model: Model,
     update: Staged,
     solver: Solver,
-) -> _Climb:
-    """Bound the current parameters and update them, until the step is `stop`."""
-    training, *others = objectives
+    length: int,
+) -> tuple[_Climb, Float[Array, "length objectives"]]:
+    """Bound the current parameters and update them, `length` times or up to the step `end`."""
+    (training, *others), start = objectives, climb.step
 
-    def step(climb: _Climb) -> _Climb:
+    def goes_on(state: tuple[_Climb, Array]) -> Array:
+        return (state[0].step < jnp.minimum(start + length, end)) & ~state[0].halted
+
+    def step(state: tuple[_Climb, Array]) -> tuple[_Climb, Array]:
+        climb, curves = state
         ascend = jax.value_and_grad(training.bound, has_aux=True)
         (value, solution), slope = ascend(climb.free, model, solver)
         solves = [(value, solution), *(rows.bound(climb.free, model, solver) for rows in others)]
@@ -188,7 +198,7 @@ def _advance(
         free, memory = update(climb.free, climb.memory, value, slope)
 
         # A solve that stops short still gives a valid bound, so only NaN ends the ascent.
-        moved = _all_finite((slope, free)) | (climb.step == len(climb.curves) - 1)
+        moved = _all_finite((slope, free)) | (climb.step == end - 1)
         halted = jnp.isnan(values).any() | ~moved
         status = Status.where(moved, climb.status, Status.bad_gradient)
         for bound, solve in reversed(solves):
@@ -197,19 +207,18 @@ def _advance(
 
         here = _Best(climb.free, values, solution.gap, solution.theta)
         best = _choose(value > climb.best.values[0], here, climb.best)
-        curves = climb.curves.at[climb.step].set(values)
+        curves = curves.at[climb.step - start].set(values)
         free = _choose(halted, climb.free, free)
-        return _Climb(climb.step + ~halted, free, memory, best, curves, status, halted)
+        return _Climb(climb.step + ~halted, free, memory, best, status, halted), curves
 
-    return lax.while_loop(lambda climb: (climb.step < stop) & ~climb.halted, step, climb)
+    curves = jnp.full((length, len(objectives)), jnp.nan, climb.best.values.dtype)
+    return lax.while_loop(goes_on, step, (climb, curves))
 
 
-def _explain(climb: _Climb, objectives: list[Objective], model: Model) -> None:
+def _explain(climb: _Climb, values: np.ndarray, objectives: list[Objective], model: Model) -> None:
     """Raise the error that names why the ascent halted, with the row if one is to blame."""
     when = f"after {int(climb.step)} step(s)" if climb.step else "at the initial `params`"
-    for objective, value, rows in zip(
-        objectives, np.asarray(climb.curves[climb.step]), ("training", "held-out"), strict=False
-    ):
+    for objective, value, rows in zip(objectives, values, ("training", "held-out"), strict=False):
         if np.isnan(value):
             problem = objective.problem_at(climb.free, model)
             try:

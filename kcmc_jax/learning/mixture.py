@@ -10,26 +10,26 @@ K − 1 more columns, whose multipliers are β. So the ordinary solver does the 
 """
 
 import dataclasses
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from kcmc_jax.bounds import lower_bound
+from kcmc_jax.bounds import check_arguments, lower_bound
 from kcmc_jax.certificate import feasible_weights
-from kcmc_jax.checks import Rule, as_numbers, enforce, is_concrete, not_finite
+from kcmc_jax.checks import Rule, as_numbers, enforce, not_finite
+from kcmc_jax.compiling import quick_jit
 from kcmc_jax.learning.result import (
     Learned,
     along_path,
     blank_unless,
-    check_arguments,
     warn_of_failure,
 )
 from kcmc_jax.models import Model
-from kcmc_jax.problem import Problem, Status
+from kcmc_jax.problem import Problem, Solution, Status
 from kcmc_jax.program import Program, standardise
 from kcmc_jax.solvers import Newton, Solver
 
@@ -67,11 +67,6 @@ def learn_mixture(
     check_arguments(problem, model, solver)
     columns = _read_candidates(candidates, problem)
     learned = along_path(lambda model: _learn(problem, model, columns, solver), model)
-    if is_concrete(learned.value) and jnp.isnan(learned.value).any():
-        rewards = _rewards(problem, columns)
-        name, finite = "outcome * candidates / logging_prob", f"be finite in {rewards.dtype}"
-        overflow = Rule(None, name, rewards, not_finite(rewards), finite)
-        enforce([*problem.rules(), *model.rules(problem.logging_prob), overflow])
     warn_of_failure(learned)
     return learned
 
@@ -85,17 +80,39 @@ def _read_candidates(candidates: Any, problem: Problem) -> Float[Array, "n K"]:
             f"has shape {columns.shape}.{hint}"
         )
     enforce([Rule(None, "candidates", columns, not_finite(columns), "be finite")])
-    return jnp.asarray(columns, problem.outcome.dtype)
+    columns = jnp.asarray(columns, problem.outcome.dtype)
+    rewards, name = _rewards(problem, columns), "outcome * candidates / logging_prob"
+    enforce([Rule(None, name, rewards, not_finite(rewards), f"be finite in {rewards.dtype}")])
+    return columns
 
 
-@jax.jit(static_argnames="solver")
+class _Proposal(NamedTuple):
+    """Two mixtures to try, and what is known of all mixtures."""
+
+    shares: Float[Array, "2 K"]
+    limit: Float[Array, ""]  # no mixture's bound is higher
+    estimates: Float[Array, " K"]  # each candidate's value with no confounding
+    size: Float[Array, ""]  # of the rewards
+    status: Status  # of the joint solve
+
+
 def _learn(problem: Problem, model: Model, candidates: Array, solver: Solver) -> Learned:
+    proposal, targets = _propose(problem, model, candidates, solver)
+    mixed = (eqx.tree_at(lambda problem: problem.target_prob, problem, x) for x in targets)
+    return _conclude(proposal, [lower_bound(each, model, solver) for each in mixed])
+
+
+@functools.partial(quick_jit, static_argnames="solver")
+def _propose(
+    problem: Problem, model: Model, candidates: Array, solver: Solver
+) -> tuple[_Proposal, list[Array]]:
+    """Solve the joint program. The list holds the `target_prob` of the two mixtures."""
     problem, model, candidates = _without_derivative((problem, model, candidates))
     program, rewards = Program.build(problem, model), _rewards(problem, candidates)
     estimates, count = program.mass @ rewards, rewards.shape[1]
     size = jnp.max(program.mass @ jnp.abs(rewards))
     size = jnp.where(size > 0, size, 1)
-    joint = solver.solve(_joint_program(program, rewards, size), None)
+    joint = solver.solve(_joint_program(program, rewards, size))
 
     # Nothing below trusts that solve. Whatever the mixture, feasible weights are one way for it
     # to fare, so the best candidate under them limits every mixture's bound. So does w = 1.
@@ -110,22 +127,28 @@ def _learn(problem: Problem, model: Model, candidates: Array, solver: Solver) ->
     # The favourite is the answer when the model leaves the weights no room.
     favourite = jax.nn.one_hot(estimates.argmax(), count, dtype=shares.dtype)
     trials = jnp.stack([favourite, jnp.where(shares.sum() > 0, shares / shares.sum(), favourite)])
+    proposal = _Proposal(trials, limit, estimates, size, joint.status)
+    return proposal, [candidates @ shares for shares in trials]
 
-    def bound(shares: Array) -> Any:
-        mixed = eqx.tree_at(lambda problem: problem.target_prob, problem, candidates @ shares)
-        return lower_bound(mixed, model, solver)
 
-    solutions = lax.map(bound, trials)
-    best = jnp.argmax(solutions.value)
-    shares, solution = jax.tree.map(lambda x: x[best], (trials, solutions))
-    gap = jnp.maximum(limit - solution.value, 0) + solution.gap
-    distance = estimates @ shares - solution.value
-    closed = gap <= program.eps**0.45 * distance + program.eps**0.55 * size
-    cause = Status.where(joint.status == Status.max_steps, Status.max_steps, Status.stalled)
-    status = Status.where(solution.converged & ~closed, cause, solution.status)
-    history = jnp.stack([solutions.value[0], solution.value])
-    shares = blank_unless(~jnp.isnan(solution.value), shares)
-    return Learned(shares, solution.value, gap, solution.theta, history, status)
+@quick_jit
+def _conclude(proposal: _Proposal, solutions: list[Solution]) -> Learned:
+    """Take the better mixture, and measure how far it is from the limit."""
+    first, second = solutions
+    shares, best = jax.tree.map(
+        lambda x, y: jnp.where(second.value > first.value, y, x),
+        *zip(proposal.shares, solutions, strict=True),
+    )
+    gap = jnp.maximum(proposal.limit - best.value, 0) + best.gap
+    eps, distance = float(jnp.finfo(gap.dtype).eps), proposal.estimates @ shares - best.value
+    # 1e-7 of the bound's distance from the estimate in float64, and 1e-3 of it in float32.
+    closed = gap <= eps**0.45 * distance + eps**0.55 * proposal.size
+    cause = Status.where(proposal.status == Status.max_steps, Status.max_steps, Status.stalled)
+    status = Status.where(
+        closed, Status.converged, Status.where(best.converged, cause, best.status)
+    )
+    shares, history = blank_unless(~jnp.isnan(gap), shares), jnp.stack([first.value, best.value])
+    return Learned(shares, best.value, gap, best.theta, history, status)
 
 
 def _joint_program(program: Program, rewards: Float[Array, "n K"], size: Array) -> Program:

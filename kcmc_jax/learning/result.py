@@ -10,11 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from kcmc_jax.bounds import lower_bound
 from kcmc_jax.checks import is_concrete
 from kcmc_jax.models import Model
-from kcmc_jax.problem import Problem, Status, Theta
-from kcmc_jax.solvers import Solver
+from kcmc_jax.problem import Status, Theta
 
 Result = TypeVar("Result")
 
@@ -49,11 +47,6 @@ class Learned(eqx.Module):
         return self.status == Status.converged
 
 
-def check_arguments(problem: Problem, model: Model, solver: Solver) -> None:
-    """Refuse what `lower_bound` would, without solving."""
-    jax.eval_shape(lambda: lower_bound(problem, model, solver))
-
-
 def along_path(learn: Callable[[Model], Result], model: Model) -> Result:
     """Learn at the model's level, or at each in its list and stack the results."""
     if np.ndim(model.level) == 0:
@@ -63,7 +56,7 @@ def along_path(learn: Callable[[Model], Result], model: Model) -> Result:
 
 
 def strongly_typed(tree: Any) -> Any:
-    """Return the leaves as arrays whose type a loop will not change, as it would a Python float's."""
+    """Return the leaves as arrays whose type, unlike a Python float's, no loop will change."""
     return jax.tree.map(lambda x: x.astype(x.dtype), jax.tree.map(jnp.asarray, tree))
 
 

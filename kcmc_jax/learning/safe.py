@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from kcmc_jax.bounds import check_arguments
 from kcmc_jax.checks import enforce, is_concrete
+from kcmc_jax.compiling import quick_jit
 from kcmc_jax.learning.ascent import STEPS, Ascent
 from kcmc_jax.learning.objective import Objective, Parameters, TargetFn, read_held_out
 from kcmc_jax.learning.result import (
     Learned,
     along_path,
     blank_unless,
-    check_arguments,
     warn_of_failure,
 )
 from kcmc_jax.loss import dual_loss
@@ -132,7 +133,7 @@ def improve_policy(
     return verdict
 
 
-@jax.jit
+@quick_jit
 def _held_out_bound(
     testing: Objective, free: PyTree, theta: Theta, model: Model
 ) -> tuple[Array, Array]:
