@@ -4,6 +4,8 @@ Any θ gives a bound on one side of the optimum, and any feasible weights give a
 Nothing here trusts the solver.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -11,9 +13,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from kcmc_jax.problem import Solution, Status, Theta
 from kcmc_jax.program import Program, Standardised
+from kcmc_jax.rows import cholesky, cholesky_solve, gram
 
 # A gap of this many roundings of the reward cannot be told from zero.
 _ROUNDINGS = 32
+
+
+class _Repair(NamedTuple):
+    rough: Float[Array, " n"]
+    weights: Float[Array, " n"]
+    shrink: Float[Array, ""]
+    rounds: Int[Array, ""]
 
 
 def noise_floor(program: Program) -> Float[Array, ""]:
@@ -29,14 +39,36 @@ def feasible_weights(standard: Program, weights: Float[Array, " n"]) -> Float[Ar
     """
     a, b, divergence, eps = standard.a, standard.b, standard.divergence, standard.eps
 
-    def project(_: int, w: Array) -> Array:
-        return w - standard.room * (standard.basis @ standard.moments(w - 1))
+    def project(w: Array) -> tuple[Array, Array]:
+        """Return weights that meet the moments, and the shrinking that the limits then need."""
 
-    # The second round removes what imperfect whitening leaves of the first.
-    w = lax.fori_loop(0, 2, project, jnp.where(jnp.isfinite(weights), jnp.clip(weights, a, b), 1))
-    # Passing a limit by a rounding is clipped: where a limit is 1, shrinking would undo it all.
-    beyond = jnp.maximum(a - w, w - b) - 4 * eps * jnp.maximum(w, 1)
-    shrink = jnp.max(jnp.where(beyond > 0, beyond / jnp.abs(w - 1), 0))
+        def correct(_: int, w: Array) -> Array:
+            return w - standard.room * (standard.basis @ standard.moments(w - 1))
+
+        # The second round removes what imperfect whitening leaves of the first.
+        w = lax.fori_loop(0, 2, correct, w)
+        # Passing a limit by a rounding is clipped: where a limit is 1, shrinking would undo it all.
+        beyond = jnp.maximum(a - w, w - b) - 4 * eps * jnp.maximum(w, 1)
+        return w, jnp.max(jnp.where(beyond > 0, beyond / jnp.abs(w - 1), 0))
+
+    def rebalance(w: Array) -> Array:
+        """Move toward the moments by the rows that are far from their limits."""
+        freedom = jnp.minimum(w - a, b - w) + eps * standard.room
+        factor = cholesky(gram(standard.basis, standard.mass * freedom))
+        change = standard.basis @ cholesky_solve(factor, standard.moments(w - 1))
+        return w - freedom * jnp.clip(jnp.nan_to_num(change), -0.9, 0.9)
+
+    def improve(state: _Repair) -> _Repair:
+        rough = lax.cond(state.rounds > 0, rebalance, lambda w: w, state.rough)
+        w, shrink = project(rough)
+        w = jnp.where(shrink <= state.shrink, w, state.weights)
+        return _Repair(rough, w, jnp.fmin(shrink, state.shrink), state.rounds + 1)
+
+    rough = jnp.where(jnp.isfinite(weights), jnp.clip(weights, a, b), 1)
+    start = _Repair(rough, jnp.ones_like(rough), jnp.ones((), rough.dtype), jnp.zeros((), int))
+    _, w, shrink, _ = lax.while_loop(
+        lambda s: (s.shrink > eps**0.72) & (s.rounds < 5), improve, start
+    )
     w = jnp.clip(w + shrink * (1 - w), a, b)
     if divergence is not None:
         # f(0) may be infinite.
@@ -48,16 +80,26 @@ def feasible_weights(standard: Program, weights: Float[Array, " n"]) -> Float[Ar
 
 
 def step_inside(program: Program, standard: Standardised, theta: Theta) -> Theta:
-    """Lower h by a few roundings where a large budget and no box put θ on its domain's edge.
+    """Lower h by a constant, if that is the cheaper way back into the domain of the loss.
 
-    `certify` would otherwise make room by raising η_f, at a cost of the budget times as much.
+    With a large budget and no box the optimum lies on the domain's edge, and rounding may put θ
+    beyond it. The other way back, a larger η_f, costs the budget times as much.
     """
-    if program.divergence is None or program.boxed:
+    divergence = program.divergence
+    if divergence is None or program.boxed:
         return theta
     constant = standard.transform @ standard.program.moments(program.room)
-    drop = 8 * program.eps * jnp.max(program.room * _terms(program, theta))
-    helps = (program.divergence.budget > 4) & (theta.eta_f < 1e3 * drop)
-    return Theta(theta.eta - jnp.where(helps, drop, 0) * constant, theta.eta_f)
+    e, margin = program.residual(theta.eta), 2 * _margin(program, theta)
+    slope = jnp.minimum(divergence.max_slope, 16)
+    drop = jnp.max(program.room * (e + margin - slope * theta.eta_f), initial=0)
+
+    def gain(drop: Array) -> Array:
+        lowered = e - drop * (program.basis @ constant)
+        least = jnp.max(program.room * (lowered + margin / 2)) / divergence.max_slope
+        return program.gain(lowered + margin / 2, jnp.maximum(theta.eta_f, least * 1.000001))
+
+    drops = jnp.stack([jnp.zeros_like(drop), drop])
+    return Theta(theta.eta - drops[_argmin(lax.map(gain, drops))] * constant, theta.eta_f)
 
 
 def certify(
@@ -78,7 +120,7 @@ def certify(
     theta = jax.tree.map(lambda x: jnp.where(size == 0, 0, x), theta)
     e = program.residual(theta.eta)
     terms = _terms(program, theta)
-    eta_f = theta.eta_f if program.divergence is None else _best_eta_f(program, e, theta, terms)
+    eta_f = theta.eta_f if program.divergence is None else _best_eta_f(program, e, theta)
     gain = program.gain(e, eta_f)
     # Feasible weights gain mean(d·e) whatever η is, and e cancels less than r does.
     attained = program.mean(d * e)
@@ -96,19 +138,27 @@ def certify(
     return Solution(value, Theta(theta.eta, eta_f), weights, gap, steps, status)
 
 
-def _best_eta_f(program: Program, e: Array, theta: Theta, terms: Array) -> Array:
+def _best_eta_f(program: Program, e: Array, theta: Theta) -> Array:
     """Return the best of a few η_f: the solver's own, 0, and one that keeps the loss finite."""
     divergence = program.divergence
     assert divergence is not None
     if program.boxed:
         candidates = jnp.stack([jnp.zeros_like(theta.eta_f), jnp.maximum(theta.eta_f, 0)])
     else:
-        # The margin keeps the loss finite when the caller computes e with other rounding.
-        worst = jnp.max(jnp.where(program.mass > 0, e + 4 * program.eps * terms, 0), initial=0)
+        worst = jnp.max(program.room * (e + _margin(program, theta)), initial=0)
         candidates = jnp.stack([theta.eta_f, worst / 16, worst / 2, 2 * worst])
         candidates = jnp.maximum(candidates, worst / divergence.max_slope)
     gains = lax.map(lambda eta_f: program.gain(e, eta_f), candidates)
-    return candidates[jnp.argmin(jnp.where(jnp.isnan(gains), jnp.inf, gains))]
+    return candidates[_argmin(gains)]
+
+
+def _argmin(gains: Array) -> Array:
+    return jnp.argmin(jnp.where(jnp.isnan(gains), jnp.inf, gains))
+
+
+def _margin(program: Program, theta: Theta) -> Float[Array, " n"]:
+    """Return how far inside the domain e must lie, to stay there under a caller's own rounding."""
+    return 4 * program.eps * _terms(program, theta)
 
 
 def _terms(program: Program, theta: Theta) -> Float[Array, " n"]:

@@ -73,7 +73,7 @@ class Problem(eqx.Module):
     basis: Float[Array, "n D"]
     sample_weight: Float[Array, " n"] | None
     # Traced arrays do not tell how they are laid out, so the count is taken here.
-    _shards: int = eqx.field(static=True, repr=False)
+    _shards: int = eqx.field(static=True, repr=False, init=False)
 
     def __init__(
         self,
@@ -137,7 +137,9 @@ class Problem(eqx.Module):
             yield Rule(bad, name, weight, negative, f"{finite} and at least 0")
             yield Rule(bad, name, weight, (weight == 0).all(), "be above 0 on some row")
         r = self.reward
-        yield Rule(Status.overflow, "outcome * target_prob / logging_prob", r, not_finite(r), finite)
+        yield Rule(
+            Status.overflow, "outcome * target_prob / logging_prob", r, not_finite(r), finite
+        )
 
 
 class Theta(eqx.Module):

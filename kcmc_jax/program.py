@@ -50,7 +50,8 @@ class Program(eqx.Module):
     @property
     def room(self) -> Float[Array, " n"]:
         """How freely each weight can move: 0 where it is pinned, and at most 1."""
-        return jnp.minimum(self.b - self.a, 1)
+        span = jnp.minimum(self.b - self.a, 1)
+        return jnp.where(self.a < 1, jnp.clip(4 * (1 - self.a), 1e-4 * span, span), span)
 
     def mean(self, values: Float[Array, " n"]) -> Float[Array, ""]:
         """Return the weighted mean over the rows."""

@@ -80,7 +80,9 @@ def whiten(
         values, vectors = jnp.linalg.eigh(square * unit * unit[:, None], symmetrize_input=False)
         top = jnp.maximum(values[-1], 1)
         kept = (jnp.arange(size) >= empty) & ((passes == 0) | (values > floor * top))
-        step = unit[:, None] * vectors * jnp.where(kept, jnp.maximum(values, floor * top) ** -0.5, 0)
+        step = (
+            unit[:, None] * vectors * jnp.where(kept, jnp.maximum(values, floor * top) ** -0.5, 0)
+        )
         done = (passes == 1) | jnp.all(~kept | (values > floor**0.4 * top))
         return white @ step, transform @ step, passes + 1, done
 

@@ -112,7 +112,9 @@ def _sample(f: Callable[[Array], Array]) -> tuple[float, ...]:
     if np.diff(np.asarray(around_one))[0] > 0.01 * (slopes[-1] - slopes[0]) > 0:
         raise ValueError("`f` must be smooth, but has a kink at 1. For |u − 1| use TotalVariation.")
     if (falls := rises < -1e-5 * np.abs(slopes[1:])).any():
-        raise ValueError(f"`f` must be convex, but its slope falls near {_PROBES[1:][falls][0]:.3g}.")
+        raise ValueError(
+            f"`f` must be convex, but its slope falls near {_PROBES[1:][falls][0]:.3g}."
+        )
     if not (rises[29:31] > 0).all():
         raise ValueError("`f` must be strictly convex, but is linear next to 1.")
     return tuple(values.tolist())

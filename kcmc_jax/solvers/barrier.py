@@ -18,11 +18,8 @@ from kcmc_jax.problem import Theta
 from kcmc_jax.program import Program
 from kcmc_jax.rows import cholesky, cholesky_solve, gram, largest, transposed
 
-import os
-K = {k: float(v) for k, v in (kv.split("=") for kv in os.environ.get("KK", "").split())}
-
 # Aim below the tolerance, since making the weights feasible adds to the gap.
-_MARGIN = 0.05
+_MARGIN = 0.01
 # Stop after this many steps without a better gap.
 _PATIENCE = 6
 
@@ -60,7 +57,11 @@ class Search(NamedTuple):
 
 
 def follow_path(
-    program: Program, tolerance: float, floor: Float[Array, ""], max_steps: int | Array, mu: Array | None = None
+    program: Program,
+    tolerance: float,
+    floor: Float[Array, ""],
+    max_steps: int | Array,
+    mu: Array | None = None,
 ) -> tuple[Theta, Float[Array, " n"], Int[Array, ""]]:
     """Return θ, nearly feasible weights and the number of steps."""
     point = _start(program) if mu is None else _start_on_path(program, mu)
@@ -78,12 +79,10 @@ def follow_path(
             (search.theta, search.weights, search.error),
         )
         # While μ is large the error may rise for a while, and that is no stall.
-        late = _mu(program, point, free) < tolerance * attained + floor
+        late = _mu(program, point, free) < 0.1 * tolerance * attained + floor
         idle = jnp.where(better & (error < 0.9 * search.error), 0, search.idle + late)
-        done = error <= _MARGIN * (tolerance * attained + floor)
+        done = error <= _MARGIN * tolerance * attained + floor / 16
         done |= jnp.isnan(error) | (idle >= _PATIENCE) | (search.steps >= max_steps)
-        if K.get("v"):
-            jax.debug.print("{} err {:.2e} att {:.6e} mu {:.2e} etaf {:.2e} s {:.2e} F {:.3e} wmax {:.2e} wmin {:.2e}", search.steps, error, attained, _mu(program, point, free), point.eta_f, point.s, cost.total, _weights(program, point).max(), _weights(program, point).min())
         point = lax.cond(done, lambda: point, lambda: _step(program, columns, point, cost, free))
         return Search(point, search.steps + ~done, theta, weights, best, idle, done)
 
@@ -115,7 +114,7 @@ def _start(program: Program) -> Point:
     d = jnp.where(low == 0, inward, jnp.where(high == 0, -inward, 0))
     if divergence is not None and not divergence.piecewise_linear:
         spread = jnp.maximum(jnp.sqrt(program.mean(program.room * e**2)), program.eps)
-        d += jnp.clip(K.get("d0", 0.8) * jnp.minimum(reach, 1) * e / spread, (low - d) / 2, (high - d) / 2)
+        d += jnp.clip(0.8 * jnp.minimum(reach, 1) * e / spread, (low - d) / 2, (high - d) / 2)
     u = jnp.stack([d - low, high - d])
     if not program.boxed and len(d) == 1:
         u = u[:1]
@@ -123,14 +122,14 @@ def _start(program: Program) -> Point:
     u = jnp.where(free, u, 1)
     pull = _signs(u) * (eta_f * slope - e)
     if divergence is not None and not divergence.piecewise_linear:
-        mu = K.get("m0", 1.0) * program.mean(jnp.abs(e) * jnp.minimum(program.room, reach))
+        mu = program.mean(jnp.abs(e) * jnp.minimum(program.room, reach))
         mu = jnp.maximum(mu, program.eps * jnp.minimum(reach, 1))
         eta_f = jnp.where(reach < 1, spread / (curvature * reach), mu / s)
         s = jnp.minimum(mu / eta_f, s)
         z = mu / u + jnp.maximum(pull, 0) * jnp.minimum(s / program.room**2, 1)
     else:
         z = jnp.maximum(pull, 0)
-        mu = K.get("b0", 1.0) * program.mean(_total(jnp.where(free, u * z, 0)))
+        mu = program.mean(_total(jnp.where(free, u * z, 0)))
         z += jnp.maximum(mu, program.eps**2) / u
     return Point(d, u, s, jnp.zeros_like(program.basis[0]), e, jnp.where(free, z, 0), eta_f)
 
@@ -159,9 +158,9 @@ def _step(program: Program, columns: Array, point: Point, cost: Cost, free: Arra
     def aim(stage: int, state: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
         _, row_target, budget_target = state
         direction = newton(row_target, budget_target)
-        share = jnp.where(stage == 0, 1, K.get("fl", 0.995) if linear else K.get("f", 0.99))
+        share = jnp.where(stage == 0, 1, 0.995 if linear else 0.99)
         trial = _move(program, point, direction, share.astype(mu.dtype))
-        centring = jnp.clip((_mu(program, trial, free) / mu) ** 3, 0 if linear else K.get("c", 0.003), 1)
+        centring = jnp.clip((_mu(program, trial, free) / mu) ** 3, 0 if linear else 0.003, 1)
         row_target = centring * mu - direction.u * direction.z
         return trial, row_target, centring * mu - direction.s * direction.eta_f
 
@@ -175,6 +174,9 @@ def _linearise(
     """Factor the Newton system, and return the direction toward given u·z and s·η_f."""
     divergence, signs = program.divergence, _signs(point.u)
     stiffness = point.eta_f * cost.curvature + _total(point.z / point.u, keep=2)
+    # A proximal term, which keeps a few very free rows from drowning the others in rounding.
+    # It lets h overshoot a little, which without a box may leave the domain, so there it is weak.
+    stiffness += program.eps ** (0.55 if program.boxed else 0.8) / program.room
     q = jnp.where(free[0], 1 / stiffness, 0)
     system = gram(program.basis, program.mass * _total(q), columns)
     if divergence is not None:

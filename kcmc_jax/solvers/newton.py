@@ -25,7 +25,8 @@ class Newton(Solver):
     Args:
         max_steps: the most steps to take.
         tolerance: the gap to reach, as a share of the bound's distance from the estimate with no
-            confounding. By default 1e-9 in float64 and 1e-4 in float32.
+            confounding. By default 1e-9 in float64 and 1e-3 in float32; the solver aims
+            a hundred times lower.
         screen: under a box with many rows, first try a solve on the few rows whose weight is in
             doubt. The answer is the same, and is certified on all rows either way.
 
@@ -61,7 +62,10 @@ class Newton(Solver):
     def stages(self, problem: Problem, model: Model) -> list[Solver]:
         rows, columns = problem.basis.shape
         if self.screen and model.divergence is None and band_size(rows // problem._shards, columns):
-            return [_BandOnly(self.max_steps, self.tolerance), dataclasses.replace(self, screen=False)]
+            return [
+                _BandOnly(self.max_steps, self.tolerance),
+                dataclasses.replace(self, screen=False),
+            ]
         return [self]
 
     def _band(self, program: Program) -> int:
@@ -70,12 +74,16 @@ class Newton(Solver):
         return band_size(rows // program.shards, columns) if applies else 0
 
     def _tolerance(self, program: Program) -> float:
-        return self.tolerance or (1e-9 if program.eps < 1e-10 else 1e-4)
+        return self.tolerance or (1e-9 if program.eps < 1e-10 else 1e-3)
 
     def _solve_screened(self, program: Program, sight: Sight, size: int) -> tuple[Solution, Sight]:
-        tried, sight = solve_screened(program, sight, size, self._tolerance(program), self.max_steps)
+        tried, sight = solve_screened(
+            program, sight, size, self._tolerance(program), self.max_steps
+        )
         missed = tried.status == Status.stalled
-        return lax.cond(missed, lambda: self._solve_whole(program, tried.steps), lambda: tried), sight
+        return lax.cond(
+            missed, lambda: self._solve_whole(program, tried.steps), lambda: tried
+        ), sight
 
     def _solve_whole(self, program: Program, spent: Array) -> Solution:
         tolerance, standard = self._tolerance(program), standardise(program)

@@ -18,7 +18,7 @@ from kcmc_jax.certificate import certify, feasible_weights, noise_floor
 from kcmc_jax.problem import Solution, Status, Theta
 from kcmc_jax.program import Program, standardise
 from kcmc_jax.rows import put_rows, take_rows, weighted_sum
-from kcmc_jax.solvers.barrier import K, follow_path
+from kcmc_jax.solvers.barrier import follow_path
 from kcmc_jax.solvers.sighting import Sight, refine
 
 _MAX_BAND_STEPS = 40
@@ -37,7 +37,7 @@ def band_size(rows: int, columns: int) -> int:
     The band must outnumber the columns many times to hold every doubtful row. Beyond that, a wider
     one allows a rougher fit, and so fewer passes over all the rows.
     """
-    size = max(int(K.get("kd", 40)) * columns, int(K.get("ks", 0.8) * columns**0.5 * rows**0.6), 512)
+    size = max(40 * columns, int(0.8 * columns**0.5 * rows**0.6), 512)
     return size if rows >= 4 * size else 0
 
 
@@ -57,7 +57,9 @@ def solve_screened(
         solution = certify(program, theta, weights, steps, tolerance, steps >= max_steps)
         # Rows that changed side come first in the next band.
         crossed = guess * program.residual(theta.eta) < 0
-        return _Round(solution, jnp.where(crossed, last.distance / 8, last.distance), last.count + 1)
+        return _Round(
+            solution, jnp.where(crossed, last.distance / 8, last.distance), last.count + 1
+        )
 
     def missed(last: _Round) -> Array:
         return (last.solution.status == Status.stalled) & (last.count < _MAX_ROUNDS)
@@ -108,7 +110,7 @@ def _solve_band(
     band = standard.program
     stakes = jnp.abs(band.reward * (band.b - band.a)).reshape(shards, -1)[:, :-1]
     floor = noise_floor(program) / standard.scale
-    theta, weights, steps = follow_path(band, tolerance, floor, max_steps, K.get("mu", 1) * jnp.mean(stakes))
+    theta, weights, steps = follow_path(band, tolerance, floor, max_steps, jnp.mean(stakes))
     weights = feasible_weights(band, weights).reshape(shards, -1)
     spread = 1 + (weights[:, -1:] - 1) / span * outside
     return standard.restore(theta).eta, put_rows(spread.ravel(), index, weights[:, :-1]), steps

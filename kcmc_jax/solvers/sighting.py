@@ -14,7 +14,6 @@ from jaxtyping import Array, Float, Int
 
 from kcmc_jax.program import Program
 from kcmc_jax.rows import cholesky, gram, take_rows
-from kcmc_jax.solvers.barrier import K
 
 _MAX_STEPS = 40
 
@@ -59,11 +58,13 @@ def survey(program: Program, size: int) -> Sight:
 
     def reweigh(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         weight = state[0]
-        root = jax.scipy.linalg.solve_triangular(cholesky(gram(basis, weight)), identity, lower=True)
+        root = jax.scipy.linalg.solve_triangular(
+            cholesky(gram(basis, weight)), identity, lower=True
+        )
         length = _lengths(basis, root)
         return jnp.where(length > 0, mass / length, 0), weight, root
 
-    _, weight, root = lax.fori_loop(0, int(K.get("its", 4)), reweigh, (mass, mass, identity))
+    _, weight, root = lax.fori_loop(0, 4, reweigh, (mass, mass, identity))
     inverse = root.T @ root
     eta = inverse @ ((weight * reward) @ basis)
     length = _lengths(program.basis, root)
@@ -85,7 +86,7 @@ def refine(
     def step(state: _Descent) -> _Descent:
         # A mean of roots, which outliers move little. The rounding spans a quarter of the band.
         noise = program.mean(share * jnp.sqrt(jnp.abs(state.e) * closeness)) ** 2
-        steepness = closeness / (K.get("sm", 0.7) * band_share * noise)
+        steepness = closeness / (0.7 * band_share * noise)
 
         def deviation(e: Array) -> Array:
             return share * (jnp.clip(0.5 + steepness * e, 0, 1) - level)
@@ -100,9 +101,7 @@ def refine(
         length = 1 / jnp.maximum(1 - slope / (gradient @ direction), 0.25)
         e = state.e + length * change
         crossed = jnp.sum(((e > 0) != (state.e > 0)).astype(e.dtype))
-        calm = jnp.where(crossed < band * program.shards / K.get("calm", 64), state.calm + 1, 0)
-        if K.get("v"):
-            jax.debug.print("rough {} len {} crossed {} noise {}", state.steps, length, crossed, noise)
+        calm = jnp.where(crossed < band * program.shards / 64, state.calm + 1, 0)
         move = length * direction
         new = _Descent(
             state.eta + move, e, inverse, move / (4 * noise), gradient, calm, state.steps + 1
