@@ -1,6 +1,6 @@
 """Certified bounds on the value of a policy under hidden confounding."""
 
-from kcmc_jax import datasets
+from kcmc_jax import baselines, datasets
 from kcmc_jax.analysis import (
     ATE,
     ATT,
@@ -91,6 +91,7 @@ __all__ = [
     "TotalVariation",
     "WeightDiagnostics",
     "analyze",
+    "baselines",
     "bootstrap",
     "build_basis",
     "cross_validate",
