@@ -14,6 +14,7 @@ from kcmc_jax.analysis import (
 )
 from kcmc_jax.analysis.learning import LearnedPolicy, learn
 from kcmc_jax.bounds import lower_bound, upper_bound
+from kcmc_jax.distributed import global_problem, shard_rows
 from kcmc_jax.features import KernelPCA, Linear, build_basis
 from kcmc_jax.inference import (
     Bootstrap,
@@ -53,12 +54,13 @@ from kcmc_jax.models import (
     TotalVariation,
 )
 from kcmc_jax.problem import Problem, Solution, Status, Theta
-from kcmc_jax.solvers import Newton
+from kcmc_jax.solvers import LBFGS, Newton, ProximalGradient, Stochastic
 
 __all__ = [
     "ATE",
     "ATT",
     "KL",
+    "LBFGS",
     "Always",
     "Bootstrap",
     "Box",
@@ -80,12 +82,14 @@ __all__ = [
     "Neyman",
     "Pearson",
     "Problem",
+    "ProximalGradient",
     "RankSelection",
     "Report",
     "ReverseKL",
     "SoftmaxPolicy",
     "Solution",
     "Status",
+    "Stochastic",
     "Tan",
     "Theta",
     "TotalVariation",
@@ -98,6 +102,7 @@ __all__ = [
     "datasets",
     "dual_loss",
     "from_bandit_feedback",
+    "global_problem",
     "implied_gamma",
     "improve_policy",
     "infer",
@@ -107,6 +112,7 @@ __all__ = [
     "lipschitz_constant",
     "lower_bound",
     "select_rank",
+    "shard_rows",
     "specification_error",
     "upper_bound",
     "weight_diagnostics",

@@ -1,0 +1,173 @@
+"""The gain of a standardised program, made finite and smooth for general optimisers.
+
+Each row pays for leaving a centre w₀, so its best weight moves continuously with θ. The price is
+(w − w₀)²/2, or the Bregman distance of f where f is smooth, and either way the best weight has a
+closed form. A narrower width, or a centre nearer the optimal weights, leaves less error.
+"""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from kcmc_jax.loss import best_response
+from kcmc_jax.problem import Theta
+from kcmc_jax.program import Program
+from kcmc_jax.rows import gram
+
+# η and then η_f, each in its unit.
+Position = Float[Array, " D+1"]
+
+
+def capped(program: Program, share: Float[Array, ""] | float = 1.0) -> Program:
+    """Limit each weight to more than the whole budget could buy for its row.
+
+    The optimum stays where it is, and the gain becomes finite at every θ with η_f ≥ 0.
+    `share` is the part of all the mass that these rows hold.
+    """
+    if program.divergence is None or program.boxed:
+        return program
+    # Beyond 2, convexity gives f(w) ≥ f(2)·(w − 1).
+    price = share * program.mass * program.divergence.f(jnp.full((), 2, program.mass.dtype))
+    cap = 2 + 2 * program.divergence.budget / jnp.maximum(price, program.eps**2)
+    return dataclasses.replace(program, b=jnp.minimum(program.b, cap))
+
+
+def best_eta_f(program: Program, e: Float[Array, " n"]) -> Float[Array, ""]:
+    """Return the η_f of least gain at the residuals `e`. It lies inside the conjugate's domain."""
+    divergence, zero = program.divergence, jnp.zeros((), e.dtype)
+    if divergence is None:
+        return zero
+
+    def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        high, step = state
+        w = best_response(e, jnp.exp(high - step), program.a, program.b, divergence)
+        affordable = program.mean(divergence.f(w)) <= divergence.budget
+        return jnp.where(affordable, high - step, high), step / 2
+
+    reach = -2 * jnp.log(zero + program.eps)
+    return jnp.exp(lax.fori_loop(0, 36, halve, (reach, reach))[0])
+
+
+class Units(NamedTuple):
+    """The sizes of θ, of the gain and of a row of the basis, by which all are divided."""
+
+    theta: Position
+    gain: Float[Array, ""]
+    length: Float[Array, ""]
+
+    def to_theta(self, x: Position) -> Theta:
+        """Return the θ at a position."""
+        return Theta(self.theta[:-1] * x[:-1], self.theta[-1] * x[-1])
+
+
+def choose_units(program: Program) -> tuple[Units, Position]:
+    """Return the units that the point η = 0 suggests, and the position of that point."""
+    e = -program.reward
+    eta_f = best_eta_f(program, e)
+    gain = _positive(capped(program).gain(e, eta_f))
+    # The budget's term is a part of the gain, so this is the most that η_f can be.
+    most = gain if program.divergence is None else gain / program.divergence.budget
+    most = jnp.where(jnp.isfinite(most), most, eta_f)
+    eta = jnp.full_like(program.basis[0], jnp.sqrt(_positive(program.mean(program.room))))
+    units = Units(jnp.append(eta, most), gain, _positive(program.mean(row_lengths(program))))
+    return units, jnp.append(0 * eta, eta_f / most)
+
+
+def row_lengths(program: Program) -> Float[Array, " n"]:
+    """Return ‖ψ‖, or 0 for a row that is pinned."""
+    return jnp.where(program.room > 0, jnp.linalg.norm(program.basis, axis=1), 0)
+
+
+class Smoothed(eqx.Module):
+    """The smoothed gain as a function of the position, in units of the gain."""
+
+    program: Program
+    units: Units
+    stiffness: Float[Array, " n"]
+    centre: Float[Array, " n"]
+    width: Float[Array, ""]
+
+    @classmethod
+    def build(cls, program: Program, units: Units, share: Float[Array, ""] | float = 1.0) -> Self:
+        """Centre at w = 1, with kinks about as wide as a typical residual."""
+        span = program.b - program.a if program.boxed else program.room
+        # A row's residual grows with its length, and so may the width of its kink.
+        stiffness = (0.1 + row_lengths(program) / units.length) / _positive(span)
+        one = jnp.ones_like(units.gain)
+        if program.divergence is not None and not program.divergence.piecewise_linear:
+            stiffness /= 8 * program.divergence.f(1.5 * one)
+        return cls(capped(program, share), units, stiffness, jnp.ones_like(span), one)
+
+    def weights(self, x: Position) -> Float[Array, " n"]:
+        """Return each row's best weight."""
+        return self._respond(x)[1]
+
+    def value_and_gradient(self, x: Position) -> tuple[Float[Array, ""], Position]:
+        """Return the smoothed gain and its gradient, which is what the weights leave unmet."""
+        program, divergence = self.program, self.program.divergence
+        e, w = self._respond(x)
+        distance = (w - self.centre) ** 2 / 2
+        if divergence is not None and not divergence.piecewise_linear:
+            tangent = divergence.f(self.centre) + divergence.slope(self.centre) * (w - self.centre)
+            distance = divergence.f(w) - tangent
+        unspent = self._unspent(w)
+        value = program.mean((w - 1) * e - self.width * self.stiffness * distance)
+        value += self.units.to_theta(x).eta_f * unspent
+        gradient = jnp.append(program.moments(w - 1), unspent) * self.units.theta
+        return value / self.units.gain, gradient / self.units.gain
+
+    def hessian(self, x: Position) -> Float[Array, "D+1 D+1"]:
+        """Return the Hessian, to which only the rows between their kinks contribute."""
+        program, divergence = self.program, self.program.divergence
+        w, resistance = self.weights(x), self.width * self.stiffness
+        free, slope = (w > program.a) & (w < program.b), jnp.zeros_like(w)
+        if divergence is not None:
+            slope = jnp.where(free, divergence.slope(w), 0)
+            if divergence.piecewise_linear:
+                free &= w != 1
+            else:
+                resistance = (resistance + self.units.to_theta(x).eta_f) * divergence.curvature(w)
+        q = jnp.where(free & (resistance > 0), program.mass / resistance, 0)
+        columns = jnp.column_stack([program.basis, -slope]) * self.units.theta
+        return gram(columns, q / self.units.gain)
+
+    def gain_and_error(self, x: Position) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """Return the gain with no smoothing, and how much of it the smoothed weights forgo."""
+        (e, w), eta_f = self._respond(x), self.units.to_theta(x).eta_f
+        gain = self.program.gain(e, eta_f)
+        error = gain - self.program.mean((w - 1) * e) - eta_f * self._unspent(w)
+        return gain / self.units.gain, error / self.units.gain
+
+    def _respond(self, x: Position) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        program, divergence, theta = self.program, self.program.divergence, self.units.to_theta(x)
+        e, mu = program.residual(theta.eta), self.width * self.stiffness
+        # Momentum can carry η_f below 0, where the rows must still have a best weight.
+        eta_f = jnp.maximum(theta.eta_f, 0)
+        if divergence is None:
+            w = self.centre + e / mu
+        elif divergence.piecewise_linear:
+            fall, rise = eta_f * divergence.slope(jnp.array([0.5, 1.5], e.dtype))
+            w = jnp.clip(1, self.centre + (e - rise) / mu, self.centre + (e - fall) / mu)
+        else:
+            w = divergence.tilt((e + mu * divergence.slope(self.centre)) / (eta_f + mu))
+            # f′(0) may be infinite, and this weight may be the next centre.
+            w = jnp.maximum(w, program.eps)
+        return e, jnp.clip(w, program.a, program.b)
+
+    def _unspent(self, w: Float[Array, " n"]) -> Float[Array, ""]:
+        if (divergence := self.program.divergence) is None:
+            return jnp.zeros_like(self.width)
+        return divergence.budget - self.program.mean(divergence.f(w))
+
+
+def keep_feasible(x: Position) -> Position:
+    """Return the nearest position with η_f ≥ 0."""
+    return x.at[-1].max(0)
+
+
+def _positive(x: Array) -> Array:
+    return jnp.where(x > 0, x, 1)
