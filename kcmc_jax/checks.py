@@ -40,6 +40,12 @@ def as_numbers(argument: str, value: Any) -> Any:
     return array
 
 
+def on_host(array: Any) -> Any:
+    """Return the array as NumPy's, unless it is traced or partly on other machines."""
+    local = is_concrete(array) and getattr(array, "is_fully_addressable", True)
+    return np.asarray(array) if local else array
+
+
 def not_finite(values: Any) -> Any:
     """Mark NaN and infinities, through NumPy where that spares a compilation."""
     return ~(np if isinstance(values, np.ndarray) else jnp).isfinite(values)
@@ -50,13 +56,13 @@ def enforce(rules: Iterable[Rule]) -> None:
     for rule in rules:
         if not is_concrete(rule.broken, rule.values) or not np.any(rule.broken):
             continue
-        broken, values = np.asarray(rule.broken), np.asarray(rule.values)
+        broken, values = on_host(rule.broken), on_host(rule.values)
         message = f"`{rule.argument}` must {rule.requirement}"
         if broken.ndim == 0:
             raise ValueError(f"{message}." + (f" Got {values:g}." if values.ndim == 0 else ""))
-        first = np.unravel_index(np.argmax(broken), broken.shape)
+        first = np.unravel_index(int(broken.argmax()), broken.shape)
         place = f"row {first[0]}" + (f", column {first[1]}" if broken.ndim == 2 else "")
-        count = np.count_nonzero(broken)
+        count = int(broken.sum())
         raise ValueError(
             f"{message}. {count} of {broken.size} values {'fails' if count == 1 else 'fail'}; "
             f"the first is {values[first]:g}, at {place}."

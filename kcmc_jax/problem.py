@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from kcmc_jax.checks import Rule, as_numbers, enforce, is_concrete, not_finite
-from kcmc_jax.rows import count_shards
+from kcmc_jax.checks import Rule, as_numbers, enforce, is_concrete, not_finite, on_host
+from kcmc_jax.shards import count_shards, leave_layout_to_compiler
 
 
 class Status(eqx.Enumeration):
@@ -72,8 +72,6 @@ class Problem(eqx.Module):
     target_prob: Float[Array, " n"]
     basis: Float[Array, "n D"]
     sample_weight: Float[Array, " n"] | None
-    # Traced arrays do not tell how they are laid out, so the count is taken here.
-    _shards: int = eqx.field(static=True, repr=False, init=False)
 
     def __init__(
         self,
@@ -98,9 +96,9 @@ class Problem(eqx.Module):
         self.sample_weight = None
         for name, array in arrays.items():
             setattr(self, name, _cast(array, dtype))
-        self._shards = count_shards(self.basis)
-        if self._shards == 1 or not is_concrete(self) or _breaks_a_rule(self):
-            enforce(jax.tree.map(_on_host, self).rules())
+        # Sharded rows are checked where they are; others on the host, which compiles nothing.
+        if count_shards(self.basis) == 1 or not is_concrete(self) or _breaks_a_rule(self):
+            enforce(jax.tree.map(on_host, self).rules())
 
     @property
     def ratio(self) -> Float[Array, " n"]:
@@ -211,11 +209,7 @@ def _cast(array: Any, dtype: np.dtype) -> Array:
         if isinstance(array, np.ndarray):
             # A copy of our own: JAX may adopt a NumPy buffer that its owner later overwrites.
             return jnp.array(array.astype(dtype, copy=False))
-        return array.astype(dtype)
-
-
-def _on_host(array: Array) -> Any:
-    return np.asarray(array) if is_concrete(array) and array.is_fully_addressable else array
+        return leave_layout_to_compiler(array).astype(dtype)
 
 
 @jax.jit

@@ -11,6 +11,7 @@ from kcmc_jax.loss import row_gain
 from kcmc_jax.models import AbstractDivergence, Model
 from kcmc_jax.problem import Problem, Theta
 from kcmc_jax.rows import weighted_sum, whiten
+from kcmc_jax.shards import count_shards
 
 
 class Program(eqx.Module):
@@ -40,7 +41,7 @@ class Program(eqx.Module):
         # A constraint that always holds spares every solver the case of no columns.
         basis = problem.basis if problem.basis.shape[1] else jnp.zeros_like(mass)[:, None]
         boxed = model.box is not None
-        return cls(problem.reward, basis, mass, a, b, divergence, boxed, problem._shards)
+        return cls(problem.reward, basis, mass, a, b, divergence, boxed, count_shards(basis))
 
     @property
     def eps(self) -> float:

@@ -3,32 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
-
-from kcmc_jax.checks import is_concrete
-
-
-def count_shards(array: Array) -> int:
-    """Return the number of blocks that the rows are split into across devices."""
-    if not is_concrete(array) or array.size == 0:
-        return 1
-    return array.shape[0] // array.sharding.shard_shape(array.shape)[0]
-
-
-def take_rows(x: Array, index: Int[Array, "shards size"]) -> Array:
-    """Return the rows that `index` picks within each shard."""
-    blocks = x.reshape(len(index), -1, *x.shape[1:])
-    taken = jax.vmap(lambda block, i: block.at[i].get(mode="promise_in_bounds"))(blocks, index)
-    return taken.reshape(-1, *x.shape[1:])
-
-
-def put_rows(x: Array, index: Int[Array, "shards size"], values: Array) -> Array:
-    """Return the vector `x` with `values` at the rows that `index` picks within each shard."""
-
-    def put(block: Array, i: Array, new: Array) -> Array:
-        return block.at[i].set(new, unique_indices=True, mode="promise_in_bounds")
-
-    return jax.vmap(put)(x.reshape(len(index), -1), index, values).ravel()
+from jaxtyping import Array, Float
 
 
 def weighted_sum(weight: Float[Array, "*b n"], basis: Float[Array, "*b n D"]) -> Array:

@@ -29,6 +29,11 @@ def training_rows(x: Any, sample_weight: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows of positive weight, and those weights, in float64."""
     if not is_concrete(x, sample_weight):
         raise ValueError("`fit` needs concrete values: fit outside jit and call transform inside.")
+    if not getattr(x, "is_fully_addressable", True):
+        raise ValueError(
+            "`fit` needs rows on this machine. Fit on one process, and send the result to the "
+            "others with `jax.experimental.multihost_utils.broadcast_one_to_all`."
+        )
     x = numbers("x", np.asarray(as_numbers("x", x)), 2)
     weight = np.ones(len(x))
     if sample_weight is not None:

@@ -13,10 +13,12 @@ from kcmc_jax.certificate import certify, feasible_weights, noise_floor, step_in
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Solution, Status
 from kcmc_jax.program import Program, standardise
+from kcmc_jax.shards import count_shards
 from kcmc_jax.solvers.barrier import follow_path
 from kcmc_jax.solvers.base import Solver, check_count, check_tolerance
 from kcmc_jax.solvers.screening import band_size, solve_screened
 from kcmc_jax.solvers.sighting import Sight, survey
+from kcmc_jax.solvers.starts import cold_start
 
 
 class Newton(Solver):
@@ -61,7 +63,8 @@ class Newton(Solver):
 
     def stages(self, problem: Problem, model: Model) -> list[Solver]:
         rows, columns = problem.basis.shape
-        if self.screen and model.divergence is None and band_size(rows // problem._shards, columns):
+        rows //= count_shards(problem.basis)
+        if self.screen and model.divergence is None and band_size(rows, columns):
             return [
                 _BandOnly(self.max_steps, self.tolerance),
                 dataclasses.replace(self, screen=False),
@@ -89,7 +92,8 @@ class Newton(Solver):
         tolerance, standard = self._tolerance(program), standardise(program)
         floor = noise_floor(program) / standard.scale
         allowed = self.max_steps - spent
-        theta, weights, steps = follow_path(standard.program, tolerance, floor, allowed)
+        start = cold_start(standard.program)
+        theta, weights, steps = follow_path(standard.program, start, tolerance, floor, allowed)
         theta = step_inside(program, standard, standard.restore(theta))
         weights = feasible_weights(standard.program, weights)
         return certify(program, theta, weights, spent + steps, tolerance, steps >= allowed)

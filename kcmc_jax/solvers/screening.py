@@ -17,9 +17,11 @@ from jaxtyping import Array, Float, Int
 from kcmc_jax.certificate import certify, feasible_weights, noise_floor
 from kcmc_jax.problem import Solution, Status, Theta
 from kcmc_jax.program import Program, standardise
-from kcmc_jax.rows import put_rows, take_rows, weighted_sum
+from kcmc_jax.rows import weighted_sum
+from kcmc_jax.shards import put_rows, smallest_rows, take_rows
 from kcmc_jax.solvers.barrier import follow_path
 from kcmc_jax.solvers.sighting import Sight, refine
+from kcmc_jax.solvers.starts import warm_start
 
 _MAX_BAND_STEPS = 40
 _MAX_ROUNDS = 3
@@ -50,8 +52,7 @@ def solve_screened(
 
     def attempt(last: _Round) -> _Round:
         allowed = jnp.minimum(max_steps - last.solution.steps, _MAX_BAND_STEPS)
-        # Selection is many times faster in float32.
-        _, index = lax.top_k(-last.distance.astype(jnp.float32).reshape(program.shards, -1), size)
+        index = smallest_rows(last.distance, program.shards, size)
         change, weights, steps = _solve_band(program, e, guess, index, tolerance, allowed)
         theta, steps = Theta(sight.eta + change, zero), last.solution.steps + steps
         solution = certify(program, theta, weights, steps, tolerance, steps >= max_steps)
@@ -110,7 +111,8 @@ def _solve_band(
     band = standard.program
     stakes = jnp.abs(band.reward * (band.b - band.a)).reshape(shards, -1)[:, :-1]
     floor = noise_floor(program) / standard.scale
-    theta, weights, steps = follow_path(band, tolerance, floor, max_steps, jnp.mean(stakes))
+    start = warm_start(band, jnp.mean(stakes))
+    theta, weights, steps = follow_path(band, start, tolerance, floor, max_steps)
     weights = feasible_weights(band, weights).reshape(shards, -1)
     spread = 1 + (weights[:, -1:] - 1) / span * outside
     return standard.restore(theta).eta, put_rows(spread.ravel(), index, weights[:, :-1]), steps

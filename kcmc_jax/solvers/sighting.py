@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from kcmc_jax.program import Program
-from kcmc_jax.rows import cholesky, gram, take_rows
+from kcmc_jax.rows import cholesky, gram
+from kcmc_jax.shards import take_rows
 
 _MAX_STEPS = 40
 
