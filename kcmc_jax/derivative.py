@@ -1,5 +1,6 @@
 """The derivative of a bound, by the envelope theorem. No solver's loop is differentiated."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,11 @@ from kcmc_jax.loss import best_response
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Solution
 
+_FIRST_ORDER_ONLY = (
+    "A bound has a first derivative only: the second would need the solution's own derivative. "
+    "Take finite differences of the gradient."
+)
+
 
 @jax.custom_jvp
 def envelope(problem: Problem, model: Model, solution: Solution) -> Float[Array, ""]:
@@ -21,22 +27,20 @@ def envelope(problem: Problem, model: Model, solution: Solution) -> Float[Array,
 @envelope.defjvp
 def _envelope_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     problem, model, solution = primals
-    lagrangian = _lagrangian(*_first_order_only((problem, model, solution)))
+    lagrangian = _lagrangian(*without_derivative(_FIRST_ORDER_ONLY, (problem, model, solution)))
     _, slope = jax.jvp(lagrangian, (problem, model), tangents[:2])
     return solution.value, slope
 
 
-@jax.custom_jvp
-def _first_order_only(tree: Any) -> Any:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def without_derivative(reason: str, tree: Any) -> Any:
+    """Return `tree`. A derivative through it raises an error that gives `reason`."""
     return tree
 
 
-@_first_order_only.defjvp
-def _refuse_second_derivative(primals: tuple, tangents: tuple) -> Any:
-    raise NotImplementedError(
-        "A bound has a first derivative only: the second would need the solution's own derivative. "
-        "Take finite differences of the gradient."
-    )
+@without_derivative.defjvp
+def _refuse(reason: str, primals: tuple, tangents: tuple) -> Any:
+    raise NotImplementedError(reason)
 
 
 def _lagrangian(problem: Problem, model: Model, solution: Solution) -> Callable[..., Array]:

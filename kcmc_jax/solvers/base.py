@@ -27,6 +27,11 @@ class Solver(eqx.Module):
         """Return the solvers that an eager call tries in turn, compiling each only if needed."""
         return [self]
 
+    @property
+    def why_no_derivative(self) -> str | None:
+        """The reason that the envelope theorem does not hold at this solver's θ, if it does not."""
+        return None
+
 
 def check_count(argument: str, value: object, least: int = 1) -> None:
     """Refuse a setting that is not a whole number of at least `least`."""
