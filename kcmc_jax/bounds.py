@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from kcmc_jax.checks import enforce, first_broken, is_concrete
 from kcmc_jax.compiling import is_eager, quick_jit
-from kcmc_jax.derivative import envelope
+from kcmc_jax.derivative import envelope, without_derivative
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Solution, Status, Theta
 from kcmc_jax.program import Program
@@ -93,6 +93,8 @@ def _compiled(problem: Problem, model: Model, sign: Array, solver: Solver) -> So
 
 
 def _differentiable(solver: Solver, problem: Problem, model: Model) -> Solution:
+    if reason := solver.why_no_derivative:
+        problem, model = without_derivative(reason, (problem, model))
     solution = _solve(solver, *lax.stop_gradient((problem, model)))
     return dataclasses.replace(solution, value=envelope(problem, model, solution))
 

@@ -25,6 +25,10 @@ class Status(eqx.Enumeration):
         "The solver stopped making progress. `value` is a valid bound but may be loose by `gap`. "
         "Use float64, remove nearly dependent basis columns, or pair a divergence with a box."
     )
+    penalized = (
+        "The penalised problem was solved. `value` is a valid bound, and the penalty may loosen it "
+        "by `gap`. Lower `ridge` and `lasso` to tighten it."
+    )
     bad_outcome = "`outcome` holds NaN or an infinity. Drop or fill those rows."
     bad_logging_prob = "`logging_prob` must be finite and above 0 on every row."
     bad_target_prob = "`target_prob` holds NaN or an infinity. Check the policy's output."
@@ -46,6 +50,16 @@ class Status(eqx.Enumeration):
         "The gradient of the policy, or the step of the optimiser, holds NaN or an infinity. "
         "Check `target_fn` for a log, root or division at 0, or lower the learning rate."
     )
+
+
+def first_failure(status: Any) -> str | None:
+    """Return the cause of the first failure in a status or a batch; None if none, or if traced."""
+    if not is_concrete(status):
+        return None
+    with jax.ensure_compile_time_eval():
+        failed = np.ravel(status != Status.converged)
+        first = jax.tree.map(lambda code: np.ravel(code)[failed.argmax()], status)
+        return Status[first] if failed.any() else None  # type: ignore[misc]
 
 
 class Problem(eqx.Module):

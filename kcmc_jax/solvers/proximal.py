@@ -17,6 +17,12 @@ from kcmc_jax.solvers.descents import fista
 from kcmc_jax.solvers.recovery import conclude
 from kcmc_jax.solvers.smoothing import Position, Smoothed, choose_units, keep_feasible
 
+_NO_DERIVATIVE = (
+    "A bound with a `ridge` or `lasso` penalty has no derivative: its θ is not optimal for "
+    "`value`, so θ's own movement would count. Drop the penalty, or differentiate the mean of "
+    "`dual_loss` at a fixed θ, which is also a valid bound."
+)
+
 
 class ProximalGradient(Solver):
     """Accelerated proximal gradient steps on the dual loss, with an optional penalty on η.
@@ -51,13 +57,9 @@ class ProximalGradient(Solver):
             if not (number and 0 <= weight < math.inf):
                 raise ValueError(f"`{name}` must be a finite number of at least 0. Got {weight!r}.")
 
-    def refuse_derivative(self) -> None:
-        if self.ridge or self.lasso:
-            raise NotImplementedError(
-                "A bound with a `ridge` or `lasso` penalty has no derivative: its θ is not optimal "
-                "for `value`, so θ's own movement would count. Drop the penalty, or differentiate "
-                "the mean of `dual_loss` at a fixed θ, which is also a valid bound."
-            )
+    @property
+    def why_no_derivative(self) -> str | None:
+        return _NO_DERIVATIVE if self.ridge or self.lasso else None
 
     def solve(self, program: Program) -> Solution:
         tolerance = self.tolerance or (1e-4 if program.eps < 1e-10 else 1e-3)
