@@ -11,7 +11,7 @@ import time
 import warnings
 
 import numpy as np
-from scipy.special import expit, ndtri
+from scipy.special import expit, ndtri, softmax
 from scipy.stats import norm
 
 import kcmc_jax as kcmc
@@ -20,6 +20,10 @@ from kcmc_jax.datasets import BinaryDesign, ConfoundedDesign, load_rhc
 PAPER = BinaryDesign()
 # Dorn, Guo and Kallus, in the GitHub repository CausalML/DoublyValidDoublySharpSensitivity.
 PUBLISHED_ESTIMATE, PUBLISHED_WIDTH = -0.0548, 0.1219 + 0.2331
+# How far Tan(2) can move the mean of a standard normal, on the share of rows that is not seen.
+REACH = (2 - 1 / 2) * norm.pdf(ndtri(1 / 3))
+# Two standard normal covariates, as equally likely points.
+GRID = ndtri((np.indices((400, 400)).reshape(2, -1) + 0.5) / 400)
 
 
 class UnevenDesign:
@@ -175,6 +179,78 @@ def confounded(seeds):
         print(f"Gamma = {gamma:g}: {count} of {len(seeds)} samples")
 
 
+def survey(seed, n=1_000):
+    """The ATT from a sample that favours high outcomes, in clusters of five that share noise."""
+    rng, cluster = np.random.default_rng(seed), np.arange(2 * n) // 5
+    x, shared = rng.normal(size=(2, 2 * n)), rng.normal(size=(2, 2 * n))
+    t = (rng.random(2 * n) < expit(0.6 * x[0])).astype(int)
+    noise = (shared[t, cluster] + rng.normal(size=2 * n)) / np.sqrt(2)
+    y = x[0] + x[1] + t * (1 + x[0]) + noise
+    chance = np.where(y > 0.5, 0.65, 0.25)
+    data = {"x1": x[0], "x2": x[1], "treatment": t, "outcome": y, "w": 1 / chance, "id": cluster}
+    kept = rng.random(2 * n) < chance
+    options = {"policy": kcmc.ATT(), "sample_weight": "w", "cluster": "id"}
+    truth = np.average(1 + GRID[0], weights=expit(0.6 * GRID[0]))
+    return {name: column[kept] for name, column in data.items()}, options, truth, REACH
+
+
+def three_arms(seed, n=1_000):
+    """Two of three arms compared within a subgroup."""
+
+    def chances(x):
+        return softmax([0 * x[0], 0.5 * x[0], 0.5 * x[1]], axis=0)
+
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(2, n))
+    t = (rng.random(n) > chances(x).cumsum(axis=0)).sum(axis=0)
+    y = x[0] - x[1] + t * x[0] + rng.normal(size=n)
+    options = {"policy": kcmc.ATE(treated=2, control=0), "subgroup": x[0] > 0}
+    inside = GRID[:, GRID[0] > 0]
+    reach = REACH * np.mean(1 + chances(inside)[1])
+    return (
+        {"x1": x[0], "x2": x[1], "treatment": t, "outcome": y},
+        options,
+        2 * inside[0].mean(),
+        reach,
+    )
+
+
+def divergence(seed, n=1_000):
+    """The ATE under KL(0.02), whose reach is √(2·budget·E(π/p)²) for standard normal noise."""
+    data = UnevenDesign(lambda x, t: x[0] + t * (1 + x[1]), lambda x, t: 1.0).sample(n, seed)
+    p = expit(0.5 * GRID[0] - 0.5 * GRID[1])
+    return data, {"model": kcmc.KL(0.02)}, 1.0, np.sqrt(0.04 * np.mean(1 / p + 1 / (1 - p)))
+
+
+def dose(seed, n=1_000):
+    """A continuous action with a given density, under LikelihoodRatio(2)."""
+    x1, x2, spread, noise = np.random.default_rng(seed).normal(size=(4, n))
+    t = x1 / 2 + spread
+    data = {"x1": x1, "x2": x2, "treatment": t, "outcome": t + x1 + noise}
+    options = {"policy": kcmc.Gaussian(x1 / 2 + 0.3, 0.7), "logging_prob": norm.pdf(spread)}
+    return data, options | {"model": kcmc.LikelihoodRatio(2)}, 0.3, REACH
+
+
+def errors(seeds):
+    """Standard errors against the spread over samples, and misses of the true sharp bounds."""
+    for case in survey, three_arms, divergence, dose:
+        found = []
+        for seed in seeds:
+            data, options, truth, reach = case(seed)
+            report = run(data, ["x1", "x2"], **{"model": kcmc.Tan(2)} | options)
+            sharp = np.array([truth - reach, truth + reach])
+            missed = [report.lower_ci[0] > sharp[0], report.upper_ci[0] < sharp[1]]
+            ends, stated = [*report.lower, *report.upper], [*report.lower_se, *report.upper_se]
+            found.append([ends - sharp, stated, missed])
+        off, stated, missed = np.transpose(found, (1, 0, 2))
+        print(
+            f"{case.__name__}, lower and upper: bias {off.mean(axis=0).round(3)}, spread "
+            f"{off.std(axis=0, ddof=1).round(3)}, standard error {stated.mean(axis=0).round(3)}, "
+            f"misses {missed.sum(axis=0)} of {len(seeds)}",
+            flush=True,
+        )
+
+
 def scale(seeds):
     """Time and memory with ten covariates and all defaults, each size in a new process."""
     for rows in (100_000, 1_000_000):
@@ -193,7 +269,16 @@ def one_size(rows):
     print(f"{rows:,} rows: {seconds:.1f} s, {peak / 1e9:.2f} GB, {report.basis_size} columns")
 
 
-SAMPLES = {rhc: 1, width: 60, uneven: 20, contrast: 20, coverage: 1000, confounded: 100, scale: 1}
+SAMPLES = {
+    rhc: 1,
+    width: 60,
+    uneven: 20,
+    contrast: 20,
+    coverage: 500,
+    confounded: 60,
+    errors: 100,
+    scale: 1,
+}
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in SAMPLES}

@@ -55,7 +55,7 @@ def read_arms(column: Column) -> tuple[Arms, np.ndarray]:
         )
     if len(labels) < 2:
         raise ValueError(
-            f"The treatment, {column.name}, is {labels[0]!r} on every row; it needs two arms or more."
+            f"The treatment, {column.name}, is {labels[0]!r} on every row; it needs two arms."
         )
     check_size("The arms' probabilities", len(codes), len(labels), MAX_ARMS, "Merge rare arms.")
     worded = any(isinstance(label, str) for label in labels)

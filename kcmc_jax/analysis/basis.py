@@ -142,7 +142,7 @@ def default_basis(
     for size in sizes:
         candidate = replace(basis, widths=np.minimum(size, most))
         gain = least - (widths := held_out_widths(candidate))
-        # Kernel features are many, and a gain from them that is mere noise would flatter the bounds.
+        # Kernel features are many, and a gain that is mere noise would flatter the bounds.
         if sample.mean(gain) > (sample.standard_error(gain) if size > leading else 0):
             best, least = candidate, widths
         elif size > leading:

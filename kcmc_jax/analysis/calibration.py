@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from kcmc_jax.analysis.columns import Label
+from kcmc_jax.analysis.display import text_table
 from kcmc_jax.analysis.estimators import Estimator
 from kcmc_jax.analysis.given import check_probability, check_total, propensity_sources
 from kcmc_jax.analysis.propensity import fit_logging, logistic_in_sample
@@ -49,8 +50,6 @@ class Calibration(Mapping[Label, Strength]):
         return pd.DataFrame(self._rows(), pd.Index(list(self), name="covariate"), columns)
 
     def __repr__(self) -> str:
-        from kcmc_jax.analysis.display import text_table
-
         header = ["covariate", "Gamma", *(f"{q:.0%} of rows" for q in QUANTILES)]
         rows = [
             [str(name), *(f"{x:,.2f}" if x < 1e6 else f"{x:.1e}" for x in row)]
@@ -98,12 +97,12 @@ def calibrate(estimator: Estimator, odds: bool) -> Calibration:
         return fitted.taken[:, None] if fitted.propensity is None else fitted.propensity
 
     strength, owners, strengths = logging.strength, study.encoder.owners, {}
-    names = study.encoder.names
+    names, rows = study.encoder.names, study.subgroup
     with progress_bar("calibrate", len(names), estimator.settings.progress) as bar:
         full = chances(study)
         for position, name in enumerate(names):
             reduced = chances(replace(study, covariates=study.covariates[:, owners != position]))
-            strengths[name] = _strength(full, reduced, study.weight, odds)
+            strengths[name] = _strength(full[rows], reduced[rows], study.weight[rows], odds)
             bar.update()
     note = f"Gamma is the largest {'odds' if odds else 'likelihood'} ratio between "
     note += "the logging policy fitted with and without the covariate."

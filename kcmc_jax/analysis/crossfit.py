@@ -1,6 +1,5 @@
 """Folds, and predictions for each row from a fit that did not see it."""
 
-import inspect
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -76,11 +75,13 @@ def fresh_copy(estimator: Any, seed: int) -> Any:
 
 def weighting(estimator: Any, weight: np.ndarray) -> dict[str, np.ndarray]:
     """The argument that gives `fit` its sample weights; none if they are equal or not taken."""
+    from sklearn.utils.validation import has_fit_parameter
+
     if np.ptp(weight) == 0:
         return {}
     prefix = ""
     while hasattr(estimator, "steps"):
         name, estimator = estimator.steps[-1]
         prefix += f"{name}__"
-    takes = "sample_weight" in inspect.signature(estimator.fit).parameters
+    takes = has_fit_parameter(estimator, "sample_weight")
     return {f"{prefix}sample_weight": weight} if takes else {}

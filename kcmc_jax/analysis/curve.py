@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from numbers import Real
 
@@ -16,6 +16,7 @@ from kcmc_jax.analysis.outcome import has_two_values
 from kcmc_jax.models import Model
 from kcmc_jax.progress import progress_bar
 
+SIDES = {"lower": 1, "upper": -1}
 # The search walks out along these levels, whatever the report's own, to bracket the first root.
 _GAMMAS = (1, 1.25, 1.5, 2, 3, 5, 8, 15, 30, 100, 300, 1000)
 _BUDGETS = (0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 100)
@@ -80,6 +81,12 @@ class Curve:
     def at(self, level: float | None) -> Model:
         return self.model if level is None else self.model.with_level(np.float64(level))
 
+    def where(self, levels: Iterable[float | None]) -> str:
+        """The levels as the end of a sentence, such as " at Gamma = 2, 3"."""
+        if self.parameter is None:
+            return ""
+        return f" at {self.parameter} = " + ", ".join(f"{x:g}" for x in dict.fromkeys(levels))
+
     def end(self, level: float | None, sign: int) -> End:
         """One side as estimated, before it is held to its limits. Sign 0 is the estimate."""
         if (level, sign) not in self._ends:
@@ -132,7 +139,7 @@ class Curve:
             gap = sign * (side(level, sign) - null)
             tick()
             if failure := self.end(level, sign).failure:
-                message = f"The solve at {self.parameter} = {level:.6g} did not converge: {failure}"
+                message = f"The solve{self.where([level])} did not converge: {failure}"
                 warnings.warn(f"{message} The breakdown level may be too low.", stacklevel=2)
             if gap <= 0:
                 reached.append(level)

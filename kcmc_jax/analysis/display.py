@@ -46,7 +46,7 @@ def as_html(report: "Report", curve: Curve) -> str:
     parts = [
         tag("p", report.estimand, f"{line};font-weight:bold"),
         *(tag("p", text, line) for text in _summary(report)),
-        '<table style="border-collapse:collapse;margin:0.6em 0">',
+        '<table style="border-collapse:collapse;color:inherit;margin:0.6em 0">',
         f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>",
         tag("p", _sentence(report, curve), line),
         *(tag("p", f"Warning: {warning}", f"{line};{flag}") for warning in report.warnings),
@@ -89,6 +89,7 @@ def _summary(report: "Report") -> list[str]:
     return [
         f"{len(report.rows):,} rows; {settings['estimator']} estimator; model {settings['model']}; "
         f"{report.basis_size:,} basis columns",
+        f"Logging policy: {settings['logging_policy']}",
         f"With no hidden confounding: {show(report.estimate)} "
         f"(standard error {show(report.standard_error)})",
     ]
@@ -111,9 +112,7 @@ def confidence(report: "Report") -> str:
 def _sentence(report: "Report", curve: Curve) -> str:
     order = np.argsort(report.levels)
     show, last = number_format(report), order[-1]
-    condition = "If hidden confounding stays within the model"
-    if curve.parameter is not None:
-        condition += f" at {curve.parameter} = {report.levels[last]:g}"
+    condition = f"If hidden confounding stays within the model{curve.where([report.levels[last]])}"
     if curve.parameter == "Gamma" and curve.model.divergence is None:
         what = "odds" if isinstance(curve.model.box, Tan) else "likelihood"
         condition = (

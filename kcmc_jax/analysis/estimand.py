@@ -48,7 +48,10 @@ def narrow_study(study: Study, question: Question) -> Study:
         chances = part.propensity[:, pair] / part.propensity[:, pair].sum(axis=1, keepdims=True)
         taken = chances[np.arange(len(part)), part.action]
         part = replace(part, propensity=chances, logging_prob=taken)
-    return part.noting(f"The ATT uses the {len(part):,} of {len(study):,} rows in the arms {arms}.")
+    return part.noting(
+        f"The ATT uses the {len(part):,} of {len(study):,} rows in the arms {arms}, and the model "
+        "limits the confounding of the choice between those two."
+    )
 
 
 def read_estimand(study: Study, question: Question) -> Estimand:
@@ -59,11 +62,12 @@ def read_estimand(study: Study, question: Question) -> Estimand:
         estimand = _policy_value(study, question)
     if not estimand.population.any():
         raise ValueError("The subgroup has no treated row, so it has no ATT.")
-    for rows, mass in estimand.parts():
+    where = "" if study.subgroup.all() else " of the subgroup"
+    for rows, _ in estimand.parts():
         if not rows.any():
             raise ValueError(
-                f"No logged row{'' if study.subgroup.all() else ' of the subgroup'} takes an action "
-                f"that {question!r} needs there, so the data say nothing of its value."
+                f"No logged row{where} takes an action that {question!r} needs there, so the "
+                "data say nothing of its value."
             )
     if study.subgroup.all():
         return estimand

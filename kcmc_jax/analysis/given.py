@@ -60,8 +60,9 @@ def read_propensity(
             matrix = matrix[:, np.argsort(np.array(named))]
     else:
         raise ValueError(
-            f"propensity has {len(columns)} column(s) for {len(arms)} arms. Pass an n × {len(arms)} "
-            f"array in the order {arms}, or the probability of the action taken as logging_prob."
+            f"propensity has {len(columns)} column(s) for {len(arms)} arms. Pass an "
+            f"n × {len(arms)} array in the order {arms}, or the probability of the action taken "
+            "as logging_prob."
         )
     taken = matrix[np.arange(len(action)), action]
     table.refuse(taken == 0, "propensity must be above 0 for the action that was taken", taken)

@@ -1,7 +1,8 @@
 """One call from a table to a report."""
 
 import warnings
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any, Literal
@@ -11,8 +12,7 @@ import numpy as np
 
 from kcmc_jax.analysis.basis import constant_basis, default_basis, given_basis
 from kcmc_jax.analysis.crossfit import make_folds
-from kcmc_jax.analysis.curve import Curve
-from kcmc_jax.analysis.diagnostics import SIDES
+from kcmc_jax.analysis.curve import SIDES, Curve
 from kcmc_jax.analysis.estimand import narrow_study, read_estimand
 from kcmc_jax.analysis.estimators import Augmented, Estimator, Normalized
 from kcmc_jax.analysis.outcome import predict_outcome
@@ -74,7 +74,8 @@ def analyze(
         confidence: that of the intervals.
         sample_weight: sampling weights; only their ratios matter.
         cluster: labels of groups of rows that are not independent.
-        subgroup: true on the rows to which the result is to refer.
+        subgroup: true on the rows to which the result is to refer. Like a policy, it must depend
+            on the covariates alone.
         outcome_model: a scikit-learn model of the outcome, fitted out of fold in each arm.
         drop_missing: drop the rows with a missing value, and count them in the report.
         clip: raise logging probabilities below this to it, and count them in the report.
@@ -121,16 +122,11 @@ def analyze_study(
     study: Study, policy: Question, model: Model | None, settings: Settings
 ) -> Report:
     """The work of `analyze` after intake. Its warnings are kept on the report, and not issued."""
-    from sklearn.ensemble import HistGradientBoostingRegressor  # noqa: F401 (loads OpenMP)
-    from threadpoolctl import threadpool_limits
-
     study = narrow_study(study, policy)
     if study.arms is None and settings.estimator == "augmented":
         settings = replace(settings, estimator="normalized")
         study = study.noting("A continuous action has no augmented estimator; normalized is used.")
-    bar = progress_bar("analyze", None, settings.progress)
-    # Small trees gain nothing from OpenMP, and lose tenfold to it on a machine that is busy.
-    with jax.enable_x64(True), threadpool_limits(1, "openmp"), bar:
+    with fitting_context(), progress_bar("analyze", None, settings.progress) as bar:
         model = model_for(study, model)
         curve = Curve(_fit(study, policy, settings, bar.update), model)
         bar.total = bar.n + len(curve.levels) * len(SIDES)
@@ -139,6 +135,17 @@ def analyze_study(
                 curve.end(level, sign)
                 bar.update()
         return make_report(curve, _record(curve, policy))
+
+
+@contextmanager
+def fitting_context() -> Iterator[None]:
+    """Compute in float64, with one OpenMP thread, and restore both settings afterwards."""
+    import sklearn.ensemble  # noqa: F401 (only a library that is loaded can be limited)
+    from threadpoolctl import threadpool_limits
+
+    # Small trees gain nothing from OpenMP, and lose tenfold to it on a machine that is busy.
+    with jax.enable_x64(True), threadpool_limits(1, "openmp"):
+        yield
 
 
 def model_for(study: Study, model: Model | None) -> Model:

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kcmc_jax.analysis.curve import Curve
-from kcmc_jax.analysis.diagnostics import SIDES, effective_size
+from kcmc_jax.analysis.curve import SIDES, Curve
 from kcmc_jax.analysis.display import confidence
+from kcmc_jax.analysis.overlap import effective_size
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,8 +31,8 @@ def plot_bounds(
         found = report.breakdown(null)
         roots = {"bound": found.bound, "interval": found.interval}
     # The lines run through the roots, so that each crosses the null where it is marked.
-    inside = [root for root in roots.values() if report.levels.min() < root < report.levels.max()]
-    levels = [None] if curve.parameter is None else sorted({*report.levels.tolist(), *inside})
+    near = [root for root in roots.values() if root <= 2 * report.levels.max()]
+    levels = [None] if curve.parameter is None else sorted({*report.levels.tolist(), *near})
     x = [0.0 if level is None else level for level in levels]
     bounds, intervals = (
         [[side(level, sign) for level in levels] for sign in SIDES.values()]
@@ -54,7 +54,7 @@ def plot_bounds(
     for (name, root), face in zip(roots.items(), (_VERMILION, "white"), strict=False):
         text = f"{name} reaches {null:g} at {symbol} = {root:.3g}"
         text = f"{name} never reaches {null:g}" if math.isinf(root) else text
-        point = ([root], [null]) if root <= 2 * x[-1] else ([], [])
+        point = ([root], [null]) if root in near else ([], [])
         ax.plot(*point, "o", color=_VERMILION, markerfacecolor=face, label=text, zorder=3)
     if curve.parameter == "Gamma":
         _mark_covariates(ax, report, covariates)
@@ -64,7 +64,9 @@ def plot_bounds(
     name = curve.estimator.study.outcome_name
     ax.set_ylabel(_literal(f"effect on {name}" if is_contrast else f"mean {name}"))
     ax.set_title(_literal(report.estimand), fontsize="medium", wrap=True)
-    ax.legend(fontsize="small")
+    # The bounds fan out to the right, so a little room frees the top for words.
+    ax.margins(y=0.15)
+    ax.legend(fontsize="small", loc="upper left")
     return ax
 
 
@@ -127,17 +129,23 @@ def _mark_covariates(ax: "Axes", report: "Report", covariates: Any) -> None:
     names = [covariates] if isinstance(covariates, str) else list(covariates)
     if unknown := [name for name in names if name not in strengths]:
         raise ValueError(f"{unknown[0]!r} is not among the covariates {list(strengths)}.")
-    left, right = ax.get_xlim()
-    for k, name in enumerate(names):
-        gamma, line = strengths[name].gamma, _LINES[(k + 1) % len(_LINES)]
+    (left, right), beyond = ax.get_xlim(), []
+    words: dict[str, Any] = {"fontsize": "small", "va": "bottom", "textcoords": "offset points"}
+    for name in sorted(names, key=lambda name: strengths[name].gamma):
+        gamma = strengths[name].gamma
+        label = _literal(f"hiding {name}: Γ = {gamma:.3g}")
         # A mark far to the right would squeeze the bounds into a corner.
-        inside = left <= gamma <= right
-        label = _literal(f"hiding {name}: Γ = {gamma:.3g}{'' if inside else ' (off the axis)'}")
-        style = {"color": _GREEN, "linestyle": line, "linewidth": 1.2, "label": label}
-        if inside:
-            ax.axvline(gamma, **style)  # type: ignore[arg-type]
-        else:
-            ax.plot([], [], **style | {"linestyle": "none"})  # type: ignore[arg-type]
+        if not left <= gamma <= right:
+            beyond.append(f"{label} {'←' if gamma < left else '→'}")
+            continue
+        ax.axvline(gamma, color=_GREEN, linestyle="--", linewidth=1.2)
+        # Marks that nearly coincide put their words on opposite sides.
+        side, shift = (("right", -2), ("left", 3))[len(ax.texts) % 2]
+        at = ("data", "axes fraction")
+        ax.annotate(label, (gamma, 0), (shift, 4), xycoords=at, rotation=90, ha=side, **words)
+    if beyond:
+        words |= {"xycoords": "axes fraction", "ha": "right", "va": "top"}
+        ax.annotate("\n".join(beyond), (1, 1), (-4, -4), **words)
 
 
 def _groups(report: "Report", curve: Curve) -> list[tuple[str, np.ndarray]]:

@@ -175,7 +175,8 @@ class Effect:
             treated = arms.marked if control is None else 1 - control
         if treated is None:
             raise ValueError(
-                f"The labels {arms} do not say which arm is treated. Pass policy={name}(treated=...)."
+                f"The labels {arms} do not say which arm is treated. "
+                f"Pass policy={name}(treated=...)."
             )
         if treated == control:
             raise ValueError(f"{name} has {arms.labels[treated]!r} as both treated and control.")

@@ -11,8 +11,9 @@ from jaxtyping import Float, Int
 
 from kcmc_jax.analysis import display, plots
 from kcmc_jax.analysis.calibration import Calibration, calibrate
-from kcmc_jax.analysis.curve import Breakdown, Curve
-from kcmc_jax.analysis.diagnostics import SIDES, find_notes, find_warnings
+from kcmc_jax.analysis.curve import SIDES, Breakdown, Curve
+from kcmc_jax.analysis.diagnostics import find_warnings
+from kcmc_jax.analysis.notes import find_notes
 from kcmc_jax.models import LikelihoodRatio
 
 if TYPE_CHECKING:
@@ -62,9 +63,10 @@ class Report:
     _calibration: list[Calibration] = field(default_factory=list)
 
     def breakdown(self, null: float = 0.0) -> Breakdown:
-        """Find the levels at which the bound (`.bound`) and its interval (`.interval`) reach `null`.
+        """Find the levels at which the bound and its interval first reach `null`.
 
-        Each is a root, whatever the report's levels, and is `inf` if there is none.
+        They are `.bound` and `.interval`. Each is a root, whatever the report's levels, and is
+        `inf` if there is none.
         """
         return self._curve.breakdown(null)
 

@@ -10,8 +10,11 @@ from kcmc_jax.analysis.arms import Arms, read_arms
 from kcmc_jax.analysis.columns import Column
 from kcmc_jax.analysis.encoder import Encoder
 from kcmc_jax.analysis.given import propensity_sources, read_logging_prob, read_propensity
+from kcmc_jax.analysis.settings import is_estimator
 from kcmc_jax.analysis.table import Table, describe_source
 from kcmc_jax.analysis.text import read_labels, read_text, refuse_twins
+
+_FEWEST_DOSES = 5
 
 
 @dataclass(frozen=True)
@@ -99,10 +102,17 @@ def read_study(
         )
     table = Table(data)
     names = _covariate_names(covariates, outcome, treatment)
-    model = propensity if hasattr(propensity, "fit") else None
+    given = {
+        "propensity": propensity,
+        "logging_prob": logging_prob,
+        "sample_weight": sample_weight,
+        "subgroup": subgroup,
+        "cluster": cluster,
+    }
+    propensity, logging_prob, sample_weight, subgroup, cluster = map(table.resolve, given.values())
+    model = propensity if is_estimator(propensity) else None
     chances = propensity_sources(None if model is not None else propensity)
     sources = {"logging_prob": logging_prob, "sample_weight": sample_weight, "subgroup": subgroup}
-    given = {"propensity": propensity, **sources, "cluster": cluster}
     action_reading = read_text if continuous else read_labels
     columns = [
         table.named(outcome, "outcome"),
@@ -119,8 +129,11 @@ def read_study(
 
     actions = table.named(treatment, "treatment", action_reading)
     arms, action = (None, table.finite(actions)) if continuous else read_arms(actions)
-    if continuous and np.ptp(action) == 0:
-        raise ValueError(f"The treatment, {actions.name}, is {action[0]:g} on every row.")
+    if continuous and (values := len(np.unique(action))) < _FEWEST_DOSES:
+        raise ValueError(
+            f"The treatment, {actions.name}, takes only {values} value(s), so it has no density. "
+            "Use a policy over arms, such as Always(arm) or Discrete(...)."
+        )
     matrix, taken = None, None
     if chances:
         matrix = read_propensity(table, chances, arms, action, treated)

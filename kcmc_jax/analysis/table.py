@@ -3,6 +3,7 @@
 import copy
 import difflib
 from collections.abc import Callable, Hashable, Mapping
+from numbers import Integral
 from typing import Any
 
 import narwhals as nw
@@ -59,6 +60,11 @@ class Table:
             )
         return self._read[name, reading].take(self.rows)
 
+    def resolve(self, source: Any) -> Any:
+        """The column itself if `source` is its name but no string, which `column` would misread."""
+        is_name = isinstance(source, Integral | tuple) and not isinstance(source, bool)
+        return self._sources[source] if is_name and source in self else source
+
     def column(self, source: Any, argument: str, reading: Reading | None = read_text) -> Column:
         """The values of a source, missing ones included."""
         if isinstance(source, str):
@@ -74,10 +80,7 @@ class Table:
     def finite(self, column: Column) -> np.ndarray:
         """The values of a column of this table as finite float64 numbers."""
         self.refuse(column.missing, f"{column.name} must have no missing values")
-        if column.coded:
-            values = _labels_as_numbers(column)
-        else:
-            values = column.values.astype(np.float64)
+        values = _labels_as_numbers(column) if column.coded else column.values.astype(np.float64)
         self.refuse(~np.isfinite(values), f"{column.name} must be finite", values)
         return values
 
@@ -127,7 +130,9 @@ class Table:
             return f"Did you mean {names[close[0]]!r}?"
         listed = ", ".join(repr(known)[:80] for known in list(self._sources)[:12])
         listed += ", ..." if len(self._sources) > 12 else "."
-        if len(names) == 1 or any(str(known).startswith("Unnamed: ") for known in self._sources):
+        # These are what pandas and Polars call a column that has no header.
+        unnamed = any(str(x).startswith(("Unnamed: ", "_duplicated_")) for x in self._sources)
+        if len(names) == 1 or unnamed:
             listed += " Was the file read with the right separator, encoding and header row?"
         return f"Its columns are {listed}"
 

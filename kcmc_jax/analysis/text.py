@@ -21,10 +21,11 @@ _QUANTITY = re.compile(
     r"(?P<digits>[+-]?[.,]?\d(?:[\d.,' ]*\d)?\.?(?:e[+-]?\d+)?|[+-]?inf(?:inity)?)"
     r"(?P<after> ?[%$€£¥]| [a-zµμ°/]+|)"
 )
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_YEAR_FIRST = re.compile(r"^(\d{4})[-/.](\d\d)[-/.](\d\d)")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_OTHER_DATE = re.compile(
-    rf"\d{{1,4}}([-/.])\d{{1,2}}\1\d{{1,4}}(?!\d)|\d{{1,2}}[-. ]+{_MONTH}[-., ]+\d|{_MONTH}\.? \d+,? \d"
+_DATE = re.compile(
+    rf"\d{{1,4}}([-/.])\d{{1,2}}\1\d{{1,4}}(?!\d)"
+    rf"|\d{{1,2}}[-. ]+{_MONTH}[-., ]+\d|{_MONTH}\.? \d+,? \d"
 )
 # Bands such as "18-24" are few. More labels than this that open with a digit are measurements.
 _MOST_BANDS = 25
@@ -103,19 +104,18 @@ def _as_booleans(spelled: dict[str, str]) -> _Reading | None:
 
 
 def _as_dates(name: str, spelled: dict[str, str]) -> _Reading | None:
-    if 2 * sum(bool(_OTHER_DATE.match(word)) for word in spelled) <= len(spelled):
+    if 2 * sum(bool(_DATE.match(word)) for word in spelled) <= len(spelled):
         return None
     days = {}
     for word, original in spelled.items():
         try:
-            days[word] = in_days(dt.datetime.fromisoformat(word.upper()))
+            iso = _YEAR_FIRST.sub(r"\1-\2-\3", word.upper())
+            days[word] = in_days(dt.datetime.fromisoformat(iso))
         except ValueError:
-            if all(_QUANTITY.fullmatch(other) for other in spelled):
-                return None  # 1.234.567 is no date
-            hint = "is no date" if _ISO_DATE.match(word) else "can be read in more than one way"
+            fault = "is no date" if _YEAR_FIRST.match(word) else "is not written as YYYY-MM-DD"
             raise ValueError(
-                f"{name} holds dates as text, and {original!r} {hint}. "
-                "Convert the column to dates, or write them as YYYY-MM-DD."
+                f"{name} holds dates as text, and {original!r} {fault}. Convert the column to "
+                "dates, or to a categorical type if its values are categories."
             ) from None
     return "date", days, "dates"
 

@@ -150,6 +150,21 @@ def test_augmented_is_aipw_without_confounding():
     assert att.standard_error == pytest.approx(np.std(influence, ddof=1) / np.sqrt(N))
 
 
+def test_augmented_is_the_estimator_of_dorn_guo_and_kallus():
+    """With no covariates the quantile is found by sorting, and κ is a mean."""
+    fold = make_folds(read_study(DATA, outcome="y", treatment="t", covariates=[]), 5, seed=0)
+    phi, odds = np.empty(N), (1 - P) / P
+    for k in range(5):
+        train = (fold != k) & (T == 1)
+        q = np.quantile(Y[train], 1 / 3, weights=odds[train], method="inverted_cdf")
+        s = q + np.minimum((Y - q) / 2, 2 * (Y - q))
+        kappa = s[train].mean()
+        phi[fold == k] = np.where(T, Y + odds * (s - kappa), kappa)[fold == k]
+    report = run(DATA, [], policy=kcmc.Always(1), propensity="p")
+    assert report.lower[0] == pytest.approx(phi.mean(), abs=1e-3)
+    assert report.lower_se[0] == pytest.approx(phi.std(ddof=1) / np.sqrt(N), rel=1e-3)
+
+
 @pytest.mark.parametrize("estimator", ["augmented", "normalized", "plain"])
 def test_att_follows_from_the_control_arm(estimator):
     att, control = (

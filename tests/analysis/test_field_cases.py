@@ -197,7 +197,9 @@ def test_clusters_reach_the_bounds_standard_errors(estimator):
     repeated = {name: np.repeat(values, 5) for name, values in small.items()}
     options = {"estimator": estimator, "features": ()}
     report = run(repeated, cluster=np.arange(N) // 5, **options)
-    assert report.lower_se / run(repeated, **options).lower_se == pytest.approx(5**0.5, rel=0.2)
+    original = run(small, **options)
+    assert report.lower_se == pytest.approx(original.lower_se, rel=0.1)
+    assert report.upper_se == pytest.approx(original.upper_se, rel=0.1)
 
 
 def test_a_cluster_never_straddles_folds():

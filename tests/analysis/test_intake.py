@@ -99,6 +99,7 @@ def test_every_kind_of_table_gives_the_same_study(name):
         (["Yes", "no "], [1, 0]),
         (["TRUE", "false"], [1, 0]),
         (["1970-01-02", "1970-01-01T12:00:00Z"], [1, 0.5]),
+        (["1970/01/02", "1970.02.01"], [1, 31]),
         ([dt.time(6), dt.time(18)], [0.25, 0.75]),
         ([1, "2.5"], [1, 2.5]),
     ],
@@ -117,7 +118,8 @@ def test_text_that_is_unambiguous(words, numbers):
         (["1", "2", "#DIV/0!"], "'#DIV/0!' is not a number"),
         (["1", "2", "1-2-3", "1 2"], "'1-2-3' is not a number"),
         ([f"{k}cm" for k in range(40)], "is not a number"),
-        (["01/02/2024", "03/04/2024"], "dates as text.*more than one way"),
+        (["01/02/2024", "03/04/2024"], "dates as text.*not written as YYYY-MM-DD"),
+        (["01.02.2024", "03.04.2024"], "dates as text"),
         (["2 Jan 2024", "Mar 4, 2024"], "dates as text"),
         (["2024-02-30", "2024-01-01"], "'2024-02-30' is no date"),
         (["1", "inf"], "must be finite"),
@@ -161,6 +163,15 @@ def test_the_encoder_survives_json_and_checks_new_tables():
         encoder.transform(Table(MIXED.assign(town="Oslo")))
     with pytest.raises(ValueError, match="no column 'day'"):
         encoder.transform(Table(MIXED.drop(columns="day")))
+
+
+def test_a_column_named_by_a_number_is_not_that_number():
+    weight, member = np.exp(DATA["x1"]), DATA["x2"] > 0
+    frame = pd.DataFrame({"y": DATA["y"], "t": DATA["t"], 0: DATA["p"], 1: member, 2: weight})
+    study = study_of(frame, [], propensity=0, subgroup=1, sample_weight=2)
+    np.testing.assert_allclose(study.weight, weight / weight.mean())
+    np.testing.assert_array_equal(study.subgroup, member)
+    np.testing.assert_array_equal(study.logging_prob, DATA["taken"])
 
 
 ARMS, CHANCES = three_arms()
@@ -208,6 +219,7 @@ DOSE = {"policy": kcmc.Gaussian(0, 1), "model": None}
         (ARMS, {"policy": kcmc.ATT("a", "b"), "logging_prob": 0.3}, "ATT needs propensity"),
         (ARMS | {"t": changed(ARMS["t"], 0, "d")}, {"policy": kcmc.Always("a")}, "'d' has 1 row"),
         (doses(), {}, "Gaussian"),
+        (DATA, DOSE, "takes only 2 value"),
         (doses(), DOSE | {"model": kcmc.Tan(2)}, "use LikelihoodRatio"),
         (doses(), DOSE | {"propensity": "density"}, "as logging_prob"),
         (doses(), DOSE | {"policy": kcmc.Gaussian(0, 0)}, "std must be above 0"),

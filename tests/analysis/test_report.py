@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from sklearn.linear_model import LogisticRegression
+from sklearn.neighbors import KNeighborsRegressor
 from sklearn.preprocessing import PolynomialFeatures
 
 import kcmc_jax as kcmc
@@ -61,6 +62,9 @@ def test_calibration_against_two_logistic_fits():
         for z in (x, x[:, :2])
     )
     assert strengths["town"].gamma == pytest.approx(np.exp(np.abs(full - reduced).max()), rel=1e-4)
+    rows = data["x1"] > 1
+    part = unwarned(quick, data, ["town", "x2", "x1"], subgroup=rows, model=kcmc.Tan(1)).calibrate()
+    assert part["town"].gamma == pytest.approx(np.exp(np.abs(full - reduced)[rows].max()), rel=1e-4)
     assert list(strengths) == ["x1", "x2", "town", "same"]
     assert strengths["same"].gamma == pytest.approx(1)
     assert strengths.to_pandas().loc["x1", "q95"] == strengths["x1"].quantiles[0.95]
@@ -100,6 +104,7 @@ def test_confidence_sets_the_interval():
 
 
 FEW = {name: values[:80] for name, values in DATA.items()}
+RARE = (DATA["t"] * (np.arange(N) % 2)) | np.isin(range(N), np.flatnonzero(1 - DATA["t"])[:3])
 SEPARATE = DATA | {"t": (DATA["x1"] > 0).astype(int)}
 
 
@@ -108,13 +113,18 @@ SEPARATE = DATA | {"t": (DATA["x1"] > 0).astype(int)}
     [
         (SEPARATE, {}, "all but never logged.*effective sample size"),
         (SEPARATE, {"estimator": "augmented"}, "all but never logged"),
-        (DATA, {"logging_prob": np.full(N, 0.2)}, r"weights add up to 2\.\d\d times their due"),
+        (DATA, {"logging_prob": np.full(N, 0.2)}, r"weights add up to 2\.\d\d and 2\.\d\d times their due"),
         (FEW, {"features": PolynomialFeatures(3)}, "basis is too large for the rows"),
         (DATA | {"y": changed(DATA["y"], 5, -1e4)}, {"features": ()}, "few rows carry the bound"),
         (DATA, {"solver": kcmc.Newton(max_steps=2)}, "did not converge at Gamma = 2"),
         (DATA, {"cluster": np.arange(N) % 8}, "only 8 independent"),
+        (DATA, {"cluster": np.where(DATA["t"], np.arange(N) % 6, np.arange(N))}, "only 6 indep"),
+        (DATA | {"y": RARE}, {"model": kcmc.Tan(1)}, r"only 3 row\(s\) with the rarer outcome"),
+        (DATA | {"x2": 1 - 3 * DATA["y"]}, {"features": ()}, "'x2' is a copy of the outcome"),
+        (DATA, {"propensity": 1 - DATA["p"]}, "probably the wrong ones"),
+        (DATA, {"logging_prob": "p"}, "probably the wrong ones"),
     ],
-    ids=["separate", "separate-augmented", "mass", "basis", "outlier", "steps", "clusters"],
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_warnings_are_issued_and_kept(data, options, message):
     with pytest.warns(UserWarning) as issued:  # noqa: PT030
@@ -123,6 +133,20 @@ def test_warnings_are_issued_and_kept(data, options, message):
     assert re.search(message, str(report))
     assert report._repr_html_().count("Warning: ") == len(report.warnings)
     assert np.isfinite([report.lower_ci, report.upper_ci]).all()
+
+
+def test_true_probabilities_of_many_arms_are_not_doubted():
+    data = DATA | {"t": np.random.default_rng(0).integers(100, size=N)}
+    policy = kcmc.Discrete(dict.fromkeys(range(100), 0.01))
+    report = unwarned(quick, data, policy=policy, logging_prob=0.01, features=(), model=kcmc.Tan(1))
+    assert "wrong ones" not in str(report)
+
+
+def test_a_model_that_cannot_take_the_weights_is_named():
+    options = {"outcome_model": KNeighborsRegressor(30), "model": kcmc.Tan(1), "features": ()}
+    note = "outcome_model was fitted without sample_weight"
+    assert note in str(run(DATA, sample_weight=1 + (DATA["x1"] > 0), **options))
+    assert note not in str(run(DATA, **options))
 
 
 def test_the_progress_bar_can_be_turned_off(monkeypatch, capsys):
@@ -143,7 +167,9 @@ def test_the_plot_marks_the_roots_and_the_covariates(report):
     marks = {line.get_label().split()[0]: line.get_xdata() for line in ax.lines}
     assert marks["bound"] == [report.breakdown().bound]
     assert marks["interval"] == [report.breakdown().interval]
-    assert marks["hiding"][0] == report.calibrate()["x2"].gamma
+    (mark,) = ax.texts
+    assert mark.get_text().startswith("hiding x2")
+    assert mark.xy[0] == report.calibrate()["x2"].gamma
     with pytest.raises(ValueError, match="'x9' is not among the covariates"):
         report.plot(ax, covariates=["x9"])
 
