@@ -51,9 +51,11 @@ def population(model, side="lower", n=LARGE, constant=False):
     return float(solution.value - problem.reward.mean() + DESIGN.value()), solution.theta
 
 
-def simulate(model, n, samples, side="lower", theta=None, constant=False, formulas=("ours",)):
+def simulate(
+    model, n, samples, side="lower", theta=None, constant=False, formulas=("ours",), seed=0
+):
     """Solve and infer on fresh samples; `theta` is the population's, if the truth is wanted."""
-    tables = {name: x.reshape(samples, n) for name, x in DESIGN.sample(samples * n).items()}
+    tables = {name: x.reshape(samples, n) for name, x in DESIGN.sample(samples * n, seed).items()}
     results = []
     for index in range(samples):
         problem = problem_of({name: x[index] for name, x in tables.items()}, constant=constant)
@@ -88,13 +90,15 @@ def accuracy(result, which="ours"):
     return float(optimism), deviation.mean(axis=0) / eta.std(axis=0, ddof=1)
 
 
-def hessian_error(n, gamma=2.0):
+def hessian_error(n, samples=1):
     """Compare V with the closed form mean((b − a)·density of r at h·ψψᵀ), in every direction."""
-    problem, model = problem_of(DESIGN.sample(n)), kcmc.Tan(gamma)
-    estimate = kcmc.infer(problem, model, kcmc.lower_bound(problem, model)).hessian
-    a, b = model.limits(problem.logging_prob)
-    density = norm.pdf(norm.ppf(1 / (1 + gamma))) / problem.ratio
-    exact = problem.basis.T * ((b - a) * density / n) @ problem.basis
+    model, estimate, exact = kcmc.Tan(2), 0, 0
+    for seed in range(samples):
+        problem = problem_of(DESIGN.sample(n, seed))
+        estimate += kcmc.infer(problem, model, kcmc.lower_bound(problem, model)).hessian
+        a, b = model.limits(problem.logging_prob)
+        density = norm.pdf(norm.ppf(1 / 3)) / problem.ratio
+        exact += problem.basis.T * ((b - a) * density / n) @ problem.basis
     return np.abs(np.linalg.eigvals(np.linalg.solve(exact, estimate)) - 1).max()
 
 
@@ -112,13 +116,18 @@ def difference_error(problem, model, step=1e-6):
     return float(np.linalg.norm(estimate - exact) / np.linalg.norm(exact))
 
 
-def rank_curves(seed, ranks):
+def nested_problems(seed, top, sample_weight=None):
+    """Return the function from a rank, up to `top`, to its problem on one sample of 1,000 rows."""
     table = DESIGN.sample(1000, seed)
     x = np.asarray(covariates(table))
-    features = np.asarray(kcmc.KernelPCA(max(ranks)).fit(x).transform(x))
-    return kcmc.select_rank(
-        lambda rank: problem_of(table, features[:, :rank]), kcmc.Tan(1.5), ranks, progress=False
-    )
+    widest = problem_of(table, kcmc.KernelPCA(top).fit(x).transform(x))
+    columns = widest.outcome, widest.logging_prob, widest.target_prob
+    basis = np.asarray(widest.basis)
+    return lambda rank: kcmc.Problem(*columns, basis[:, : 2 * (1 + rank)], sample_weight)
+
+
+def rank_curves(seed, ranks):
+    return kcmc.select_rank(nested_problems(seed, max(ranks)), kcmc.Tan(1.5), ranks, progress=False)
 
 
 def row(*cells):
@@ -132,22 +141,27 @@ def header(*cells):
 
 
 def coverage_header():
-    header("Model", "Side", "n", "Samples", "Corrected", "Uncorrected", "Failed", "Seconds")
+    header("Model", "Side", "n", "Samples", "Corrected", "Too low", "Uncorrected", "Failed")
 
 
-def coverage_row(model, n, samples, side, truth, constant=False):
-    start = time.perf_counter()
-    inference = simulate(model, n, samples, side, constant=constant)["ours"]
-    seconds = time.perf_counter() - start
-    shares = [
-        f"{coverage(inference, truth, samples, corrected):.1%}" for corrected in (True, False)
-    ]
-    row(f"`{model}`", side, n, samples, *shares, samples - len(inference.value), f"{seconds:.0f}")
+def coverage_row(model, n, samples, side, truth, **options):
+    inference = simulate(model, n, samples, side, **options)["ours"]
+    corrected, plain = (coverage(inference, truth, samples, flag) for flag in (True, False))
+    shares = (f"{x:.1%}" for x in (corrected, np.mean(inference.interval()[1] < truth), plain))
+    row(f"`{model}`", side, n, samples, *shares, samples - len(inference.value))
 
 
 def paper():
+    start = time.perf_counter()
     coverage_header()
     coverage_row(kcmc.Tan(1.5), 2000, 2000, "lower", DESIGN.sharp_bounds(1.5)[0])
+    print(f"\n{time.perf_counter() - start:.0f} seconds, compilation included")
+
+
+def repeats():
+    coverage_header()
+    for seed in (1, 2, 3):
+        coverage_row(kcmc.Tan(1.5), 2000, 2000, "lower", DESIGN.sharp_bounds(1.5)[0], seed=seed)
 
 
 def boxes():
@@ -177,8 +191,9 @@ def optimism():
 
 def hessian():
     header("V under", "Compared with", "n", "Relative error")
-    for n in (20_000, LARGE):
-        row("`Tan(2)`", "the closed form, worst direction", n, f"{hessian_error(n):.1%}")
+    for n, samples in [(20_000, 1), (LARGE, 1), (20_000, 50)]:
+        size, error = f"{n}, mean of {samples}" if samples > 1 else n, hessian_error(n, samples)
+        row("`Tan(2)`", "the closed form, worst direction", size, f"{error:.1%}")
     model = kcmc.Tan(4) & kcmc.Pearson(0.02)
     error = difference_error(problem_of(DESIGN.sample(2000)), model)
     row(f"`{model}`", "finite differences", 2000, f"{error:.0e}")
@@ -195,7 +210,7 @@ def rank():
 
 
 if __name__ == "__main__":
-    studies = {f.__name__: f for f in (paper, boxes, divergences, optimism, hessian, rank)}
+    studies = {f.__name__: f for f in (paper, repeats, boxes, divergences, optimism, hessian, rank)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="study", help=", ".join(studies))
     names = parser.parse_args().names or list(studies)

@@ -57,9 +57,10 @@ def first_failure(status: Any) -> str | None:
     if not is_concrete(status):
         return None
     with jax.ensure_compile_time_eval():
-        failed = np.ravel(status != Status.converged)
-        first = jax.tree.map(lambda code: np.ravel(code)[failed.argmax()], status)
-        return Status[first] if failed.any() else None  # type: ignore[misc]
+        if not (failed := np.ravel(status != Status.converged)).any():
+            return None
+        first = jax.tree.map(lambda code: jnp.ravel(code)[failed.argmax()], status)
+        return Status[first]  # type: ignore[misc]
 
 
 class Problem(eqx.Module):

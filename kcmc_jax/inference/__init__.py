@@ -2,7 +2,8 @@
 
 from kcmc_jax.inference.diagnostics import WeightDiagnostics, weight_diagnostics
 from kcmc_jax.inference.resampling import Bootstrap, bootstrap
-from kcmc_jax.inference.sandwich import Inference, infer
+from kcmc_jax.inference.result import Inference
+from kcmc_jax.inference.sandwich import infer
 from kcmc_jax.inference.selection import RankSelection, select_rank
 from kcmc_jax.inference.specification import lipschitz_constant, specification_error
 from kcmc_jax.inference.validation import CrossValidation, cross_validate

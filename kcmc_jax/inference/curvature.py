@@ -26,15 +26,18 @@ _WIDENING = 2.0
 _ON_KINK = 0.01
 # A smooth loss that turns within this many bandwidths is a kink as far as the sample can tell.
 _SHARP_TURN = 0.25
+# Once this share of the rows have such a turn, as when a budget is nearly slack, all are smoothed.
+_SHARP_SHARE = 1 / 3
 # A row's share of pooled curvature is this multiple of its leverage.
 _POOLING = 2.0
 
 
 class RowDerivatives(NamedTuple):
-    """The derivatives of each row's loss in (e, η_f), and whether a density went into them."""
+    """The derivatives of each row's loss in (e, η_f)."""
 
     gradient: Float[Array, "n 2"]
     hessian: Hessians
+    is_exact: Bool[Array, ""]  # nothing was smoothed
     needs_density: Bool[Array, ""]
 
 
@@ -87,20 +90,21 @@ def row_derivatives(
 
     # A kinked loss has no gradient on the rows that the fit interpolates; the weights supply it.
     gradient = jnp.stack([weights - 1, -cost], axis=1)
-    smoothed, exact = kept, jnp.zeros((len(mass), 2, 2), mass.dtype)
+    is_exact, exact = jnp.array(False), jnp.zeros((len(mass), 2, 2), mass.dtype)
     if divergence is not None and not divergence.piecewise_linear:
 
         def gain(point: Array, a: Array, b: Array) -> Array:
             return row_gain(point[0], point[1], a, b, divergence)
 
         turn = eta_f * (mass @ hinges.slope.sum(axis=1))
-        smoothed = kept & (turn < _SHARP_TURN * bandwidth)
-        is_exact = kept & ~smoothed
+        active = mass * carries_outcome(problem)
+        is_exact = active @ (turn < _SHARP_TURN * bandwidth) < _SHARP_SHARE * active.sum()
         exact = jax.vmap(jax.hessian(gain))(points, a, b)
         on_kink |= (exact[:, :1, 0] > 0) & (eta_f > 0)
-        exact = jnp.where(is_exact[:, None, None], exact, 0)
-        gradient = jnp.where(is_exact[:, None], jax.vmap(jax.grad(gain))(points, a, b), gradient)
+        exact = jnp.where(is_exact & kept[:, None, None], exact, 0)
+        gradient = jnp.where(is_exact, jax.vmap(jax.grad(gain))(points, a, b), gradient)
 
+    smoothed = kept & ~is_exact
     room = smoothed * hinges.jump.sum(axis=1)
     noisy = carries_outcome(problem) & (room > 0)
     if small_sample:
@@ -118,6 +122,7 @@ def row_derivatives(
     return RowDerivatives(
         jnp.where(free & kept[:, None], gradient + budget * jnp.arange(2), 0),
         jnp.where(free & free[:, None], exact + hessian, 0),
+        is_exact,
         noisy.any(),
     )
 

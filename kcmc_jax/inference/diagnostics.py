@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from kcmc_jax.inference.guards import check_integer, check_types, read_side, require_converged
+from kcmc_jax.compiling import quick_jit
+from kcmc_jax.inference.guards import check_types, require_converged
+from kcmc_jax.inference.sides import read_side
 from kcmc_jax.problem import Problem, Solution
+from kcmc_jax.solvers.base import check_count
 
 
 class WeightDiagnostics(eqx.Module):
@@ -41,7 +44,7 @@ def weight_diagnostics(problem: Problem, solution: Solution, top: int = 5) -> We
         1.5
     """
     check_types(problem=problem, solution=solution)
-    check_integer("top", top, 1)
+    check_count("top", top)
     found = solution.weights.shape[-1], solution.theta.eta.shape[-1]
     if found != problem.basis.shape:
         raise ValueError(
@@ -50,18 +53,18 @@ def weight_diagnostics(problem: Problem, solution: Solution, top: int = 5) -> We
     require_converged(solution, "`solution`")
     residual = solution.theta.eta @ problem.basis.T - read_side(solution.side)[1] * problem.reward
     weights = jnp.where(solution.converged[..., None], solution.weights, jnp.nan)
-    return summarise_weights(problem.mass, problem.ratio, weights, residual, top)
+    return _summarise(problem.mass, problem.ratio, weights, residual, top)
 
 
-@functools.partial(jax.jit, static_argnames="top")
-def summarise_weights(
+@functools.partial(quick_jit, static_argnames="top")
+def _summarise(
     mass: Float[Array, " n"],
     ratio: Float[Array, " n"],
     weights: Float[Array, "*levels n"],
     residual: Float[Array, "*levels n"],
-    top: int = 5,
+    top: int,
 ) -> WeightDiagnostics:
-    """Summarise weights from any source, given π/p and the residual h − r of each row."""
+    """Summarise the weights, given π/p and the residual h − r of each row."""
     kept = mass > 0
     size = jnp.where(kept, mass * weights * jnp.abs(ratio), 0)
     size = _divide(size, size.sum(axis=-1, keepdims=True))

@@ -10,18 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from kcmc_jax.inference.guards import (
-    check_confidence,
-    check_integer,
-    check_resampling,
-    read_side,
-    require_converged,
-)
+from kcmc_jax.compiling import quick_jit
+from kcmc_jax.inference.guards import check_resampling, read_confidence, require_converged
+from kcmc_jax.inference.sides import read_side
 from kcmc_jax.inference.units import number_units, read_clusters, reweighted
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Solution
 from kcmc_jax.progress import progress_bar
 from kcmc_jax.solvers import Newton, Solver
+from kcmc_jax.solvers.base import check_count
 
 # A batch holds at most this many weights, and few enough draws for the bar to keep moving.
 _BATCH_WEIGHTS = 2**21
@@ -49,7 +46,7 @@ class Bootstrap(eqx.Module):
 
         The resamples carry the optimism twice, the sample's and their own, so both are removed.
         """
-        check_confidence(confidence)
+        confidence = read_confidence(confidence)
         levels = jnp.array([1 - confidence, 1 + confidence], self.values.dtype) / 2
         low, high = jnp.quantile(self.values, levels) - 2 * self.bias
         return low, high
@@ -78,8 +75,8 @@ def bootstrap(
         >>> round(float(bootstrap(problem, Tan(2), draws=100).standard_error), 2)
         0.03
     """
-    check_resampling("bootstrap", problem, model)
-    check_integer("draws", draws, 2)
+    check_resampling("bootstrap", problem, model, solver, seed)
+    check_count("draws", draws, least=2)
     bound, _ = read_side(side)
     units = number_units(problem, read_clusters(cluster, problem))
     batch = int(np.clip(_BATCH_WEIGHTS // len(units), 1, _BATCH_DRAWS))
@@ -101,7 +98,7 @@ def bootstrap(
     return Bootstrap(jnp.asarray(solutions.value[0]), jnp.asarray(solutions.value[1:]))
 
 
-@functools.partial(jax.jit, static_argnames=("bound", "solver"))
+@functools.partial(quick_jit, static_argnames=("bound", "solver"))
 def _solve_batch(
     bound: Callable[..., Solution],
     problem: Problem,

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from kcmc_jax.inference.bandwidth import FEW_VALUES
-from kcmc_jax.inference.guards import check_integer, check_resampling, read_side, require_converged
-from kcmc_jax.inference.sandwich import quiet_infer
+from kcmc_jax.inference.guards import check_resampling, require_converged
+from kcmc_jax.inference.sandwich import doubt, quiet_infer
+from kcmc_jax.inference.sides import read_side
 from kcmc_jax.inference.units import read_clusters, reweighted
 from kcmc_jax.inference.validation import cross_validate
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem
 from kcmc_jax.progress import progress_bar
 from kcmc_jax.solvers import Newton, Solver
+from kcmc_jax.solvers.base import check_count
 
 Curve = Float[np.ndarray, " ranks"]
 _CRITERIA = ("auto", "gic", "cross_validation")
@@ -61,8 +62,8 @@ def select_rank(
 
     `make_problem(rank)` returns the problem with the basis of that rank, on the same rows each
     time. `criterion` is "gic", with the whole penalty, or "cross_validation"; "auto" takes the GIC
-    unless the outcome has too few values for it. `folds=None` skips the cross-validation. The
-    other arguments are those of `cross_validate`.
+    unless the outcome has too few values for it, or some basis too many columns. `folds=None`
+    skips the cross-validation. The other arguments are those of `cross_validate`.
 
     Example:
         >>> from kcmc_jax import Tan
@@ -80,20 +81,21 @@ def select_rank(
     shared = {"side": side, "cluster": cluster, "seed": seed, "solver": solver, "progress": False}
 
     values, optimism, held_out = np.empty((3, len(ranks)))
-    has_density, first = True, None
+    objection, first = None, None
     with progress_bar("Choosing the rank", len(ranks), progress) as bar:
         # The widest basis comes first, and the rest are padded to it to share its compilation.
         for index in np.argsort(-ranks):
             problem = make_problem(int(ranks[index]))
-            check_resampling("select_rank", problem, model)
+            check_resampling("select_rank", problem, model, solver, seed)
             first = problem if first is None else first
             problem = _padded(problem, first)
             solution = bound(problem, model, solver)
             require_converged(solution, f"The solve for rank {ranks[index]}")
             inference = quiet_infer(problem, model, solution, read_clusters(cluster, problem), True)
             values[index], optimism[index] = inference.value, inference.optimism
-            has_density &= bool(inference.has_density)
-            used = _settle(criterion, has_density, folds)
+            if objection is None and (reason := doubt(inference)):
+                objection = f"The GIC cannot judge rank {ranks[index]}. {reason}"
+            used = _settle(criterion, objection, folds)
             if folds is not None:
                 held_out[index] = cross_validate(problem, model, folds=folds, **shared).value
             bar.update()
@@ -117,21 +119,18 @@ def _read_ranks(ranks: Iterable[int]) -> Int[np.ndarray, " ranks"]:
     if not listed:
         raise ValueError(f"`ranks` must list at least one rank, as [2, 4, 8] does. Got {ranks!r}.")
     for index, rank in enumerate(listed):
-        check_integer(f"ranks[{index}]", rank, 0)
+        check_count(f"ranks[{index}]", rank, least=0)
     return np.array(listed, np.int64)
 
 
-def _settle(criterion: str, has_density: bool, folds: Any) -> str:
-    """Return the criterion to use, if there is a sound one."""
-    if criterion == "auto":
-        criterion = "gic" if has_density else "cross_validation"
-    if not has_density and (criterion == "gic" or folds is None):
-        raise ValueError(
-            f"The outcome has at most {FEW_VALUES} distinct values, so the GIC has no density to "
-            "estimate. Use criterion='cross_validation', with `folds`."
-        )
+def _settle(criterion: str, objection: str | None, folds: Any) -> str:
+    """Return the criterion to use, given any `objection` to the GIC."""
+    if objection and (criterion == "gic" or folds is None):
+        raise ValueError(f"{objection} Use criterion='cross_validation', with `folds`.")
     if criterion == "cross_validation" and folds is None:
         raise ValueError("criterion='cross_validation' needs `folds`, but it is None.")
+    if criterion == "auto":
+        return "cross_validation" if objection else "gic"
     return criterion
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from kcmc_jax.checks import Rule, as_numbers, enforce, not_finite
+from kcmc_jax.compiling import quick_jit
 from kcmc_jax.inference.guards import check_types
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem
@@ -58,7 +59,7 @@ def specification_error(
     return jnp.where(distance == 0, 0, constant * distance)
 
 
-@jax.jit
+@quick_jit
 def _distance_to_span(problem: Problem, h: Float[Array, " n"]) -> Float[Array, ""]:
     mass, remainder = problem.mass, h
     if problem.basis.size:

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from kcmc_jax.inference.guards import check_integer, check_resampling, read_side, require_converged
+from kcmc_jax.compiling import quick_jit
+from kcmc_jax.inference.guards import check_resampling, require_converged
+from kcmc_jax.inference.sides import read_side, with_sign
 from kcmc_jax.inference.units import (
     Clusters,
     label_codes,
@@ -22,6 +24,7 @@ from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Theta
 from kcmc_jax.progress import progress_bar
 from kcmc_jax.solvers import Newton, Solver
+from kcmc_jax.solvers.base import check_count
 
 
 class CrossValidation(eqx.Module):
@@ -73,7 +76,7 @@ def cross_validate(
         >>> round(float(cross_validate(problem, Tan(2)).value), 2)
         0.41
     """
-    check_resampling("cross_validate", problem, model)
+    check_resampling("cross_validate", problem, model, solver, seed)
     bound, sign = read_side(side)
     cluster = read_clusters(cluster, problem)
     fold_of = _assign_folds(folds, number_units(problem, cluster), seed)
@@ -94,13 +97,12 @@ def cross_validate(
     return CrossValidation(-sign * mean, error, jnp.asarray(losses), fold_of, theta)
 
 
-@jax.jit
+@quick_jit
 def _loss(theta: Theta, problem: Problem, model: Model, sign: int) -> Float[Array, " n"]:
-    signed = eqx.tree_at(lambda problem: problem.outcome, problem, sign * problem.outcome)
-    return dual_loss(theta, signed, model)
+    return dual_loss(theta, with_sign(problem, sign), model)
 
 
-@jax.jit
+@quick_jit
 def _summary(losses: Array, problem: Problem, cluster: Clusters) -> tuple[Array, Array]:
     mean = problem.mass @ losses
     error = standard_error(losses, problem.mass, cluster, small_sample=True)
@@ -110,7 +112,7 @@ def _summary(losses: Array, problem: Problem, cluster: Clusters) -> tuple[Array,
 def _assign_folds(folds: Any, units: Int[np.ndarray, " n"], seed: int) -> Int[np.ndarray, " n"]:
     kept, count = units >= 0, units.max() + 1
     if np.ndim(folds) == 0:
-        check_integer("folds", folds, 2)
+        check_count("folds", folds, least=2)
         if folds > count:
             raise ValueError(f"`folds` is {folds}, but only {count} rows or clusters have weight.")
         of_unit = np.random.default_rng(seed).permutation(count) % folds

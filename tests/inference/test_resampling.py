@@ -132,6 +132,7 @@ def test_an_outcome_with_few_values_is_cross_validated():
         (lambda p: kcmc.cross_validate(p, kcmc.Tan([1, 2])), "one level"),
         (lambda p: jax.jit(kcmc.cross_validate)(p, BOX), "outside `jit`"),
         (lambda p: kcmc.bootstrap(p, BOX, draws=1), "`draws`"),
+        (lambda p: kcmc.bootstrap(p, BOX, seed=None), "`seed`"),
         (lambda p: kcmc.select_rank(with_rank, BOX, []), "at least one rank"),
         (lambda p: kcmc.select_rank(with_rank, BOX, [1, -1]), r"ranks\[1\]"),
         (lambda p: kcmc.select_rank(with_rank, BOX, [1], criterion="aic"), "`criterion`"),

@@ -6,7 +6,7 @@ from scipy.stats import binom, norm
 
 import kcmc_jax as kcmc
 from bench import inference as bench
-from tests.inference.cases import paper_problem
+from tests.inference.cases import paper_problem, solve_and_infer
 
 SAMPLES = 200
 
@@ -36,7 +36,7 @@ def test_the_hessian_of_a_smooth_model_matches_finite_differences():
 
 
 def test_the_hessian_of_a_box_matches_the_closed_form():
-    assert bench.hessian_error(100_000) < 0.15
+    assert bench.hessian_error(10_000, samples=50) < 0.1
 
 
 def test_the_bound_rises_with_the_rank_and_both_criteria_peak():
@@ -45,3 +45,16 @@ def test_the_bound_rises_with_the_rank_and_both_criteria_peak():
     for curve in (selection.penalized, selection.cross_validation):
         assert curve.argmax() in (1, 2)
     assert selection.rank == selection.ranks[selection.penalized.argmax()]
+
+
+def test_the_gic_does_not_choose_among_bases_that_crowd_the_rows():
+    model, ranks = kcmc.Tan(1.5), [1, 5, 40]
+    make_problem = bench.nested_problems(0, 40, sample_weight=np.arange(1000) < 150)
+    selection = kcmc.select_rank(make_problem, model, ranks)
+    assert selection.criterion == "cross_validation"
+    assert selection.rank < 40
+    with pytest.raises(ValueError, match=r"cannot judge rank 40.*fewer than 4 rows a column"):
+        kcmc.select_rank(make_problem, model, ranks, folds=None)
+    with pytest.warns(UserWarning, match="collapses"):
+        assert solve_and_infer(make_problem(40), model).crowded
+    assert not solve_and_infer(make_problem(40), kcmc.Tan(1)).crowded

@@ -1,0 +1,63 @@
+"""What `infer` returns: the uncertainty of one bound, its interval and its test."""
+
+from typing import Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from kcmc_jax.inference.guards import read_confidence
+from kcmc_jax.inference.sides import read_side
+from kcmc_jax.problem import Status
+
+
+class Inference(eqx.Module):
+    """The sampling uncertainty of one bound.
+
+    The matrices are in the caller's basis: η first, then η_f if the model has a divergence. A
+    slack budget holds η_f at 0, and its row and column are then 0.
+
+    Attributes:
+        value: the bound.
+        standard_error: its standard error, sd(ℓ)/√n for independent rows of equal weight.
+        optimism: tr(V⁻¹J)/2n, the amount by which the bound is too tight on average.
+        hessian: V, the Hessian of the mean loss.
+        score_covariance: J, the mean outer product of the rows' gradients.
+        covariance: V⁻¹JV⁻¹/n, with a generalised inverse if columns are dependent.
+        has_density: false if V rests on a density that an outcome with few values lacks. Then
+            V, `covariance` and `optimism` are rough; `standard_error` is unaffected.
+        crowded: true if the basis has fewer than four rows a column. The bound then collapses
+            toward the estimate with no confounding, by more than `optimism` tells.
+        status: the cause, where the fields are NaN.
+        side: "lower" or "upper".
+    """
+
+    value: Float[Array, ""]
+    standard_error: Float[Array, ""]
+    optimism: Float[Array, ""]
+    hessian: Float[Array, "P P"]
+    score_covariance: Float[Array, "P P"]
+    covariance: Float[Array, "P P"]
+    has_density: Bool[Array, ""]
+    crowded: Bool[Array, ""]
+    status: Status
+    side: Literal["lower", "upper"] = eqx.field(static=True, default="lower")
+
+    @property
+    def gic(self) -> Float[Array, ""]:
+        """The bound, moved outward by the optimism."""
+        return self.value - read_side(self.side)[1] * self.optimism
+
+    def interval(
+        self, confidence: ArrayLike = 0.95, corrected: bool = True
+    ) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """Return the two-sided interval for this one bound, around `gic` or else `value`."""
+        tail = jnp.asarray((1 - read_confidence(confidence)) / 2, self.value.dtype)
+        center, reach = self.gic if corrected else self.value, -ndtri(tail) * self.standard_error
+        return center - reach, center + reach
+
+    def p_value(self, null: ArrayLike, corrected: bool = True) -> Float[Array, ""]:
+        """Return the two-sided p-value for the hypothesis that this bound equals `null`."""
+        distance = jnp.abs((self.gic if corrected else self.value) - jnp.asarray(null))
+        return 2 * ndtr(-jnp.where(distance == 0, 0, distance / self.standard_error))
