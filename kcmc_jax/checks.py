@@ -40,6 +40,19 @@ def as_numbers(argument: str, value: Any) -> Any:
     return array
 
 
+def own_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
+    """Return a copy that JAX can adopt as it is, which needs an address divisible by 64.
+
+    Given the caller's array, JAX might adopt that, and its owner might later overwrite it.
+    """
+    size = array.size * np.dtype(dtype).itemsize
+    buffer = np.empty(size + 64, np.uint8)
+    start = -buffer.ctypes.data % 64
+    copy = buffer[start : start + size].view(dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
+
+
 def on_host(array: Any) -> Any:
     """Return the array as NumPy's, unless it is traced or partly on other machines."""
     local = is_concrete(array) and getattr(array, "is_fully_addressable", True)

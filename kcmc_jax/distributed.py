@@ -9,7 +9,7 @@ from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike
 
-from kcmc_jax.checks import as_numbers
+from kcmc_jax.checks import as_numbers, own_copy
 from kcmc_jax.problem import Problem
 
 _Result = TypeVar("_Result")
@@ -26,7 +26,8 @@ def global_problem(
 
     Every process calls it with its own rows, as for `Problem`, and the rows stay where they are.
     The counts may differ: rows of sample weight 0 fill up the shorter shards. Each column of
-    `basis` must mean the same on every process. If one process has bad input, all raise.
+    `basis` must mean the same on every process: share one fitted feature map, and give
+    `build_basis` its `arms` and `signed=False`. If one process has bad input, all raise.
 
     Example:
         >>> global_problem([1.0, 3.0], [0.5, 0.5], [1.0, 0.5], [[1.0], [1.0]]).mass.tolist()
@@ -50,8 +51,9 @@ def global_problem(
 def shard_rows(rows: ArrayLike) -> Array:
     """Return one array of every process's `rows`, laid out as `global_problem` lays out its own.
 
-    Use it for covariates and actions, to compute features and a basis where the rows are. Copies
-    of its last row fill up a shorter shard.
+    Use it for covariates and actions, to compute features or a policy where the rows are, and put
+    the result into the problem with `dataclasses.replace`. Copies of a process's last row fill up
+    a shorter shard.
 
     Example:
         >>> shard_rows(np.ones((4, 3))).shape
@@ -88,16 +90,13 @@ def _shard(local: np.ndarray, padding: Any) -> Array:
     if np.ptp(widths):
         raise ValueError(
             f"Every process must have the same columns, but their counts are {widths.tolist()}. "
-            "Build a basis from `shard_rows`, so that an arm that one process lacks is kept."
+            "`build_basis(..., arms=..., signed=False)` keeps an arm that one process lacks."
         )
     if np.ptp(types):
         names = ", ".join(np.dtype(chr(code)).name for code in types)
         raise ValueError(f"Every process must use one number type, but theirs are {names}.")
     if missing := shares.max() * jax.local_device_count() - len(local):
         local = np.pad(local, [(0, missing)] + [(0, 0)] * (local.ndim - 1), padding)
-    else:
-        # JAX may adopt a NumPy buffer that its owner later overwrites.
-        local = local.copy()
     sharding = NamedSharding(Mesh(jax.devices(), "rows"), PartitionSpec("rows"))
     shape = (int(shares.max()) * jax.device_count(), *local.shape[1:])
-    return jax.make_array_from_process_local_data(sharding, local.astype(dtype, copy=False), shape)
+    return jax.make_array_from_process_local_data(sharding, own_copy(local, dtype), shape)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from kcmc_jax.checks import Rule, as_numbers, enforce, is_concrete, not_finite, on_host
+from kcmc_jax.checks import Rule, as_numbers, enforce, is_concrete, not_finite, on_host, own_copy
 from kcmc_jax.shards import count_shards, leave_layout_to_compiler
 
 
@@ -222,8 +222,7 @@ def _cast(array: Any, dtype: np.dtype) -> Array:
     # Concrete input stays concrete inside `jit`, so that it still gets its `ValueError`.
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
         if isinstance(array, np.ndarray):
-            # A copy of our own: JAX may adopt a NumPy buffer that its owner later overwrites.
-            return jnp.array(array.astype(dtype, copy=False))
+            return jax.device_put(own_copy(array, dtype))
         return leave_layout_to_compiler(array).astype(dtype)
 
 

@@ -31,7 +31,8 @@ def build_basis(
     For a box the sharp solution is π/p times a quantile of the outcome. That quantile differs
     between arms and jumps where π changes sign, hence the groups. The columns run feature by
     feature, so with G groups the first `constant` + G·(1 + r) are the basis of the first r
-    features. A group that is seen to be empty gets no columns.
+    features. A group that is seen to be empty gets no columns, except with `arms` and
+    `signed=False`, which give every part of a table the same columns.
 
     Args:
         features: (n, k) functions of the covariates, or None for each group's constant alone.
@@ -65,8 +66,9 @@ def build_basis(
 
     signs = [target > 0, target < 0] if signed else [target != 0]
     groups = [arm & sign for arm in members for sign in signs]
-    # One zero column stands in when π is zero throughout, so that there is still a basis.
-    groups = [group for group in groups if not is_concrete(group) or group.any()] or groups[:1]
+    if arms is None or signed:
+        # One zero column stands in when π is zero throughout, so that there is still a basis.
+        groups = [group for group in groups if not is_concrete(group) or group.any()] or groups[:1]
     return _columns(features, jnp.stack(groups, axis=1), placed, target / p, constant)
 
 

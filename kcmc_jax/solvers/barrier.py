@@ -80,7 +80,7 @@ def follow_path(
 def _step(path: _Path, point: Point, cost: Cost) -> Point:
     """Take Mehrotra's step: predict how far μ can fall, then aim there with a correction."""
     program = path.program
-    linear = program.divergence is None or program.divergence.piecewise_linear
+    linear = _is_linear(program)
     newton = _linearise(path, point, cost)
     mu = _mu(path, point)
 
@@ -104,8 +104,10 @@ def _linearise(path: _Path, point: Point, cost: Cost) -> Callable[[Array, Array]
     divergence, sign = program.divergence, signs(point.u)
     stiffness = point.eta_f * cost.curvature + total(point.z / point.u, keep=2)
     # A proximal term, which keeps a few very free rows from drowning the others in rounding.
-    # It lets h overshoot a little, which without a box may leave the domain, so there it is weak.
-    stiffness += program.eps ** (0.55 if program.boxed else 0.8) / program.room
+    # It lets h overshoot a little, so it is weak where the loss is steep at its domain's edge.
+    stiffness += (
+        program.eps ** (0.55 if program.boxed or _is_linear(program) else 0.8) / program.room
+    )
     q = jnp.where(free[0], 1 / stiffness, 0)
     system = gram(program.basis, program.mass * total(q), path.columns)
     if divergence is not None:
@@ -158,13 +160,23 @@ def _mu(path: _Path, point: Point) -> Array:
 
 def _progress(program: Program, point: Point, cost: Cost) -> tuple[Array, Array]:
     """Return the gain of the weights, and an estimate of the gap once they are made feasible."""
-    d = total(point.d)
+    d, divergence = total(point.d), program.divergence
     attained = program.mean(d * point.e)
-    error = jnp.abs(program.gain(point.e, point.eta_f) - attained)
+    e, error = point.e, jnp.zeros_like(attained)
+    if divergence is not None and _is_linear(program) and not program.boxed:
+        # The optimum lies on the edge of the domain, and a point just beyond is cheap to mend.
+        e = jnp.minimum(e, point.eta_f * divergence.max_slope * (1 - 4 * program.eps))
+        beyond = jnp.max(program.room * (point.e - e))
+        error += beyond * jnp.minimum(divergence.budget, 1) / divergence.max_slope
+    error += jnp.abs(program.gain(e, point.eta_f) - attained)
     size = jnp.sqrt(program.mean(program.room))
     reach = jnp.maximum(program.mean(jnp.abs(d)), program.eps**2)
     error += jnp.abs(attained) * jnp.linalg.norm(program.moments(d)) * size / reach
-    if program.divergence is not None:
-        over = jnp.maximum(cost.total - program.divergence.budget, 0)
+    if divergence is not None:
+        over = jnp.maximum(cost.total - divergence.budget, 0)
         error += jnp.abs(attained) * jnp.where(over > 0, over / cost.total, 0)
     return attained, error
+
+
+def _is_linear(program: Program) -> bool:
+    return program.divergence is None or program.divergence.piecewise_linear

@@ -17,7 +17,7 @@ from kcmc_jax.shards import count_shards
 from kcmc_jax.solvers.barrier import follow_path
 from kcmc_jax.solvers.base import Solver, check_count, check_tolerance
 from kcmc_jax.solvers.screening import band_size, solve_screened
-from kcmc_jax.solvers.sighting import Sight, survey
+from kcmc_jax.solvers.sighting import Sight, extrapolate, record, survey
 from kcmc_jax.solvers.starts import cold_start
 
 
@@ -56,8 +56,9 @@ class Newton(Solver):
             return super().sweep(program_of, models)
 
         def next_level(sight: Sight, model: Model) -> tuple[Sight, Solution]:
-            solution, sight = self._solve_screened(program_of(model), sight, size)
-            return sight, solution
+            program = program_of(model)
+            solution, learned = self._solve_screened(program, extrapolate(program, sight), size)
+            return record(program, sight, learned, solution.theta.eta), solution
 
         return lax.scan(next_level, survey(first, size), models)[1]
 

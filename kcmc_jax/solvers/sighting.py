@@ -17,17 +17,23 @@ from kcmc_jax.rows import cholesky, gram
 from kcmc_jax.shards import take_rows
 
 _MAX_STEPS = 40
+# The fit has settled after two steps in a row that move this share of a band across the kink.
+_CALM = 1 / 64
 
 
 class Sight(NamedTuple):
     """A rough fit and what was learned on the way, from which a nearby level can start.
 
     `reach` is how far each row's residual moves for a typical error in η, up to a common factor.
+    Along a sweep, `places` holds the quantiles of the last two solutions, NaN until there are any,
+    and `change` is how η moved between them.
     """
 
     eta: Float[Array, " D"]
     inverse_hessian: Float[Array, "D D"]
     reach: Float[Array, " n"]
+    places: Float[Array, " 2"]
+    change: Float[Array, " D"]
 
 
 class _Descent(NamedTuple):
@@ -72,7 +78,24 @@ def survey(program: Program, size: int) -> Sight:
     # Rows of much influence get a wider berth, because a wrong guess there moves all the others.
     influence = share * length
     reach = length * jnp.sqrt(jnp.sqrt(1 + influence / program.mean(influence)))
-    return Sight(jnp.where(jnp.isfinite(eta), eta, 0), inverse, jnp.where(share > 0, reach, 0))
+    eta, reach = jnp.where(jnp.isfinite(eta), eta, 0), jnp.where(share > 0, reach, 0)
+    return Sight(eta, inverse, reach, jnp.full(2, jnp.nan, eta.dtype), jnp.zeros_like(eta))
+
+
+def extrapolate(program: Program, sight: Sight) -> Sight:
+    """Move the fit along the line through the last two solutions of a sweep, if that is near."""
+    before, last = sight.places
+    ahead = (_place(program) - last) / (last - before)
+    return sight._replace(eta=sight.eta + jnp.where(jnp.abs(ahead) < 3, ahead, 0) * sight.change)
+
+
+def record(program: Program, last: Sight, learned: Sight, eta: Float[Array, " D"]) -> Sight:
+    """Return the start for the next level of a sweep. A level with bad input leaves no trace."""
+    places = jnp.stack([last.places[1], _place(program)])
+    sight = Sight(eta, learned.inverse_hessian, last.reach, places, eta - last.eta)
+    sound = jnp.isfinite(jnp.sum(eta) + jnp.sum(learned.inverse_hessian) + places[1])
+    kept = jax.tree.map(lambda new, old: jnp.where(sound, new, old), sight, last)
+    return kept._replace(reach=last.reach)
 
 
 def refine(
@@ -102,7 +125,7 @@ def refine(
         length = 1 / jnp.maximum(1 - slope / (gradient @ direction), 0.25)
         e = state.e + length * change
         crossed = jnp.sum(((e > 0) != (state.e > 0)).astype(e.dtype))
-        calm = jnp.where(crossed < band * program.shards / 64, state.calm + 1, 0)
+        calm = jnp.where(crossed < _CALM * band * program.shards, state.calm + 1, 0)
         move = length * direction
         new = _Descent(
             state.eta + move, e, inverse, move / (4 * noise), gradient, calm, state.steps + 1
@@ -116,7 +139,7 @@ def refine(
     none, zero = jnp.zeros_like(sight.eta), jnp.zeros((), jnp.int32)
     start = _Descent(sight.eta, e, sight.inverse_hessian, none, none, zero, zero)
     end = lax.while_loop(unsettled, step, start)
-    return Sight(end.eta, end.inverse_hessian, sight.reach), end.e, end.steps
+    return sight._replace(eta=end.eta, inverse_hessian=end.inverse_hessian), end.e, end.steps
 
 
 def _bfgs(inverse: Array, move: Array, response: Array) -> Array:
@@ -131,6 +154,11 @@ def _shares(program: Program) -> Float[Array, " n"]:
     """Return b − a over its mean, which is the same at every level of a model."""
     span = program.b - program.a
     return span / program.mean(span)
+
+
+def _place(program: Program) -> Float[Array, ""]:
+    """Return the log odds of the quantile that the box fits, in which η moves about evenly."""
+    return jnp.log(program.mean(1 - program.a) / program.mean(program.b - 1))
 
 
 def _lengths(basis: Array, root: Array) -> Array:

@@ -61,5 +61,7 @@ def test_the_width_on_the_papers_design_is_sharp():
     x = np.column_stack([table[name] for name in design.covariates])
     p, pi = table["logging_prob"], table["target_prob"]
     problem = kcmc.Problem(table["outcome"], p, pi, kcmc.build_basis(x, table["treatment"], p, pi))
-    width = kcmc.upper_bound(problem, kcmc.Tan(2)).value - kcmc.lower_bound(problem, kcmc.Tan(2)).value
+    width = (
+        kcmc.upper_bound(problem, kcmc.Tan(2)).value - kcmc.lower_bound(problem, kcmc.Tan(2)).value
+    )
     assert width == pytest.approx(3.926856 - 3.381406, rel=0.02)

@@ -40,7 +40,9 @@ def test_gradients_match_central_differences(name, bound):
 def test_jvp_at_no_confounding_is_the_slope_from_above():
     problem = make()
     value, slope = jax.jvp(lambda gamma: lower(problem, kcmc.Tan(gamma)), (1.0,), (1.0,))
-    assert slope == pytest.approx(float(lower(problem, kcmc.Tan(1 + 1e-6)) - value) / 1e-6, abs=1e-5)
+    assert slope == pytest.approx(
+        float(lower(problem, kcmc.Tan(1 + 1e-6)) - value) / 1e-6, abs=1e-5
+    )
 
 
 def test_the_slope_in_a_weight_of_zero():
