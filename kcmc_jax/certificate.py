@@ -110,21 +110,36 @@ def certify(
     tolerance: float,
     out_of_steps: Bool[Array, ""] | bool,
 ) -> Solution:
-    """Return the bound at `theta` and its gap, given weights that are feasible.
-
-    The solve has converged when the gap is at most `tolerance` times the distance of the bound
-    from the estimate with no confounding, or is lost in rounding.
-    """
+    """Return the bound at `theta` and its gap, given weights that are feasible."""
     eps, d, size = program.eps, weights - 1, program.mean(jnp.abs(program.reward))
     # With no reward at all there is no scale to converge to, and θ = 0 is exact.
     theta = jax.tree.map(lambda x: jnp.where(size == 0, 0, x), theta)
     e = program.residual(theta.eta)
-    terms = _terms(program, theta)
+    terms = term_sizes(program, theta)
     eta_f = theta.eta_f if program.divergence is None else _best_eta_f(program, e, theta)
     gain = program.gain(e, eta_f)
     # Feasible weights gain mean(d·e) whatever η is, and e cancels less than r does.
     attained = program.mean(d * e)
     rounding = eps * program.mean((1 + jnp.abs(d)) * terms)
+    gap, status = judge(gain, attained, rounding, size, tolerance, out_of_steps)
+    value = program.mean(program.reward) - gain
+    return Solution(value, Theta(theta.eta, eta_f), weights, gap, steps, status)
+
+
+def judge(
+    gain: Array,
+    attained: Array,
+    rounding: Array,
+    size: Array,
+    tolerance: float,
+    out_of_steps: Bool[Array, ""] | bool,
+) -> tuple[Float[Array, ""], Status]:
+    """Return the gap between the dual's `gain` and what feasible weights `attained`, and a status.
+
+    The solve has converged when the gap is at most `tolerance` times the distance of the bound
+    from the estimate with no confounding, or is lost in rounding. `size` is the mean of |r|.
+    """
+    eps = float(jnp.finfo(gain.dtype).eps)
     gap = jnp.maximum(gain - attained, 0) + 2 * rounding
     # A basis so ill-conditioned that its rounding is a visible share of the bound is a failure.
     floor = jnp.minimum(_ROUNDINGS * rounding, eps ** (1 / 3) * attained)
@@ -134,8 +149,7 @@ def certify(
         Status.converged,
         Status.where(jnp.asarray(out_of_steps), Status.max_steps, Status.stalled),
     )
-    value = program.mean(program.reward) - gain
-    return Solution(value, Theta(theta.eta, eta_f), weights, gap, steps, status)
+    return gap, status
 
 
 def _best_eta_f(program: Program, e: Array, theta: Theta) -> Array:
@@ -158,9 +172,9 @@ def _argmin(gains: Array) -> Array:
 
 def _margin(program: Program, theta: Theta) -> Float[Array, " n"]:
     """Return how far inside the domain e must lie, to stay there under a caller's own rounding."""
-    return 4 * program.eps * _terms(program, theta)
+    return 4 * program.eps * term_sizes(program, theta)
 
 
-def _terms(program: Program, theta: Theta) -> Float[Array, " n"]:
+def term_sizes(program: Program, theta: Theta) -> Float[Array, " n"]:
     """Return the size of the terms that cancel in each residual, which sets its rounding error."""
     return jnp.sum(jnp.abs(program.basis * theta.eta), axis=1) + jnp.abs(program.reward)

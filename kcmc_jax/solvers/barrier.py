@@ -28,6 +28,10 @@ class _Path(NamedTuple):
     free: Bool[Array, "sides pieces n"]
     emphasis: Float[Array, "#n"] | float
 
+    def moments(self, values: Float[Array, " n"]) -> Float[Array, " D"]:
+        """Return mean(values·ψ), which is twice as fast from the columns."""
+        return self.columns @ (self.program.mass * values)
+
 
 class _Search(NamedTuple):
     """The state of the loop: the current point, and the best answer so far."""
@@ -55,7 +59,7 @@ def follow_path(
     def advance(search: _Search) -> _Search:
         point, weights = search.point, weights_at(program, search.point)
         cost = cost_at(program, point, weights)
-        attained, error = _progress(program, point, cost)
+        attained, error = _progress(path, point, cost)
         better = (error < search.error) | (jnp.isinf(error) & jnp.isinf(search.error))
         theta, weights, best = jax.tree.map(
             lambda new, old: jnp.where(better, new, old),
@@ -111,7 +115,7 @@ def _linearise(path: _Path, point: Point, cost: Cost) -> Callable[[Array, Array]
     q = jnp.where(free[0], 1 / stiffness, 0)
     system = gram(program.basis, program.mass * total(q), path.columns)
     if divergence is not None:
-        cross = -program.moments(total(q * cost.slope))
+        cross = -path.moments(total(q * cost.slope))
         corner = program.mean(total(q * cost.slope**2)) + point.s / point.eta_f
         system = jnp.block([[system, cross[:, None]], [cross, corner]])
     factor = cholesky(system)
@@ -119,7 +123,7 @@ def _linearise(path: _Path, point: Point, cost: Cost) -> Callable[[Array, Array]
     def direction(row_target: Array, budget_target: Array) -> Point:
         push = jnp.where(free, row_target / point.u, 0)
         force = point.e - point.eta_f * cost.slope + total(sign * push, keep=2)
-        right = -program.moments(total(point.d + q * force))
+        right = -path.moments(total(point.d + q * force))
         if divergence is None:
             eta, eta_f, s = cholesky_solve(factor, right), point.eta_f, point.s
         else:
@@ -158,8 +162,9 @@ def _mu(path: _Path, point: Point) -> Array:
     return (program.mean(total(point.u * point.z)) + point.s * point.eta_f) / pairs
 
 
-def _progress(program: Program, point: Point, cost: Cost) -> tuple[Array, Array]:
+def _progress(path: _Path, point: Point, cost: Cost) -> tuple[Array, Array]:
     """Return the gain of the weights, and an estimate of the gap once they are made feasible."""
+    program = path.program
     d, divergence = total(point.d), program.divergence
     attained = program.mean(d * point.e)
     e, error = point.e, jnp.zeros_like(attained)
@@ -171,7 +176,7 @@ def _progress(program: Program, point: Point, cost: Cost) -> tuple[Array, Array]
     error += jnp.abs(program.gain(e, point.eta_f) - attained)
     size = jnp.sqrt(program.mean(program.room))
     reach = jnp.maximum(program.mean(jnp.abs(d)), program.eps**2)
-    error += jnp.abs(attained) * jnp.linalg.norm(program.moments(d)) * size / reach
+    error += jnp.abs(attained) * jnp.linalg.norm(path.moments(d)) * size / reach
     if divergence is not None:
         over = jnp.maximum(cost.total - divergence.budget, 0)
         error += jnp.abs(attained) * jnp.where(over > 0, over / cost.total, 0)
