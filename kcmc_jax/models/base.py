@@ -33,8 +33,15 @@ def as_level(argument: str, value: Any) -> Any:
 class Model(eqx.Module):
     """A set of weights w: a ≤ w ≤ b on each row, and perhaps mean f(w) ≤ budget."""
 
-    box: eqx.AbstractVar["AbstractBox | None"]
-    divergence: eqx.AbstractVar["AbstractDivergence | None"]
+    @property
+    def box(self) -> "AbstractBox | None":
+        """The part that limits each row's weight, if there is one."""
+        return None
+
+    @property
+    def divergence(self) -> "AbstractDivergence | None":
+        """The part that has a budget, if there is one."""
+        return None
 
     @property
     @abc.abstractmethod
@@ -74,12 +81,8 @@ class AbstractBox(Model):
     """A model that limits each row's weight and nothing else."""
 
     @property
-    def box(self) -> Self:  # type: ignore[override]
+    def box(self) -> Self:
         return self
-
-    @property
-    def divergence(self) -> None:  # type: ignore[override]
-        return None
 
 
 class AbstractDivergence(Model):
@@ -124,11 +127,7 @@ class AbstractDivergence(Model):
         return jax.jvp(self.slope, (u,), (jnp.ones_like(u),))[1]
 
     @property
-    def box(self) -> None:  # type: ignore[override]
-        return None
-
-    @property
-    def divergence(self) -> Self:  # type: ignore[override]
+    def divergence(self) -> Self:
         return self
 
     @property
@@ -151,8 +150,16 @@ class AbstractDivergence(Model):
 class Intersection(Model):
     """The weights that a box and a divergence both allow, written `box & divergence`."""
 
-    box: AbstractBox
-    divergence: AbstractDivergence
+    _box: AbstractBox
+    _divergence: AbstractDivergence
+
+    @property
+    def box(self) -> AbstractBox:
+        return self._box
+
+    @property
+    def divergence(self) -> AbstractDivergence:
+        return self._divergence
 
     def __check_init__(self) -> None:
         if np.ndim(self.box.level) and np.ndim(self.divergence.level):

@@ -30,7 +30,7 @@ _MAX_ROUNDS = 3
 class _Round(NamedTuple):
     solution: Solution
     distance: Float[Array, " n"]
-    count: Int[Array, ""]
+    number: Int[Array, ""]
 
 
 def band_size(rows: int, columns: int) -> int:
@@ -59,11 +59,11 @@ def solve_screened(
         # Rows that changed side come first in the next band.
         crossed = guess * program.residual(theta.eta) < 0
         return _Round(
-            solution, jnp.where(crossed, last.distance / 8, last.distance), last.count + 1
+            solution, jnp.where(crossed, last.distance / 8, last.distance), last.number + 1
         )
 
     def missed(last: _Round) -> Array:
-        return (last.solution.status == Status.stalled) & (last.count < _MAX_ROUNDS)
+        return (last.solution.status == Status.stalled) & (last.number < _MAX_ROUNDS)
 
     zero = jnp.zeros((), e.dtype)
     nothing = Solution(zero, Theta(sight.eta, zero), e, zero, steps, Status.stalled)
