@@ -53,8 +53,10 @@ from kcmc_jax.models import (
     Tan,
     TotalVariation,
 )
+from kcmc_jax.neural import NeuralBound, neural_bound
 from kcmc_jax.problem import Problem, Solution, Status, Theta
 from kcmc_jax.solvers import LBFGS, Newton, ProximalGradient, Stochastic
+from kcmc_jax.streaming import streaming_bound
 
 __all__ = [
     "ATE",
@@ -78,6 +80,7 @@ __all__ = [
     "LikelihoodRatio",
     "Linear",
     "LogisticPolicy",
+    "NeuralBound",
     "Newton",
     "Neyman",
     "Pearson",
@@ -111,9 +114,11 @@ __all__ = [
     "learn_policy",
     "lipschitz_constant",
     "lower_bound",
+    "neural_bound",
     "select_rank",
     "shard_rows",
     "specification_error",
+    "streaming_bound",
     "upper_bound",
     "weight_diagnostics",
 ]

@@ -14,7 +14,7 @@ from kcmc_jax.bounds import check_arguments, lower_bound, upper_bound
 from kcmc_jax.checks import Rule, as_numbers, enforce, is_concrete, not_finite
 from kcmc_jax.features import build_basis
 from kcmc_jax.models import LikelihoodRatio, Model, Tan
-from kcmc_jax.problem import Problem, Solution
+from kcmc_jax.problem import Problem, Solution, first_failure
 from kcmc_jax.progress import progress_bar
 from kcmc_jax.solvers import Newton
 from kcmc_jax.solvers.base import check_count
@@ -259,8 +259,8 @@ def _with_basis(problem: Problem, basis: Array) -> Problem:
 
 def _converged(solution: Solution) -> Solution:
     """Refuse a solve that failed. Under a transform, where nothing can be raised, give NaN."""
-    if is_concrete(solution.status) and not np.all(solution.converged):
-        raise ValueError("A solve did not converge. Use float64, or fewer dependent features.")
+    if cause := first_failure(solution.status):
+        raise ValueError(f"A solve did not converge. {cause}")
     value = jnp.where(solution.converged, solution.value, jnp.nan)
     return dataclasses.replace(solution, value=value)
 

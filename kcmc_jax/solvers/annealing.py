@@ -2,18 +2,23 @@
 
 Each stage minimises a smoothed gain, then centres the smoothing on the weights it found and
 narrows it. Moving the centre removes the error that narrowing alone would need a far stiffer
-problem to remove.
+problem to remove. A last, wide stage moves the weights onto the constraints.
 """
 
 import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from kcmc_jax.solvers.smoothing import Position, Smoothed
+from kcmc_jax.problem import Solution
+from kcmc_jax.program import Program, standardise
+from kcmc_jax.solvers.conclusion import conclude
+from kcmc_jax.solvers.penalty import Penalty
+from kcmc_jax.solvers.smoothing import Position, Smoothed, smooth
 
 _STAGE_STEPS = 300
 # Stop after this many stages in which neither the objective nor the error fell.
@@ -25,7 +30,7 @@ Descent = Callable[[Smoothed, Position, Array, Array], tuple[Position, Array, Ar
 
 
 class Annealed(NamedTuple):
-    """The last stage, and the position of the least objective so far."""
+    """The next stage, centred on the latest weights, and the best position so far."""
 
     smoothed: Smoothed
     x: Position
@@ -35,6 +40,19 @@ class Annealed(NamedTuple):
     steps: Int[Array, ""]
     idle: Int[Array, ""]
     settled: Bool[Array, ""]
+    mended: Bool[Array, ""]
+
+
+def solve_in_stages(
+    program: Program, descend: Descent, tolerance: float, max_steps: int
+) -> Solution:
+    """Return the certified answer of `anneal` on the standardised program."""
+    standard = standardise(program)
+    smoothed, x = smooth(standard.program)
+    end = anneal(smoothed, x, descend, tolerance, max_steps)
+    eta = standard.restore(smoothed.units.to_theta(end.best)).eta
+    spent = end.steps >= max_steps
+    return conclude(program, standard, eta, end.smoothed.centre, end.steps, tolerance, spent)
 
 
 def anneal(
@@ -43,22 +61,35 @@ def anneal(
     descend: Descent,
     tolerance: float,
     max_steps: int,
-    penalty: Callable[[Position], Array | float] = lambda _: 0.0,
+    penalty: Penalty | None = None,
 ) -> Annealed:
-    """Run stages until the estimated error is well below `tolerance` times the gain."""
+    """Run stages until the error is well below `tolerance` times the gain."""
 
     def stage(last: Annealed) -> Annealed:
-        now = last.smoothed
-        allowed = jnp.minimum(max_steps - last.steps, _STAGE_STEPS)
-        x, unmet, steps = descend(now, last.x, last.error / 4, allowed)
+        mending = last.settled | (last.idle >= _PATIENCE) | (last.steps >= max_steps)
+        # Kinks so wide that most rows share in the mending make it an easy problem.
+        wide = jnp.maximum(0.03 / jnp.maximum(last.error, tolerance / 100), last.smoothed.width)
+        now = dataclasses.replace(
+            last.smoothed, width=jnp.where(mending, wide, last.smoothed.width)
+        )
+        target = jnp.where(mending, tolerance / 1000, last.error / 4)
+        allowed = jnp.where(
+            mending, _STAGE_STEPS, jnp.minimum(max_steps - last.steps, _STAGE_STEPS)
+        )
+        x, unmet, steps = descend(now, last.x, target, allowed)
         gain, forgone = now.gain_and_error(x)
         # The gradient counts as if the optimum were a quarter of a unit away, which is far.
-        error, objective = forgone + unmet / 4, gain + penalty(x)
+        error, objective = forgone + unmet / 4, gain
+        settled = error <= tolerance * gain / 4
+        if penalty is not None:
+            # No later certificate speaks of the penalised optimum, so an estimate will not do.
+            objective += penalty.value(x)
+            settled &= penalty.gap(now, x) <= tolerance * objective
         better = objective < last.objective
         progress = (objective < last.objective - tolerance * gain / 16) | (error < last.error / 2)
         # While the gradient is what is left, a narrower kink would only slow the descent.
         width = jnp.where(forgone > unmet / 4, now.width / 3, now.width)
-        return Annealed(
+        new = Annealed(
             dataclasses.replace(now, centre=now.weights(x), width=width),
             x,
             jnp.where(better, x, last.best),
@@ -66,12 +97,13 @@ def anneal(
             error,
             last.steps + jnp.maximum(steps, 1),
             jnp.where(progress, 0, last.idle + 1),
-            error <= tolerance * gain / 4,
+            settled,
+            mending,
         )
+        # The mending belongs to the certificate, so it gives weights and nothing else.
+        kept = last._replace(smoothed=new.smoothed, mended=mending)
+        return jax.tree.map(lambda old, new: jnp.where(mending, old, new), kept, new)
 
-    def unfinished(state: Annealed) -> Array:
-        return ~state.settled & (state.idle < _PATIENCE) & (state.steps < max_steps)
-
-    one, zero = jnp.ones_like(smoothed.width), jnp.int32(0)
-    first = Annealed(smoothed, x, x, jnp.inf * one, one / 8, zero, zero, jnp.array(False))
-    return lax.while_loop(unfinished, stage, first)
+    one, zero, no = jnp.ones_like(smoothed.width), jnp.int32(0), jnp.array(False)
+    first = Annealed(smoothed, x, x, jnp.inf * one, one / 8, zero, zero, no, no)
+    return lax.while_loop(lambda state: ~state.mended, stage, first)

@@ -39,7 +39,7 @@ def check_count(argument: str, value: object, least: int = 1) -> None:
         raise ValueError(f"`{argument}` must be a whole number of at least {least}. Got {value!r}.")
 
 
-def check_tolerance(value: object) -> None:
-    """Refuse a tolerance that is neither None nor between 0 and 1."""
-    if value is not None and not (isinstance(value, float) and 0 < value < 1):
+def check_tolerance(value: object, optional: bool = True) -> None:
+    """Refuse a tolerance outside (0, 1). If it is `optional`, None stands for a default."""
+    if not ((optional and value is None) or (isinstance(value, float) and 0 < value < 1)):
         raise ValueError(f"`tolerance` must lie strictly between 0 and 1. Got {value!r}.")

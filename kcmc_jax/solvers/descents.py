@@ -5,11 +5,12 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from kcmc_jax.solvers.smoothing import Position, Smoothed
+from kcmc_jax.solvers.smoothing import Position, Smoothed, keep_feasible
 
 
 @functools.cache
@@ -22,7 +23,7 @@ def _jaxopt() -> Any:
 
 
 def lbfgs(
-    history: int, smoothed: Smoothed, x: Position, target: Array, max_steps: Array
+    smoothed: Smoothed, x: Position, target: Array, max_steps: Array
 ) -> tuple[Position, Array, Array]:
     """Descend by L-BFGS on η and the root of η_f, which needs no constraint."""
 
@@ -33,7 +34,7 @@ def lbfgs(
     solver = _jaxopt().LBFGS(
         objective,
         value_and_grad=True,
-        history_size=history,
+        history_size=20,
         linesearch_init="current",
         max_stepsize=1e6,
         stop_if_linesearch_fails=True,
@@ -58,16 +59,18 @@ def lbfgs(
 
 
 def fista(
-    prox: Callable[[Position, Array], Position],
     smoothed: Smoothed,
     x: Position,
     target: Array,
     max_steps: Array,
+    prox: Callable[[Position, Array], Position] = lambda x, _: keep_feasible(x),
 ) -> tuple[Position, Array, Array]:
     """Descend by accelerated proximal steps, dropping the momentum whenever it points uphill."""
+    # A good step is about as long as the kinks are wide, and jaxopt's first step has length 1.
+    unit = smoothed.width
     solver = _jaxopt().ProximalGradient(
-        lambda x: smoothed.value_and_gradient(x),
-        lambda x, _, length: prox(x, length),
+        lambda x: jax.tree.map(lambda part: unit * part, smoothed.value_and_gradient(x)),
+        lambda x, _, length: prox(x, unit * length),
         value_and_grad=True,
         maxls=60,
         decrease_factor=0.7,
@@ -79,10 +82,12 @@ def fista(
         moved, new = solver.update(x, state, None)
         pull = moved - state.velocity
         uphill = pull @ (moved - x) < 0
+        # jaxopt stores the next length to try: the last one enlarged, or 1 if that was under 1e-6.
+        length = jnp.where(new.stepsize == 1, 1e-6, solver.decrease_factor * new.stepsize)
         return moved, new._replace(
             velocity=jnp.where(uphill, moved, new.velocity),
             t=jnp.where(uphill, 1, new.t),
-            error=jnp.linalg.norm(pull) / (solver.decrease_factor * new.stepsize),
+            error=jnp.linalg.norm(pull) / (unit * length),
         )
 
     def unfinished(carry: tuple) -> Array:

@@ -1,4 +1,4 @@
-"""Nearly feasible weights for the certificate, from the rough θ of a first-order method.
+"""Nearly feasible weights for the certificate, from the rough θ of a minibatch method.
 
 The weights that a rough θ implies miss the moments, and mending that by a plain projection would
 cost far more than θ's own error. So damped Newton steps on the smoothed gain move only the rows
@@ -7,6 +7,7 @@ stream take the same steps.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,21 +15,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from kcmc_jax.certificate import certify, feasible_weights, step_inside
-from kcmc_jax.problem import Solution, Theta
-from kcmc_jax.program import Program, Standardised
 from kcmc_jax.rows import cholesky, cholesky_solve
-from kcmc_jax.solvers.smoothing import Position, Smoothed, best_eta_f, keep_feasible, row_lengths
+from kcmc_jax.solvers.smoothing import Position, Smoothed, keep_feasible, row_lengths
 
-MAX_PASSES = 100
+_MAX_PASSES = 100
 
 
 class Reading(NamedTuple):
-    """The means over the rows that one step needs."""
+    """The smoothed gain and its gradient, the exact gain, and what the weights forgo of that."""
 
     value: Float[Array, ""]
     gradient: Position
-    hessian: Float[Array, "D+1 D+1"]
     gain: Float[Array, ""]
     error: Float[Array, ""]
 
@@ -42,21 +39,23 @@ class Goal(NamedTuple):
 
 
 class Recovery(NamedTuple):
-    """The last accepted position with its reading, and what to read next."""
+    """The last accepted position with its reading, and what to read next.
+
+    `radius` is how far the next step is expected to go.
+    """
 
     x: Position
     reading: Reading
     trial: Position
     width: Float[Array, ""]
-    damping: Float[Array, ""]
+    radius: Float[Array, ""]
     passes: Int[Array, ""]
     done: Bool[Array, ""]
 
 
-def read(smoothed: Smoothed, x: Position, width: Float[Array, ""]) -> Reading:
+def read(smoothed: Smoothed, x: Position) -> Reading:
     """Take one pass over the rows."""
-    smoothed = dataclasses.replace(smoothed, width=width)
-    return Reading(*smoothed.value_and_gradient(x), smoothed.hessian(x), *smoothed.gain_and_error(x))
+    return Reading(*smoothed.value_and_gradient(x), *smoothed.gain_and_error(x))
 
 
 def fragility(smoothed: Smoothed) -> Float[Array, ""]:
@@ -69,12 +68,15 @@ def fragility(smoothed: Smoothed) -> Float[Array, ""]:
 def begin(x: Position, width: Float[Array, ""]) -> Recovery:
     """Return the state whose first reading is accepted whatever it is."""
     unknown = jnp.full_like(width, jnp.inf)
-    blank = Reading(unknown, jnp.zeros_like(x), jnp.zeros_like(jnp.outer(x, x)), unknown, unknown)
-    return Recovery(x, blank, x, width, jnp.ones_like(width), jnp.int32(0), jnp.array(False))
+    blank = Reading(unknown, jnp.zeros_like(x), unknown, unknown)
+    return Recovery(x, blank, x, width, width / 4, jnp.int32(0), jnp.array(False))
 
 
-def advance(state: Recovery, new: Reading, goal: Goal) -> Recovery:
-    """Accept or refuse the trial that `new` was read at, and choose the next one."""
+def advance(state: Recovery, new: Reading, hessian: Callable[[], Array], goal: Goal) -> Recovery:
+    """Accept or refuse the trial that `new` was read at, and choose the next one.
+
+    `hessian` gives that matrix at the trial. It is the costly part, and is not always needed.
+    """
     eps, old, move = jnp.finfo(state.x.dtype).eps, state.reading, state.trial - state.x
     # Where the values differ by rounding alone, the gradient decides.
     calmer = _unmet(state.trial, new) < 0.9 * _unmet(state.x, old)
@@ -84,52 +86,37 @@ def advance(state: Recovery, new: Reading, goal: Goal) -> Recovery:
         lambda new, old: jnp.where(accepted, new, old), (state.trial, new), (state.x, old)
     )
     unmet, size = _unmet(x, reading), jnp.abs(reading.gain)
-    # A refused move sets the damping that would have made it a few times shorter.
-    needed = 3 / jnp.maximum(jnp.linalg.norm(move), eps)
-    damping = jnp.where(accepted, state.damping / 3, jnp.maximum(3 * state.damping, needed))
 
     # Weights far better than the θ that they certify would not shrink the gap.
     allowed = jnp.maximum(goal.tolerance * size / 4, (goal.gain - reading.gain) / 16)
     stuck = ~accepted & (level | (jnp.linalg.norm(move) <= eps))
     narrow = (reading.error > allowed) & ((unmet < reading.error) | stuck) & (state.width > eps)
     mended = unmet * jnp.maximum(goal.fragility * size, 1) <= allowed
-    done = (~narrow & (stuck | mended)) | (state.passes + 1 >= MAX_PASSES)
+    done = (~narrow & (stuck | mended)) | (state.passes + 1 >= _MAX_PASSES)
     narrow &= ~done
 
-    trial = jnp.where(narrow, x, _damped_step(x, reading, damping * unmet))
+    trial = lax.cond(
+        accepted & ~narrow & ~done,
+        lambda: _damped_step(x, reading.gradient, hessian(), 0.1 * unmet / state.radius),
+        lambda: jnp.where(narrow, x, x + move / 3),
+    )
     reading = reading._replace(value=jnp.where(narrow, jnp.inf, reading.value))
     width = jnp.where(narrow, state.width / 4, state.width)
-    damping = jnp.where(narrow, jnp.minimum(damping, 1 / width), damping)
-    return Recovery(x, reading, trial, width, damping, state.passes + 1, done)
+    radius = jnp.where(narrow, width, jnp.maximum(jnp.linalg.norm(trial - x), eps))
+    return Recovery(x, reading, trial, width, radius, state.passes + 1, done)
 
 
-def recover(smoothed: Smoothed, x: Position, goal: Goal) -> Float[Array, " n"]:
-    """Return weights that keep their limits and all but meet the moments and the budget."""
-    end = lax.while_loop(
-        lambda state: ~state.done,
-        lambda state: advance(state, read(smoothed, state.trial, state.width), goal),
-        begin(x, smoothed.width),
-    )
-    return dataclasses.replace(smoothed, width=end.width).weights(end.x)
+def recover(smoothed: Smoothed, x: Position, tolerance: float) -> tuple[Smoothed, Position]:
+    """Return a smoothing and a position whose weights all but meet the moments and the budget."""
+    goal = Goal(tolerance, smoothed.gain_and_error(x)[0], fragility(smoothed))
 
+    def step(state: Recovery) -> Recovery:
+        now = dataclasses.replace(smoothed, width=state.width)
+        new = read(now, state.trial)
+        return advance(state, new, lambda: now.hessian(state.trial, state.radius), goal)
 
-def conclude(
-    program: Program,
-    standard: Standardised,
-    eta: Float[Array, " D"],
-    start: tuple[Smoothed, Position],
-    tolerance: float,
-    steps: Int[Array, ""],
-    out_of_steps: Bool[Array, ""] | bool,
-) -> Solution:
-    """Certify `eta`, given in the caller's basis, with weights recovered from `start`."""
-    smoothed, x = start
-    e = program.residual(eta) / standard.scale
-    eta_f = best_eta_f(program, e)
-    goal = Goal(tolerance, program.gain(e, eta_f) / smoothed.units.gain, fragility(smoothed))
-    weights = feasible_weights(standard.program, recover(smoothed, x, goal))
-    theta = step_inside(program, standard, Theta(eta, standard.scale * eta_f))
-    return certify(program, theta, weights, steps, tolerance, out_of_steps)
+    end = lax.while_loop(lambda state: ~state.done, step, begin(x, smoothed.width / 4))
+    return dataclasses.replace(smoothed, width=end.width), end.x
 
 
 def _unmet(x: Position, reading: Reading) -> Float[Array, ""]:
@@ -138,9 +125,11 @@ def _unmet(x: Position, reading: Reading) -> Float[Array, ""]:
     return jnp.linalg.norm(gradient.at[-1].min(x[-1]))
 
 
-def _damped_step(x: Position, reading: Reading, ridge: Float[Array, ""]) -> Position:
+def _damped_step(
+    x: Position, gradient: Position, hessian: Array, ridge: Float[Array, ""]
+) -> Position:
     """Take Newton's step, with η_f sent to 0 if it alone would go there."""
-    system, gradient = reading.hessian + ridge * jnp.eye(len(x), dtype=x.dtype), reading.gradient
+    system = hessian + ridge * jnp.eye(len(x), dtype=x.dtype)
     slack = gradient[-1] > x[-1] * system[-1, -1]
     free = jnp.ones_like(x).at[-1].set(jnp.where(slack, 0, 1))
     forced = (free - 1) * x

@@ -64,7 +64,7 @@ class Units(NamedTuple):
         return Theta(self.theta[:-1] * x[:-1], self.theta[-1] * x[-1])
 
 
-def choose_units(program: Program) -> tuple[Units, Position]:
+def _choose_units(program: Program) -> tuple[Units, Position]:
     """Return the units that the point η = 0 suggests, and the position of that point."""
     e = -program.reward
     eta_f = best_eta_f(program, e)
@@ -120,20 +120,19 @@ class Smoothed(eqx.Module):
         gradient = jnp.append(program.moments(w - 1), unspent) * self.units.theta
         return value / self.units.gain, gradient / self.units.gain
 
-    def hessian(self, x: Position) -> Float[Array, "D+1 D+1"]:
-        """Return the Hessian, to which only the rows between their kinks contribute."""
-        program, divergence = self.program, self.program.divergence
-        w, resistance = self.weights(x), self.width * self.stiffness
-        free, slope = (w > program.a) & (w < program.b), jnp.zeros_like(w)
+    def hessian(self, x: Position, radius: Float[Array, ""]) -> Float[Array, "D+1 D+1"]:
+        """Return the Hessian averaged over moves of this radius, so that it sees nearby kinks."""
+        program, divergence, theta = self.program, self.program.divergence, self.units.to_theta(x)
+        e, w = self._respond(x)
+        slope = jnp.zeros_like(w)
         if divergence is not None:
-            slope = jnp.where(free, divergence.slope(w), 0)
-            if divergence.piecewise_linear:
-                free &= w != 1
-            else:
-                resistance = (resistance + self.units.to_theta(x).eta_f) * divergence.curvature(w)
-        q = jnp.where(free & (resistance > 0), program.mass / resistance, 0)
+            slope = divergence.slope(1 + jnp.sign(e) / 2 if divergence.piecewise_linear else w)
+            slope = jnp.where(jnp.isfinite(slope), slope, 0)
         columns = jnp.column_stack([program.basis, -slope]) * self.units.theta
-        return gram(columns, q / self.units.gain)
+        reach = radius * row_lengths(program) * self.units.theta[0] / len(x) ** 0.5
+        reach += program.eps**0.5 * (jnp.abs(e) + self.width * self.stiffness)
+        above, below = self._best(e + jnp.stack([reach, -reach]), theta.eta_f)
+        return gram(columns, program.mass * (above - below) / (2 * reach * self.units.gain))
 
     def gain_and_error(self, x: Position) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """Return the gain with no smoothing, and how much of it the smoothed weights forgo."""
@@ -143,10 +142,14 @@ class Smoothed(eqx.Module):
         return gain / self.units.gain, error / self.units.gain
 
     def _respond(self, x: Position) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-        program, divergence, theta = self.program, self.program.divergence, self.units.to_theta(x)
-        e, mu = program.residual(theta.eta), self.width * self.stiffness
+        theta = self.units.to_theta(x)
+        e = self.program.residual(theta.eta)
+        return e, self._best(e, theta.eta_f)
+
+    def _best(self, e: Float[Array, "*b n"], eta_f: Float[Array, ""]) -> Float[Array, "*b n"]:
+        program, divergence, mu = self.program, self.program.divergence, self.width * self.stiffness
         # Momentum can carry η_f below 0, where the rows must still have a best weight.
-        eta_f = jnp.maximum(theta.eta_f, 0)
+        eta_f = jnp.maximum(eta_f, 0)
         if divergence is None:
             w = self.centre + e / mu
         elif divergence.piecewise_linear:
@@ -156,12 +159,18 @@ class Smoothed(eqx.Module):
             w = divergence.tilt((e + mu * divergence.slope(self.centre)) / (eta_f + mu))
             # f′(0) may be infinite, and this weight may be the next centre.
             w = jnp.maximum(w, program.eps)
-        return e, jnp.clip(w, program.a, program.b)
+        return jnp.clip(w, program.a, program.b)
 
     def _unspent(self, w: Float[Array, " n"]) -> Float[Array, ""]:
         if (divergence := self.program.divergence) is None:
             return jnp.zeros_like(self.width)
         return divergence.budget - self.program.mean(divergence.f(w))
+
+
+def smooth(program: Program) -> tuple[Smoothed, Position]:
+    """Return the first smoothing of a standardised program, and the position to start from."""
+    units, x = _choose_units(program)
+    return Smoothed.build(program, units), x
 
 
 def keep_feasible(x: Position) -> Position:
