@@ -76,5 +76,13 @@ def clarabel(r, psi, p, model):
         a, b = tan_limits(p, model.gamma)
         constraints += [w >= a, w <= b]
     program = cp.Problem(cp.Minimize(r @ w), constraints)
-    program.solve(cp.CLARABEL)
+    try:
+        program.solve(cp.CLARABEL)
+    except cp.SolverError:
+        # Under KL with 100,000 rows it gives up. These settings get it to six digits, and further
+        # steps gain next to nothing.
+        print("  Clarabel fails at its defaults, and is timed to a relative gap of 1e-6 instead.")
+        cautious = {"max_step_fraction": 0.95, "min_switch_step_length": 1e-4}
+        program = cp.Problem(program.objective, constraints)
+        program.solve(cp.CLARABEL, tol_gap_rel=1e-6, tol_feas=1e-4, **cautious)
     return program.value / len(r), program.solver_stats.solve_time
