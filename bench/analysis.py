@@ -15,13 +15,14 @@ from scipy.special import expit, ndtri, softmax
 from scipy.stats import norm
 
 import kcmc_jax as kcmc
-from kcmc_jax.datasets import BinaryDesign, ConfoundedDesign, load_rhc
+from kcmc_jax.datasets import BinaryDesign, ConfoundedDesign, ContinuousDesign, load_rhc
 
 PAPER = BinaryDesign()
 # Dorn, Guo and Kallus, in the GitHub repository CausalML/DoublyValidDoublySharpSensitivity.
 PUBLISHED_ESTIMATE, PUBLISHED_WIDTH = -0.0548, 0.1219 + 0.2331
 # How far Tan(2) can move the mean of a standard normal, on the share of rows that is not seen.
 REACH = (2 - 1 / 2) * norm.pdf(ndtri(1 / 3))
+SIDES = np.array([-1, 1])
 # Two standard normal covariates, as equally likely points.
 GRID = ndtri((np.indices((400, 400)).reshape(2, -1) + 0.5) / 400)
 
@@ -191,7 +192,7 @@ def survey(seed, n=1_000):
     kept = rng.random(2 * n) < chance
     options = {"policy": kcmc.ATT(), "sample_weight": "w", "cluster": "id"}
     truth = np.average(1 + GRID[0], weights=expit(0.6 * GRID[0]))
-    return {name: column[kept] for name, column in data.items()}, options, truth, REACH
+    return {name: column[kept] for name, column in data.items()}, options, truth + SIDES * REACH
 
 
 def three_arms(seed, n=1_000):
@@ -207,19 +208,31 @@ def three_arms(seed, n=1_000):
     options = {"policy": kcmc.ATE(treated=2, control=0), "subgroup": x[0] > 0}
     inside = GRID[:, GRID[0] > 0]
     reach = REACH * np.mean(1 + chances(inside)[1])
-    return (
-        {"x1": x[0], "x2": x[1], "treatment": t, "outcome": y},
-        options,
-        2 * inside[0].mean(),
-        reach,
-    )
+    data = {"x1": x[0], "x2": x[1], "treatment": t, "outcome": y}
+    return data, options, 2 * inside[0].mean() + SIDES * reach
+
+
+def rate(seed, n=1_000):
+    """A 0/1 outcome. Among the rows that are not seen, its rate and its complement move by Γ."""
+
+    def chances(x):
+        return expit(0.6 * x[0]), expit(x[0] + x[1] - 0.5)
+
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(2, n))
+    t, y = (rng.random((2, n)) < chances(x)).astype(int)
+    p, mean = chances(GRID)
+    unseen = np.maximum(mean / 2, 2 * mean - 1), np.minimum(2 * mean, (1 + mean) / 2)
+    sharp = np.mean(p * mean + (1 - p) * np.array(unseen), axis=1)
+    return {"x1": x[0], "x2": x[1], "treatment": t, "outcome": y}, {"policy": kcmc.Always(1)}, sharp
 
 
 def divergence(seed, n=1_000):
     """The ATE under KL(0.02), whose reach is √(2·budget·E(π/p)²) for standard normal noise."""
     data = UnevenDesign(lambda x, t: x[0] + t * (1 + x[1]), lambda x, t: 1.0).sample(n, seed)
     p = expit(0.5 * GRID[0] - 0.5 * GRID[1])
-    return data, {"model": kcmc.KL(0.02)}, 1.0, np.sqrt(0.04 * np.mean(1 / p + 1 / (1 - p)))
+    reach = np.sqrt(0.04 * np.mean(1 / p + 1 / (1 - p)))
+    return data, {"model": kcmc.KL(0.02)}, 1 + SIDES * reach
 
 
 def dose(seed, n=1_000):
@@ -228,25 +241,35 @@ def dose(seed, n=1_000):
     t = x1 / 2 + spread
     data = {"x1": x1, "x2": x2, "treatment": t, "outcome": t + x1 + noise}
     options = {"policy": kcmc.Gaussian(x1 / 2 + 0.3, 0.7), "logging_prob": norm.pdf(spread)}
-    return data, options | {"model": kcmc.LikelihoodRatio(2)}, 0.3, REACH
+    return data, options | {"model": kcmc.LikelihoodRatio(2)}, 0.3 + SIDES * REACH
+
+
+def far_dose(seed, n=1_000):
+    """The paper's continuous design, in which π/p has infinite variance."""
+    design = ContinuousDesign()
+    data = design.sample(n, seed)
+    policy = kcmc.Gaussian("policy_mean", design.policy_std)
+    options = {"policy": policy, "logging_prob": "logging_prob", "model": kcmc.LikelihoodRatio(2)}
+    return data, options, design.sharp_bounds(2)
 
 
 def errors(seeds):
     """Standard errors against the spread over samples, and misses of the true sharp bounds."""
-    for case in survey, three_arms, divergence, dose:
-        found = []
+    for case in survey, three_arms, rate, divergence, dose, far_dose:
+        found, warned = [], 0
         for seed in seeds:
-            data, options, truth, reach = case(seed)
-            report = run(data, ["x1", "x2"], **{"model": kcmc.Tan(2)} | options)
-            sharp = np.array([truth - reach, truth + reach])
+            data, options, sharp = case(seed)
+            covariates = [name for name in data if name.startswith("x")]
+            report = run(data, covariates, **{"model": kcmc.Tan(2)} | options)
             missed = [report.lower_ci[0] > sharp[0], report.upper_ci[0] < sharp[1]]
             ends, stated = [*report.lower, *report.upper], [*report.lower_se, *report.upper_se]
-            found.append([ends - sharp, stated, missed])
+            found.append([np.subtract(ends, sharp), stated, missed])
+            warned += bool(report.warnings)
         off, stated, missed = np.transpose(found, (1, 0, 2))
         print(
             f"{case.__name__}, lower and upper: bias {off.mean(axis=0).round(3)}, spread "
             f"{off.std(axis=0, ddof=1).round(3)}, standard error {stated.mean(axis=0).round(3)}, "
-            f"misses {missed.sum(axis=0)} of {len(seeds)}",
+            f"misses {missed.sum(axis=0)} of {len(seeds)}, warnings in {warned}",
             flush=True,
         )
 

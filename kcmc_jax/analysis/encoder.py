@@ -1,8 +1,7 @@
 """Covariates of any type as standardised numbers."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -67,21 +66,6 @@ class Encoder:
         for position, covariate in enumerate(self.covariates):
             encoded[:, owners == position] = covariate.encode(table)
         return encoded
-
-    def to_json(self) -> list[dict[str, Any]]:
-        return [
-            {key: list(x) if isinstance(x, tuple) else x for key, x in asdict(covariate).items()}
-            for covariate in self.covariates
-        ]
-
-    @classmethod
-    def from_json(cls, entries: list[dict[str, Any]]) -> "Encoder":
-        def covariate(entry: dict[str, Any]) -> Covariate:
-            categories = None if entry["categories"] is None else tuple(entry["categories"])
-            center, scale = (tuple(map(float, entry[key])) for key in ("center", "scale"))
-            return Covariate(entry["name"], categories, center, scale)
-
-        return cls(tuple(map(covariate, entries)))
 
 
 def _fit_covariate(table: Table, name: Hashable, weight: np.ndarray) -> Covariate:

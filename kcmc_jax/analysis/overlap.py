@@ -13,6 +13,7 @@ _LEAST_EFFECTIVE_SHARE = 0.05
 _MOST_ON_ONE_ROW = 0.5
 # or over this share of the policy goes to actions that had this chance, relative to an even draw.
 _MOST_UNSUPPORTED, _NO_CHANCE = 0.01, 0.002
+_INFINITE_VARIANCE = 0.5
 # In log loss a row. To give 0.5 for a coin of 0.57 costs this much.
 _LEAST_MISFIT = 0.01
 
@@ -56,6 +57,12 @@ def overlap_warnings(estimator: Estimator) -> Iterator[str]:
         excess, due = ratio * rows - mass, study.mean(mass)
         if abs(study.mean(excess)) > max(5 * study.standard_error(excess), due / 4):
             totals.append(f"{1 + study.mean(excess) / due:.2f}")
+    # A ratio of densities is unbounded, and the rows that would show it are mostly not drawn.
+    if study.arms is None and _tail_index(ratio[ratio > 0]) > _INFINITE_VARIANCE:
+        causes.append(
+            "the weights have so heavy a tail that their variance may be infinite, and then the "
+            "intervals are too narrow"
+        )
     if totals:
         causes.append(
             f"the weights add up to {' and '.join(totals)} times their due, so either the logging "
@@ -68,10 +75,20 @@ def overlap_warnings(estimator: Estimator) -> Iterator[str]:
         )
     if causes:
         size, count = min(sizes)
+        remedy = (
+            "a subgroup in which every action occurs" if study.arms else "a policy nearer the logs"
+        )
         yield (
             f"Poor overlap: {'; '.join(causes)}. The effective sample size is {size:,.1f} of "
-            f"{count:,} rows. Consider a subgroup in which every action occurs, or clip=."
+            f"{count:,} rows. Consider {remedy}, or clip=."
         )
+
+
+def _tail_index(weights: np.ndarray) -> float:
+    """Hill's estimate of k in P(weight > x) ∝ x^(−1/k), from the largest weights."""
+    top = int(min(len(weights) / 5, 3 * np.sqrt(len(weights))))
+    logs = np.log(np.sort(weights)[-top - 1 :])
+    return float(np.mean(logs[1:] - logs[0])) if top else 0.0
 
 
 def _unsupported_share(estimator: Estimator) -> float:

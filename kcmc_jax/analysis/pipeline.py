@@ -173,7 +173,7 @@ def _fit(study: Study, policy: Question, settings: Settings, tick: Callable[[], 
     logging = read_logging(study, settings)
     tick()
     if settings.estimator == "augmented" or settings.transformers is None:
-        used = np.ones(1, bool) if study.arms is None else estimand.by_arm.any(axis=0)
+        used = np.ones(1, bool) if study.arms is None else np.abs(estimand.by_arm).max(axis=0) > 0
         predictions = predict_outcome(
             study, used, fold, settings.outcome_model, settings.seed, tick
         )

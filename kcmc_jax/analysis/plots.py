@@ -45,8 +45,8 @@ def plot_bounds(
         for bound in bounds:
             ax.plot(x, bound, color=_BLUE)
     else:
-        ax.vlines(x, *intervals, color=_BLUE, alpha=0.35, linewidth=6, label=label)
-        ax.vlines(x, *bounds, color=_BLUE, linewidth=12, label="bounds")
+        ax.vlines(x, intervals[0], intervals[1], color=_BLUE, alpha=0.35, linewidth=6, label=label)
+        ax.vlines(x, bounds[0], bounds[1], color=_BLUE, linewidth=12, label="bounds")
     ax.axhline(report.estimate, color=_BLUE, linestyle=":", label="no hidden confounding")
     if null is not None:
         ax.axhline(null, color="0.3", linewidth=0.8)
@@ -54,7 +54,7 @@ def plot_bounds(
     for (name, root), face in zip(roots.items(), (_VERMILION, "white"), strict=False):
         text = f"{name} reaches {null:g} at {symbol} = {root:.3g}"
         text = f"{name} never reaches {null:g}" if math.isinf(root) else text
-        point = ([root], [null]) if root in near else ([], [])
+        point = np.array([[root], [null]]) if root in near else np.empty((2, 0))
         ax.plot(*point, "o", color=_VERMILION, markerfacecolor=face, label=text, zorder=3)
     if curve.parameter == "Gamma":
         _mark_covariates(ax, report, covariates)

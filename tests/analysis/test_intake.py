@@ -2,7 +2,6 @@
 
 import datetime as dt
 import io
-import json
 import tracemalloc
 from decimal import Decimal
 
@@ -17,7 +16,6 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.preprocessing import PolynomialFeatures
 
 import kcmc_jax as kcmc
-from kcmc_jax.analysis.encoder import Encoder
 from kcmc_jax.analysis.study import read_study
 from kcmc_jax.analysis.table import Table
 from tests.analysis.tables import N, changed, doses, run, three_arms, two_arms
@@ -154,9 +152,9 @@ def test_text_is_read_as_python_reads_it_or_refused_by_name(words):
         assert values.tolist() == [float(word) for word in words]
 
 
-def test_the_encoder_survives_json_and_checks_new_tables():
+def test_the_encoder_checks_new_tables():
     study = study_of(MIXED)
-    encoder = Encoder.from_json(json.loads(json.dumps(study.encoder.to_json())))
+    encoder = study.encoder
     new = pl.from_pandas(MIXED.iloc[5:6])
     np.testing.assert_array_equal(encoder.transform(Table(new)), study.covariates[5:6])
     with pytest.raises(ValueError, match=r"column 'town'.*seen in fitting.*'Oslo'"):

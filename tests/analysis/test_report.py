@@ -14,7 +14,7 @@ from sklearn.preprocessing import PolynomialFeatures
 
 import kcmc_jax as kcmc
 from kcmc_jax import progress
-from tests.analysis.tables import N, changed, quick, run, three_arms, two_arms, unwarned
+from tests.analysis.tables import N, changed, doses, quick, run, three_arms, two_arms, unwarned
 
 DATA = two_arms()
 
@@ -113,7 +113,11 @@ SEPARATE = DATA | {"t": (DATA["x1"] > 0).astype(int)}
     [
         (SEPARATE, {}, "all but never logged.*effective sample size"),
         (SEPARATE, {"estimator": "augmented"}, "all but never logged"),
-        (DATA, {"logging_prob": np.full(N, 0.2)}, r"weights add up to 2\.\d\d and 2\.\d\d times their due"),
+        (
+            DATA,
+            {"logging_prob": np.full(N, 0.2)},
+            r"weights add up to 2\.\d\d and 2\.\d\d times their due",
+        ),
         (FEW, {"features": PolynomialFeatures(3)}, "basis is too large for the rows"),
         (DATA | {"y": changed(DATA["y"], 5, -1e4)}, {"features": ()}, "few rows carry the bound"),
         (DATA, {"solver": kcmc.Newton(max_steps=2)}, "did not converge at Gamma = 2"),
@@ -133,6 +137,15 @@ def test_warnings_are_issued_and_kept(data, options, message):
     assert re.search(message, str(report))
     assert report._repr_html_().count("Warning: ") == len(report.warnings)
     assert np.isfinite([report.lower_ci, report.upper_ci]).all()
+
+
+def test_a_density_ratio_of_infinite_variance_is_reported():
+    """Against logs of spread 1, the variance is finite for a policy of spread under √2."""
+    data, model = doses(n=20_000), kcmc.LikelihoodRatio(1)
+    options = {"logging_prob": "density", "model": model, "features": ()}
+    assert not quick(data, policy=kcmc.Gaussian(data["x1"] / 2, 1.2), **options).warnings
+    with pytest.warns(UserWarning, match="variance may be infinite"):
+        quick(data, policy=kcmc.Gaussian(data["x1"] / 2, 2.0), **options)
 
 
 def test_true_probabilities_of_many_arms_are_not_doubted():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import kcmc_jax as kcmc
-from bench.analysis import PAPER, UNEVEN, PaperDesign, excess_widths, run
+from bench.analysis import PAPER, UNEVEN, PaperDesign, excess_widths, rate, run, survey, three_arms
 from kcmc_jax.datasets import ConfoundedDesign, load_rhc, load_union
 
 needs_data = pytest.mark.skipif(
@@ -81,3 +81,12 @@ def test_only_the_true_level_holds_the_true_effect():
         False,
         True,
     ]
+
+
+@pytest.mark.parametrize("case", [survey, three_arms, rate], ids=lambda case: case.__name__)
+def test_weights_clusters_subgroups_and_rates_against_closed_forms(case):
+    data, options, sharp = case(seed=0, n=4000)
+    report = run(data, ["x1", "x2"], model=kcmc.Tan(2), **options)
+    assert abs(report.lower[0] - sharp[0]) < 3 * report.lower_se[0]
+    assert abs(report.upper[0] - sharp[1]) < 3 * report.upper_se[0]
+    assert np.ptp([*report.lower, *report.upper]) == pytest.approx(np.ptp(sharp), rel=0.1)
