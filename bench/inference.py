@@ -209,9 +209,10 @@ def rank():
     print("\nMeans of 10 samples. Ranks chosen:", *(selection.rank for selection in selections))
 
 
-if __name__ == "__main__":
-    studies = {f.__name__: f for f in (paper, repeats, boxes, divergences, optimism, hessian, rank)}
-    parser = argparse.ArgumentParser(description=__doc__)
+def run_studies(description, *functions):
+    """Run the studies named on the command line, or all of them, in float64."""
+    studies = {function.__name__: function for function in functions}
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("names", nargs="*", metavar="study", help=", ".join(studies))
     names = parser.parse_args().names or list(studies)
     if unknown := set(names) - set(studies):
@@ -219,3 +220,7 @@ if __name__ == "__main__":
     with jax.enable_x64(True):
         for name in names:
             studies[name]()
+
+
+if __name__ == "__main__":
+    run_studies(__doc__, paper, repeats, boxes, divergences, optimism, hessian, rank)

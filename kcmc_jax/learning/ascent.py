@@ -24,7 +24,7 @@ from kcmc_jax.learning.result import (
 )
 from kcmc_jax.learning.staged import Staged, stage
 from kcmc_jax.models import Model
-from kcmc_jax.problem import Problem, Status, Theta
+from kcmc_jax.problem import Problem, Status, Theta, first_failure
 from kcmc_jax.progress import progress_bar
 from kcmc_jax.solvers import Newton, Solver
 from kcmc_jax.solvers.base import check_count
@@ -141,7 +141,7 @@ class Ascent:
                     if climb.halted:
                         _explain(climb, strides[-1][int(climb.step) - done], objectives, model)
                     bar.update(len(strides[-1]))
-            best, curves = climb.best, [jnp.asarray(x) for x in np.concatenate(strides).T]
+            best, curves = climb.best, jax.device_put(list(np.concatenate(strides).T))
         else:
             climb, values = _advance(climb, *task, end)
             best, curves = blank_unless(~climb.halted, climb.best), list(values.T)
@@ -226,7 +226,7 @@ def _explain(climb: _Climb, values: np.ndarray, objectives: list[Objective], mod
             except ValueError as error:
                 cause = str(error).replace("`target_prob`", "The result of `target_fn`")
                 raise ValueError(f"Learning stopped {when}, on the {rows} rows. {cause}") from None
-    raise ValueError(f"Learning stopped {when}. {Status[climb.status]}")
+    raise ValueError(f"Learning stopped {when}. {first_failure(climb.status)}")
 
 
 def _all_finite(tree: PyTree) -> Bool[Array, ""]:

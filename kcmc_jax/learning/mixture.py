@@ -11,17 +11,20 @@ K − 1 more columns, whose multipliers are β. So the ordinary solver does the 
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from kcmc_jax.bounds import check_arguments, lower_bound
 from kcmc_jax.certificate import feasible_weights
 from kcmc_jax.checks import Rule, as_numbers, enforce, not_finite
-from kcmc_jax.compiling import quick_jit
+from kcmc_jax.compiling import is_eager, quick_jit
+from kcmc_jax.derivative import without_derivative
 from kcmc_jax.learning.result import (
     Learned,
     along_path,
@@ -32,10 +35,6 @@ from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Solution, Status
 from kcmc_jax.program import Program, standardise
 from kcmc_jax.solvers import Newton, Solver
-
-# A divergence charges the slack rows too. With this little mass, and weights that stay very near
-# 1, they spend a share of the budget that is lost in the tolerance; `gap` counts it in any case.
-_SLACK_MASS = 1e-4
 
 
 def learn_mixture(
@@ -49,7 +48,8 @@ def learn_mixture(
 
     `params` holds the K weights, and no mixture has a bound above `value + gap`. `history` holds
     the bound of the candidate that looks best without confounding, and then `value`. It works
-    under `jit` and `vmap`, and a model that holds a list of levels gives a path.
+    under `jit` and `vmap`, where a divergence may need float64 to close the gap. A model that
+    holds a list of levels gives a path.
 
     Args:
         problem: the logs and the basis, which stays fixed. Its `target_prob` is ignored.
@@ -97,7 +97,13 @@ class _Proposal(NamedTuple):
 
 
 def _learn(problem: Problem, model: Model, candidates: Array, solver: Solver) -> Learned:
-    proposal, targets = _propose(problem, model, candidates, solver)
+    if is_eager(problem, model, candidates):
+        # Float32 is often too coarse for the joint program, but only eager code may leave it.
+        with jax.enable_x64(True):
+            wide = _propose(*_cast((problem, model, candidates), np.float64), solver)
+            proposal, targets = _cast(wide, candidates.dtype)
+    else:
+        proposal, targets = _propose(problem, model, candidates, solver)
     mixed = (eqx.tree_at(lambda problem: problem.target_prob, problem, x) for x in targets)
     return _conclude(proposal, [lower_bound(each, model, solver) for each in mixed])
 
@@ -107,7 +113,8 @@ def _propose(
     problem: Problem, model: Model, candidates: Array, solver: Solver
 ) -> tuple[_Proposal, list[Array]]:
     """Solve the joint program. The list holds the `target_prob` of the two mixtures."""
-    problem, model, candidates = _without_derivative((problem, model, candidates))
+    reason = "`learn_mixture` has no derivative. Differentiate `lower_bound` at its result."
+    problem, model, candidates = without_derivative(reason, (problem, model, candidates))
     program, rewards = Program.build(problem, model), _rewards(problem, candidates)
     estimates, count = program.mass @ rewards, rewards.shape[1]
     size = jnp.max(program.mass @ jnp.abs(rewards))
@@ -156,8 +163,8 @@ def _joint_program(program: Program, rewards: Float[Array, "n K"], size: Array) 
     count, estimates = rewards.shape[1], program.mass @ rewards
     # The slacks at w = 1, where t is `size` above the best estimate. Each is 0 at w = 1 − travel.
     slacks = estimates.max() + size - estimates
-    travel = 0.5 if program.divergence is None else 2.0 ** round(-0.4 * jnp.finfo(size.dtype).nmant)
-    rewards = jnp.vstack([rewards, jnp.diag(slacks / (travel * _SLACK_MASS))])
+    mass, travel = _slack_scale(program)
+    rewards = jnp.vstack([rewards, jnp.diag(slacks / (travel * mass))])
     basis = jnp.pad(program.basis, ((0, count), (0, 0)))
 
     def extended(rows: Array, value: Any) -> Array:
@@ -167,7 +174,7 @@ def _joint_program(program: Program, rewards: Float[Array, "n K"], size: Array) 
         program,
         reward=rewards[:, 0],
         basis=jnp.hstack([basis, rewards[:, 1:] - rewards[:, :1]]),
-        mass=extended(program.mass, _SLACK_MASS),
+        mass=extended(program.mass, mass),
         a=extended(program.a, 1 - travel),
         # No weights take more than max(b − a)·size from a candidate, so this limit never binds.
         b=extended(program.b, 1 + travel * (1 + jnp.max(program.b - program.a))),
@@ -175,17 +182,21 @@ def _joint_program(program: Program, rewards: Float[Array, "n K"], size: Array) 
     )
 
 
+def _slack_scale(program: Program) -> tuple[float, float]:
+    """Return the mass of a slack row, and how far below 1 its weight goes.
+
+    A divergence charges these rows too, so they must move little; but the less they move, the
+    worse the program is conditioned. `gap` counts whatever budget they do spend.
+    """
+    if program.divergence is None:
+        return 0.1, 0.5
+    mass = program.eps**0.25 if program.divergence.piecewise_linear else 0.1
+    return mass, 2.0 ** round(0.365 * math.log2(program.eps))
+
+
+def _cast(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
 def _rewards(problem: Problem, candidates: Array) -> Float[Array, "n K"]:
     return candidates / problem.logging_prob[:, None] * problem.outcome[:, None]
-
-
-@jax.custom_jvp
-def _without_derivative(tree: Any) -> Any:
-    return tree
-
-
-@_without_derivative.defjvp
-def _refuse_derivative(primals: tuple, tangents: tuple) -> Any:
-    raise NotImplementedError(
-        "`learn_mixture` has no derivative. Differentiate `lower_bound` at the learned weights."
-    )

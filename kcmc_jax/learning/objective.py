@@ -1,6 +1,5 @@
 """The lower bound as a function of a policy's parameters."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -15,14 +14,10 @@ from kcmc_jax.checks import as_numbers
 from kcmc_jax.learning.result import strongly_typed
 from kcmc_jax.learning.staged import Staged, stage
 from kcmc_jax.models import Box, Model
-from kcmc_jax.problem import Problem, Solution, Status
+from kcmc_jax.problem import Problem, Solution
 from kcmc_jax.solvers import Solver
 
 TargetFn = Callable[[PyTree], Float[ArrayLike, " n"]]
-
-# In float32 one solve in a few hundred stalls just short of its tolerance. With a gap under this
-# share of the bound's distance from the estimate, it steers as well as any, and is no failure.
-_NEAR = 0.01
 
 
 class Parameters(NamedTuple):
@@ -100,12 +95,8 @@ class Objective(eqx.Module):
 
     def bound(self, free: PyTree, model: Model, solver: Solver) -> tuple[Array, Solution]:
         """Return the value to maximise, and the solve behind it."""
-        problem = self.problem_at(free, model)
-        solution = lower_bound(problem, model, solver)
-        distance = problem.mass @ problem.reward - solution.value
-        near = (solution.status == Status.stalled) & (solution.gap <= _NEAR * distance)
-        status = Status.where(near, Status.converged, solution.status)
-        return solution.value + self.terms(free)[1], dataclasses.replace(solution, status=status)
+        solution = lower_bound(self.problem_at(free, model), model, solver)
+        return solution.value + self.terms(free)[1], solution
 
 
 def read_held_out(held_out: Any, model: Model) -> tuple[Problem, TargetFn]:

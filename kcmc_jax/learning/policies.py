@@ -31,9 +31,11 @@ class Network(eqx.Module):
         for width in hidden:
             check_count("hidden", width)
         rng, widths = np.random.default_rng(seed), [covariates, *hidden]
-        inner = (rng.normal(size=s) / max(s[0], 1) ** 0.5 for s in itertools.pairwise(widths))
+        # Units that bend within the data, at different places. From small weights and no biases
+        # the score would start linear and odd, and the policy would saturate before it bends.
+        inner = (rng.normal(0, 2 / max(s[0], 1) ** 0.5, s) for s in itertools.pairwise(widths))
         self.weights = (*inner, np.zeros((widths[-1], outputs)))
-        self.biases = tuple(np.zeros(width) for width in (*hidden, outputs))
+        self.biases = (*(rng.normal(size=width) for width in hidden), np.zeros(outputs))
 
     @abc.abstractmethod
     def predict(self, x: Float[ArrayLike, "n d"]) -> Array:

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from kcmc_jax.checks import is_concrete
 from kcmc_jax.models import Model
-from kcmc_jax.problem import Status, Theta
+from kcmc_jax.problem import Status, Theta, first_failure
 
 Result = TypeVar("Result")
 
@@ -71,14 +70,7 @@ def blank_unless(keep: Bool[Array, "..."], tree: Any) -> Any:
     return jax.tree.map(blank, tree)
 
 
-def describe_failure(status: Status) -> str | None:
-    """Return the cause of the first failure among concrete statuses, if there is one."""
-    if not is_concrete(status) or (failed := np.ravel(status != Status.converged)).sum() == 0:
-        return None
-    return Status[jax.tree.map(lambda code: code.ravel()[failed.argmax()], status)]
-
-
 def warn_of_failure(learned: Learned) -> None:
     """Warn the caller of a public learner, where the status has a value to look at."""
-    if cause := describe_failure(learned.status):
+    if cause := first_failure(learned.status):
         warnings.warn(f"A solve failed, so the policy may not be the best. {cause}", stacklevel=3)

@@ -79,13 +79,15 @@ class LearnedPolicy(Policy):
         """Read a policy that `save` wrote. The file holds only data, and no code is run."""
         saved = storage.read_document(path)
         try:
-            acting = storage.policy_from_json(saved["policy"])
             arms = None if saved["arms"] is None else tuple(saved["arms"])
+            acting = storage.policy_from_json(saved["policy"], arms)
             if acting.continuous != (arms is None):
                 raise ValueError("its policy does not fit its arms")
-            ends = (-np.inf if saved[k] is None else float(saved[k]) for k in ("lower", "lower_ci"))
             return cls(
-                *(next(ends), next(ends), saved["improved"], arms),
+                lower=_from_json(saved["lower"]),
+                lower_ci=_from_json(saved["lower_ci"]),
+                improved=saved["improved"],
+                arms=arms,
                 history=np.array(saved["history"], np.float64),
                 warnings=tuple(saved["warnings"]),
                 settings=dict(saved["settings"]),
@@ -134,3 +136,7 @@ def acting_policy(policy: Policy) -> Policy:
 
 def _to_json(bound: float) -> float | None:
     return bound if np.isfinite(bound) else None
+
+
+def _from_json(bound: float | None) -> float:
+    return -np.inf if bound is None else float(bound)

@@ -5,7 +5,6 @@ from collections.abc import Hashable, Iterable, Sequence
 from numbers import Real
 from typing import Any, Literal
 
-import jax
 import numpy as np
 
 from kcmc_jax.analysis.crossfit import make_folds
@@ -16,7 +15,7 @@ from kcmc_jax.analysis.learning.rule import blank_network
 from kcmc_jax.analysis.learning.storage import policy_to_json
 from kcmc_jax.analysis.learning.training import Training
 from kcmc_jax.analysis.learning.verdict import judge
-from kcmc_jax.analysis.pipeline import model_for
+from kcmc_jax.analysis.pipeline import fitting_context, model_for
 from kcmc_jax.analysis.policies import Policy
 from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.analysis.study import Study, read_study
@@ -81,9 +80,6 @@ def learn(
     >>> policy.improved, policy.predict({"x1": [0.5], "x2": [0.0]}).tolist()
     (False, [0])
     """
-    from sklearn.ensemble import HistGradientBoostingRegressor  # noqa: F401 (loads OpenMP)
-    from threadpoolctl import threadpool_limits
-
     settings = Settings(
         features, estimator, folds, confidence, seed, outcome_model, clip, solver, progress
     )
@@ -122,7 +118,7 @@ def learn(
         "held_out_rows": len(second),
     }
 
-    with jax.enable_x64(True), threadpool_limits(1, "openmp"):
+    with fitting_context():
         model_for(study, model)
         path = [model.with_level(x) for x in model.level] if np.ndim(model.level) else [model]
         training, policies = Training.prepare(first, baseline, settings), []

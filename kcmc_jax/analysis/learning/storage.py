@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from kcmc_jax.analysis.columns import plain_label
-from kcmc_jax.analysis.encoder import Encoder
+from kcmc_jax.analysis.columns import Label, plain_label
+from kcmc_jax.analysis.encoder import Covariate, Encoder
 from kcmc_jax.analysis.learning.rule import Rule, network_of
 from kcmc_jax.analysis.policies import Always, Discrete, Gaussian, Policy
 
@@ -65,8 +65,7 @@ def policy_to_json(policy: Policy) -> dict[str, Any]:
         case Rule(network=network):
             return {
                 "kind": "rule",
-                "covariates": policy.encoder.to_json(),
-                "arms": policy.arms and list(policy.arms),
+                "covariates": [_covariate_to_json(each) for each in policy.encoder.covariates],
                 "std": getattr(network, "std", None),
                 "layers": [
                     {"weights": weights.tolist(), "biases": biases.tolist()}
@@ -79,7 +78,7 @@ def policy_to_json(policy: Policy) -> dict[str, Any]:
     )
 
 
-def policy_from_json(entry: dict[str, Any]) -> Policy:
+def policy_from_json(entry: dict[str, Any], arms: tuple[Label, ...] | None) -> Policy:
     match entry["kind"]:
         case "always":
             return Always(entry["arm"])
@@ -88,18 +87,31 @@ def policy_from_json(entry: dict[str, Any]) -> Policy:
         case "gaussian":
             return Gaussian(_source(entry["mean"]), _source(entry["std"]))
         case "rule":
-            return _rule(entry)
+            return _rule(entry, arms)
     raise ValueError(f"there is no kind of policy called {entry['kind']!r}")
 
 
-def _rule(entry: dict[str, Any]) -> Rule:
-    encoder = Encoder.from_json(entry["covariates"])
-    for each in encoder.covariates:
-        count = 1 if each.categories is None else len(each.categories)
-        widths = {len(each.center), len(each.scale)}
-        sound = np.isfinite([*each.center, *each.scale]).all() and min(each.scale, default=0) > 0
-        if not sound or widths != {1 if count == 2 else count}:
-            raise ValueError(f"the encoding of {each.name!r} is not valid")
+def _covariate_to_json(covariate: Covariate) -> dict[str, Any]:
+    return {
+        "name": covariate.name,
+        "categories": covariate.categories and list(covariate.categories),
+        "center": list(covariate.center),
+        "scale": list(covariate.scale),
+    }
+
+
+def _covariate(entry: dict[str, Any]) -> Covariate:
+    categories = None if entry["categories"] is None else tuple(entry["categories"])
+    center, scale = (tuple(map(float, entry[key])) for key in ("center", "scale"))
+    width = 1 if categories is None or len(categories) == 2 else len(categories)
+    sound = np.isfinite([*center, *scale]).all() and min(scale, default=0) > 0
+    if not sound or len(center) != width or len(scale) != width:
+        raise ValueError(f"the encoding of {entry['name']!r} is not valid")
+    return Covariate(entry["name"], categories, center, scale)
+
+
+def _rule(entry: dict[str, Any], arms: tuple[Label, ...] | None) -> Rule:
+    encoder = Encoder(tuple(map(_covariate, entry["covariates"])))
     biases = [np.array(layer["biases"], np.float64) for layer in entry["layers"]]
     # JSON writes a matrix with no rows as [], whatever its width.
     weights = [
@@ -110,7 +122,6 @@ def _rule(entry: dict[str, Any]) -> Rule:
         raise ValueError("a layer holds a number that is not finite")
     if len(weights[0]) != len(encoder.owners):
         raise ValueError("the first layer does not fit the covariates")
-    arms = None if entry["arms"] is None else tuple(entry["arms"])
     return Rule(encoder, arms, network_of(weights, biases, arms, entry["std"]))
 
 

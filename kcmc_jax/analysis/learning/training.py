@@ -30,9 +30,8 @@ from kcmc_jax.features import build_basis
 from kcmc_jax.learning.ascent import Ascent
 from kcmc_jax.learning.objective import Objective, Parameters
 from kcmc_jax.learning.policies import Network
-from kcmc_jax.learning.result import describe_failure
 from kcmc_jax.models import Model
-from kcmc_jax.problem import Problem
+from kcmc_jax.problem import Problem, first_failure
 
 
 @dataclass(frozen=True)
@@ -97,7 +96,7 @@ class Training:
         center, scale = standard_unit(study)
         history = scale * np.array(learned.history) / study.mean(study.subgroup)
         history += 0.0 if relative else center + scale * self._common_value()
-        return Rule(encoder, arms, network), history, describe_failure(learned.status)
+        return Rule(encoder, arms, network), history, first_failure(learned.status)
 
     def _problem(self, model: Model) -> Problem:
         """The residual outcome, the policy in use, and a basis that lacks the factor π/p."""
