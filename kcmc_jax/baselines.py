@@ -217,7 +217,7 @@ def percentile_bootstrap(
                 # Leaving out the draws that failed would bias the rest.
                 raise ValueError(f"Resample {draw} of the bootstrap failed: {error}") from error
             bar.update()
-    lower, upper = np.moveaxis(ends, 1, 0)
+    lower, upper = np.stack(ends, axis=1)
     tail = (1 - confidence) / 2
     interval = np.quantile(lower, tail, axis=0), np.quantile(upper, 1 - tail, axis=0)
     return Bounds(*(jnp.asarray(end, weight.dtype) for end in interval))

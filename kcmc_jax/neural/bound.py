@@ -1,6 +1,5 @@
 """Train a network on some rows, and report its bound on the others."""
 
-import dataclasses
 from typing import Any, Literal
 
 import equinox as eqx
@@ -118,10 +117,9 @@ def neural_bound(
     centre = float(np.average(y[training], weights=weight[training]))
     spread = float(np.average(np.abs(y[training] - centre), weights=weight[training])) or 1.0
     sign, dtype = 1 if side == "lower" else -1, problem.outcome.dtype
-    standard = dataclasses.replace(
-        problem,
-        outcome=(sign * (y - centre) / spread).astype(dtype),
-        basis=np.asarray(problem.ratio)[:, None],
+    outcome, ratio = (sign * (y - centre) / spread).astype(dtype), np.asarray(problem.ratio)
+    standard = Problem(
+        outcome, problem.logging_prob, problem.target_prob, ratio[:, None], problem.sample_weight
     )
 
     def part(rows: np.ndarray) -> Part:

@@ -79,7 +79,7 @@ def advance(state: Recovery, new: Reading, hessian: Callable[[], Array], goal: G
     """
     eps, old, move = jnp.finfo(state.x.dtype).eps, state.reading, state.trial - state.x
     # Where the values differ by rounding alone, the gradient decides.
-    calmer = _unmet(state.trial, new) < 0.9 * _unmet(state.x, old)
+    calmer = (new.gradient @ move < 0) | (_unmet(state.trial, new) < 0.9 * _unmet(state.x, old))
     level = jnp.abs(new.value - old.value) <= 64 * eps * jnp.abs(new.gain)
     accepted = jnp.where(level, calmer, new.value < old.value)
     x, reading = jax.tree.map(
@@ -89,7 +89,7 @@ def advance(state: Recovery, new: Reading, hessian: Callable[[], Array], goal: G
 
     # Weights far better than the θ that they certify would not shrink the gap.
     allowed = jnp.maximum(goal.tolerance * size / 4, (goal.gain - reading.gain) / 16)
-    stuck = ~accepted & (level | (jnp.linalg.norm(move) <= eps))
+    stuck = (unmet <= 16 * eps) | (~accepted & (jnp.linalg.norm(move) <= eps**0.75))
     narrow = (reading.error > allowed) & ((unmet < reading.error) | stuck) & (state.width > eps)
     mended = unmet * jnp.maximum(goal.fragility * size, 1) <= allowed
     done = (~narrow & (stuck | mended)) | (state.passes + 1 >= _MAX_PASSES)

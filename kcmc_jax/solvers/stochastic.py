@@ -98,4 +98,5 @@ def walk(solver: Stochastic, smoothed: Smoothed, start: Position) -> Position:
 
 
 def _position(z: Position) -> Position:
-    return z.at[-1].multiply(z[-1])
+    # A slack budget sends η_f to 0, where the gradient of e/η_f would overflow.
+    return z.at[-1].set(z[-1] ** 2 + jnp.finfo(z.dtype).eps)

@@ -94,7 +94,7 @@ def _start(frame: Frame, sample: Rows, solver: Stochastic) -> tuple[Point, Goal]
     smoothed, x = smooth(frame.standard(sample))
     point = Point(frame, smoothed.units, smoothed.width / 16, walk(solver, smoothed, x))
     # The θ to be certified is the refined one, so no other gain can excuse rough weights.
-    return point, Goal(solver.tolerance, -jnp.inf, fragility(smoothed))
+    return point, Goal(solver.tolerance, jnp.array(-jnp.inf), fragility(smoothed))
 
 
 def _refine(stream: Source, point: Point, goal: Goal) -> tuple[Point, Reading]:

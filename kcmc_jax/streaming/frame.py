@@ -28,7 +28,7 @@ class Frame(NamedTuple):
     origin: Float[Array, " D"]
     scale: Float[Array, ""]
     weight: Float[Array, ""]
-    count: int
+    length: int
 
     def program(self, rows: Rows) -> Program:
         """Return the program of some rows, in the caller's basis."""
@@ -53,7 +53,7 @@ def survey(source: Source, model: Model) -> Frame:
             triangle = np.zeros((max(rows.basis.shape[1], 1) + 1,) * 2)
         triangle = np.asarray(_absorb(triangle, rows, model))
         weight += rows.sample_weight.sum()
-        count += np.count_nonzero(rows.sample_weight)
+        count += int(np.count_nonzero(rows.sample_weight))
     transform, origin = _fit(triangle / np.sqrt(weight))
     return Frame(model, transform, origin, jnp.ones(()), jnp.asarray(weight), count)
 
@@ -67,7 +67,7 @@ def draw_sample(source: Source, frame: Frame, seed: int) -> Rows:
     for rows in source.chunks():
         wanted = _SAMPLE_CHUNKS * chunk_rows(rows.basis)
         chance = np.minimum(wanted * np.asarray(_importance(frame, rows)), 1)
-        chance = np.where(frame.count <= wanted, chance > 0, chance)
+        chance = np.where(frame.length <= wanted, chance > 0, chance)
         drawn = rng.random(len(chance)) < chance
         part = rows.take(drawn)
         parts.append(part._replace(sample_weight=part.sample_weight / chance[drawn]))

@@ -1,6 +1,7 @@
 """A user's batches, checked and regrouped into chunks of one shape, pass after pass."""
 
 import itertools
+import mmap
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
@@ -152,6 +153,18 @@ def _slices(arrays: Mapping[str, Any]) -> Iterator[Batch]:
     size = chunk_rows(arrays["basis"][:1])
     for start in range(0, lengths["basis"], size):
         yield {name: array[start : start + size] for name, array in arrays.items()}
+        for array in arrays.values():
+            _release(array)
+
+
+def _release(array: Any) -> None:
+    """Let go of the pages of a read-only memory map, which would count as memory in use."""
+    if isinstance(array, np.memmap) and array.mode == "r" and hasattr(mmap, "MADV_DONTNEED"):
+        owner: Any = array
+        while isinstance(owner, np.ndarray):
+            owner = owner.base
+        if isinstance(owner, mmap.mmap):
+            owner.madvise(mmap.MADV_DONTNEED)
 
 
 def _is_empty(batch: Batch) -> bool:
