@@ -9,7 +9,7 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.stats import norm
+from scipy.stats import norm, t
 
 import kcmc_jax as kcmc
 
@@ -76,9 +76,9 @@ def mean_loss(theta, problem, model):
     return kcmc.dual_loss(theta, problem, model).mean()
 
 
-def coverage(inference, truth, samples, corrected=True):
+def coverage(interval, truth, samples):
     """The share of intervals that hold the truth. A failed solve counts as a miss."""
-    low, high = inference.interval(corrected=corrected)
+    low, high = interval
     return np.sum((low <= truth) & (truth <= high)) / samples
 
 
@@ -141,13 +141,18 @@ def header(*cells):
 
 
 def coverage_header():
-    header("Model", "Side", "n", "Samples", "Corrected", "Too low", "Uncorrected", "Failed")
+    kinds = "Corrected", "Too low", "Uncorrected", "Student's t"
+    header("Model", "Side", "n", "Samples", *kinds, "Failed")
 
 
 def coverage_row(model, n, samples, side, truth, **options):
     inference = simulate(model, n, samples, side, **options)["ours"]
-    corrected, plain = (coverage(inference, truth, samples, flag) for flag in (True, False))
-    shares = (f"{x:.1%}" for x in (corrected, np.mean(inference.interval()[1] < truth), plain))
+    student = t.interval(
+        0.95, inference.degrees_of_freedom, inference.gic, inference.standard_error
+    )
+    intervals = inference.interval(), inference.interval(corrected=False), student
+    corrected, *others = (coverage(ends, truth, samples) for ends in intervals)
+    shares = (f"{x:.1%}" for x in (corrected, np.mean(intervals[0][1] < truth), *others))
     row(f"`{model}`", side, n, samples, *shares, samples - len(inference.value))
 
 

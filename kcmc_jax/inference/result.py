@@ -21,6 +21,8 @@ class Inference(eqx.Module):
     Attributes:
         value: the bound.
         standard_error: its standard error, sd(ℓ)/√n for independent rows of equal weight.
+        degrees_of_freedom: those of the standard error, for Student's t. They are few when the
+            clusters are few or a few rows dominate, and `interval` is then too narrow.
         optimism: tr(V⁻¹J)/2n, the amount by which the bound is too tight on average.
         hessian: V, the Hessian of the mean loss.
         score_covariance: J, the mean outer product of the rows' gradients.
@@ -35,6 +37,7 @@ class Inference(eqx.Module):
 
     value: Float[Array, ""]
     standard_error: Float[Array, ""]
+    degrees_of_freedom: Float[Array, ""]
     optimism: Float[Array, ""]
     hessian: Float[Array, "P P"]
     score_covariance: Float[Array, "P P"]
@@ -52,7 +55,7 @@ class Inference(eqx.Module):
     def interval(
         self, confidence: ArrayLike = 0.95, corrected: bool = True
     ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        """Return the two-sided interval for this one bound, around `gic` or else `value`."""
+        """Return the two-sided normal interval for this one bound, around `gic` or else `value`."""
         tail = jnp.asarray((1 - read_confidence(confidence)) / 2, self.value.dtype)
         center, reach = self.gic if corrected else self.value, -ndtri(tail) * self.standard_error
         return center - reach, center + reach

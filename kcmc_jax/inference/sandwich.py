@@ -17,7 +17,7 @@ from kcmc_jax.inference.covariance import ROWS_PER_COLUMN, sandwich
 from kcmc_jax.inference.guards import check_types, require_converged
 from kcmc_jax.inference.result import Inference
 from kcmc_jax.inference.sides import read_side, with_sign
-from kcmc_jax.inference.units import Clusters, read_clusters, standard_error
+from kcmc_jax.inference.units import Clusters, degrees_of_freedom, read_clusters, standard_error
 from kcmc_jax.loss import dual_loss
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Solution, Status, first_failure
@@ -41,8 +41,7 @@ def infer(
         problem: the problem that was solved.
         model: the model that it was solved under.
         solution: its lower or upper bound.
-        cluster: (n,) labels; rows with one label may depend on each other. Intervals use the
-            normal quantile, so they need some dozens of clusters.
+        cluster: (n,) labels; rows with one label may depend on each other.
         small_sample: correct V and J for the fit's pull toward its own rows. False gives the
             paper's formulas, which understate the optimism.
 
@@ -97,18 +96,22 @@ def _compiled(
 
     def at_one_level(model: Model, solution: Solution) -> Inference:
         loss = jnp.where(problem.mass > 0, dual_loss(solution.theta, problem, model), 0)
-        *estimates, needs_density, crowded = sandwich(
-            problem, model, solution, cluster, small_sample
-        )
-        error = standard_error(loss, problem.mass, cluster, small_sample)
+        matrices = sandwich(problem, model, solution, cluster, small_sample)
+        estimates = {
+            "value": solution.value,
+            "standard_error": standard_error(loss, problem.mass, cluster, small_sample),
+            "degrees_of_freedom": degrees_of_freedom(loss, problem.mass, cluster),
+            "optimism": matrices.optimism,
+            "hessian": matrices.hessian,
+            "score_covariance": matrices.score_covariance,
+            "covariance": matrices.covariance,
+        }
         status = _status(problem, solution, -sign * (problem.mass @ loss))
-        value, error, optimism, hessian, scores, covariance = (
-            jnp.where(status == Status.converged, field, jnp.nan)
-            for field in (solution.value, error, *estimates)
-        )
-        has_density = ~(needs_density & has_few_values(problem))
         return Inference(
-            value, error, optimism, hessian, scores, covariance, has_density, crowded, status
+            **jax.tree.map(lambda x: jnp.where(status == Status.converged, x, jnp.nan), estimates),
+            has_density=~(matrices.needs_density & has_few_values(problem)),
+            crowded=matrices.crowded,
+            status=status,
         )
 
     if np.ndim(model.level) == 0:

@@ -65,12 +65,27 @@ def standard_error(
     values: Float[Array, " n"], mass: Float[Array, " n"], cluster: Clusters, small_sample: bool
 ) -> Float[Array, ""]:
     """Return the standard error of the mean of `values` under sampling weights."""
-    values = jnp.where(mass > 0, values, 0)
-    error = jnp.linalg.norm(unit_sums(mass * (values - mass @ values), cluster))
+    error = jnp.linalg.norm(_deviations(values, mass, cluster))
     if cluster is None or not small_sample:
         return error
     clusters = count_units(mass > 0, cluster).astype(error.dtype)
     return error * jnp.sqrt(clusters / (clusters - 1))
+
+
+def degrees_of_freedom(
+    values: Float[Array, " n"], mass: Float[Array, " n"], cluster: Clusters
+) -> Float[Array, ""]:
+    """Return Satterthwaite's 2·s⁴/var(s²) for the standard error s, at most the units less 1."""
+    deviations = _deviations(values, mass, cluster)
+    size, units = jnp.linalg.norm(deviations), count_units(mass > 0, cluster).astype(mass.dtype)
+    variance = jnp.sum((deviations / jnp.where(size > 0, size, 1)) ** 4) - 1 / units
+    return 2 / jnp.maximum(variance, 2 / (units - 1))
+
+
+def _deviations(values: Array, mass: Array, cluster: Clusters) -> Float[Array, " n"]:
+    """Return each unit's term in the error of the mean."""
+    values = jnp.where(mass > 0, values, 0)
+    return unit_sums(mass * (values - mass @ values), cluster)
 
 
 def number_units(problem: Problem, cluster: Clusters) -> Int[np.ndarray, " n"]:

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.stats import norm
+from scipy.stats import kurtosis, norm
 
 import kcmc_jax as kcmc
 from tests.inference.cases import SMALL, approx, rows_of, small_problem, solve_and_infer
@@ -36,6 +36,8 @@ def test_fields_obey_their_definitions(model, bound, sign):
     result = kcmc.infer(problem, model, solution)
     loss = kcmc.dual_loss(solution.theta, small_problem(outcome=sign * problem.outcome), model)
     assert result.standard_error == approx(np.std(loss) / np.sqrt(SMALL))
+
+    assert result.degrees_of_freedom == approx(min(2 * SMALL / (kurtosis(loss) + 2), SMALL - 1))
 
     assert len(result.hessian) == 4 + (model.divergence is not None)
     inverse, scores = np.linalg.pinv(result.hessian), result.score_covariance
@@ -108,6 +110,7 @@ def test_copies_in_one_cluster_add_no_information():
     copies = rows_of(small_problem(), index)
     clustered = solve_and_infer(copies, BOX, cluster=[f"site {i}" for i in index])
     assert clustered.standard_error == approx(original.standard_error * np.sqrt(60 / 59))
+    assert clustered.degrees_of_freedom == approx(original.degrees_of_freedom)
     assert clustered.optimism == approx(original.optimism, rel=0.3)
     assert solve_and_infer(copies, BOX).optimism < original.optimism / 3
 
