@@ -85,3 +85,17 @@ def _solves(curve: Curve) -> Iterator[str]:
             f"A few rows carry the bound{curve.where(heavy)}: {TOP_ROWS} rows make up {share:.0%} "
             f"of its distance from the estimate, so it is fragile. {advice}"
         )
+    elif _follows_extremes(curve) and any(end.top_share for _, end in ends):
+        yield (
+            "Under this divergence alone, a few rows with extreme outcomes can take any weight. "
+            "If outcomes are unbounded the bounds drift outward as rows are added, which the "
+            "intervals do not show. Add a box, as in Tan(3) & KL(0.1)."
+        )
+
+
+def _follows_extremes(curve: Curve) -> bool:
+    """Where f grows only linearly, weight costs no more for being piled on a single row."""
+    box, divergence = curve.model.box, curve.model.divergence
+    if box is not None or divergence is None or has_two_values(curve.estimator.study.outcome):
+        return False
+    return bool(np.isfinite(divergence.max_slope))

@@ -15,7 +15,7 @@ from kcmc_jax.inference import weight_diagnostics
 from kcmc_jax.inference.sandwich import quiet_infer
 from kcmc_jax.loss import dual_loss
 from kcmc_jax.models import Model
-from kcmc_jax.problem import Problem, Solution, Status, Theta
+from kcmc_jax.problem import Problem, Solution, Theta, first_failure
 from kcmc_jax.solvers import Solver
 
 TOP_ROWS = 5
@@ -37,8 +37,7 @@ class DualRows:
     @property
     def failure(self) -> str | None:
         """Why a solve did not converge, if one did not."""
-        failed = (Status[each.status] for *_, each in self.solves if not each.converged)
-        return next(failed, None)
+        return next(filter(None, (first_failure(each.status) for *_, each in self.solves)), None)
 
     @property
     def weights(self) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import jax.numpy as jnp
 import numpy as np
 
 from kcmc_jax.analysis.augmentation import augmentation, expected_shift
@@ -97,7 +98,7 @@ class Estimator:
         """Whether no weights can move the estimate."""
         if model.divergence is not None and model.divergence.budget == 0:
             return True
-        low, high = map(np.asarray, model.limits(self.logging.taken))
+        low, high = map(np.asarray, model.limits(jnp.asarray(self.logging.taken)))
         movable = (low < high) & (self.estimand.target != 0)
         return not movable.any() or np.ptp(self.study.outcome) == 0
 
@@ -172,5 +173,5 @@ def balancing_quantile(model: Model, logging_prob: np.ndarray) -> float:
     """The quantile of the outcome at which the worst-case weights switch ends."""
     if model.box is None:
         return 1 / (1 + SELECTION_GAMMA)
-    low, high = map(np.asarray, model.box.limits(logging_prob))
+    low, high = map(np.asarray, model.box.limits(jnp.asarray(logging_prob)))
     return float(np.sum(1 - low) / room) if (room := np.sum(high - low)) else 0.5

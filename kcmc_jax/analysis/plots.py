@@ -34,19 +34,19 @@ def plot_bounds(
     near = [root for root in roots.values() if root <= 2 * report.levels.max()]
     levels = [None] if curve.parameter is None else sorted({*report.levels.tolist(), *near})
     x = [0.0 if level is None else level for level in levels]
-    bounds, intervals = (
-        [[side(level, sign) for level in levels] for sign in SIDES.values()]
+    lower, upper, low, high = (
+        [side(level, sign) for level in levels]
         for side in (curve.bound, curve.interval)
+        for sign in SIDES.values()
     )
     label = f"{confidence(report)} interval"
     if len(x) > 1:
-        ax.fill_between(x, *intervals, color=_BLUE, alpha=0.15, linewidth=0, label=label)
-        ax.fill_between(x, *bounds, color=_BLUE, alpha=0.35, linewidth=0, label="bounds")
-        for bound in bounds:
-            ax.plot(x, bound, color=_BLUE)
+        ax.fill_between(x, low, high, color=_BLUE, alpha=0.15, linewidth=0, label=label)
+        ax.fill_between(x, lower, upper, color=_BLUE, alpha=0.35, linewidth=0, label="bounds")
+        ax.plot(x, lower, x, upper, color=_BLUE)
     else:
-        ax.vlines(x, intervals[0], intervals[1], color=_BLUE, alpha=0.35, linewidth=6, label=label)
-        ax.vlines(x, bounds[0], bounds[1], color=_BLUE, linewidth=12, label="bounds")
+        ax.vlines(x, low, high, color=_BLUE, alpha=0.35, linewidth=6, label=label)
+        ax.vlines(x, lower, upper, color=_BLUE, linewidth=12, label="bounds")
     ax.axhline(report.estimate, color=_BLUE, linestyle=":", label="no hidden confounding")
     if null is not None:
         ax.axhline(null, color="0.3", linewidth=0.8)

@@ -6,9 +6,9 @@ from collections.abc import Callable, Hashable, Mapping
 from numbers import Integral
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
-from narwhals.dependencies import is_pandas_like_dataframe, is_pandas_like_series
+from narwhals.stable.v2.dependencies import is_pandas_like_dataframe, is_pandas_like_series
 
 from kcmc_jax.analysis.columns import Column, plain_label, read_column
 from kcmc_jax.analysis.text import read_text, tidy

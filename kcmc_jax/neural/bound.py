@@ -9,12 +9,12 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from kcmc_jax.bounds import check_arguments
-from kcmc_jax.checks import enforce
-from kcmc_jax.compiling import is_eager, quick_jit
+from kcmc_jax.compiling import quick_jit
 from kcmc_jax.features import Linear
 from kcmc_jax.features.inputs import numbers
 from kcmc_jax.features.linear import FittedLinear
+from kcmc_jax.inference.guards import check_resampling
+from kcmc_jax.inference.sides import read_side
 from kcmc_jax.inference.units import standard_error
 from kcmc_jax.loss import row_gain
 from kcmc_jax.models import Model
@@ -100,11 +100,12 @@ def neural_bound(
         >>> round(float(bound.predict([[0.9]])[0]), 1)
         0.8
     """
-    _check_arguments(problem, model, side)
+    check_resampling("neural_bound", problem, model, Newton(), seed)
+    model.limits(problem.logging_prob)  # Refuses a `Box` of another length, before rows are taken.
+    _, sign = read_side(side)
     check_optimizer(optimizer)
     check_count("batch_size", batch_size)
     check_count("max_steps", max_steps, least=0)
-    check_count("seed", seed, least=0)
     y, weight = np.asarray(problem.outcome, np.float64), np.asarray(problem.mass, np.float64)
     inputs = np.asarray(numbers("inputs", inputs, 2, len(y)))
     if np.ptp(y) > 0 and (same := np.isclose(inputs, y[:, None], atol=0).all(axis=0)).any():
@@ -116,7 +117,7 @@ def neural_bound(
     scaler = Linear().fit(inputs[training], sample_weight=weight[training])
     centre = float(np.average(y[training], weights=weight[training]))
     spread = float(np.average(np.abs(y[training] - centre), weights=weight[training])) or 1.0
-    sign, dtype = 1 if side == "lower" else -1, problem.outcome.dtype
+    dtype = problem.outcome.dtype
     outcome, ratio = (sign * (y - centre) / spread).astype(dtype), np.asarray(problem.ratio)
     standard = Problem(
         outcome, problem.logging_prob, problem.target_prob, ratio[:, None], problem.sample_weight
@@ -184,18 +185,6 @@ def _split(
 def _take(tree: Any, rows: np.ndarray) -> Any:
     """Return some rows of a problem, or of a model, whose limits may be given by row."""
     return jax.tree.map(lambda x: np.asarray(x)[rows] if np.ndim(x) else x, tree)
-
-
-def _check_arguments(problem: Problem, model: Model, side: str) -> None:
-    check_arguments(problem, model, Newton())
-    if side not in ("lower", "upper"):
-        raise ValueError(f"`side` must be 'lower' or 'upper'. Got {side!r}.")
-    if not is_eager(problem, model):
-        raise ValueError("`neural_bound` needs concrete values. Call it outside `jit` and `grad`.")
-    if np.ndim(model.level):
-        raise ValueError(f"`neural_bound` takes a model at one level, not {model!r}.")
-    enforce(model.rules(problem.logging_prob))
-    model.limits(problem.logging_prob)  # Refuses a `Box` of another length, before rows are taken.
 
 
 def _check_network(network: Network, columns: int, dtype: Any) -> None:

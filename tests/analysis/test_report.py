@@ -125,6 +125,7 @@ SEPARATE = DATA | {"t": (DATA["x1"] > 0).astype(int)}
         (DATA, {"cluster": np.where(DATA["t"], np.arange(N) % 6, np.arange(N))}, "only 6 indep"),
         (DATA | {"y": RARE}, {"model": kcmc.Tan(1)}, r"only 3 row\(s\) with the rarer outcome"),
         (DATA | {"x2": 1 - 3 * DATA["y"]}, {"features": ()}, "'x2' is a copy of the outcome"),
+        (DATA, {"model": kcmc.TotalVariation(0.05)}, "drift outward.*Add a box"),
         (DATA, {"propensity": 1 - DATA["p"]}, "probably the wrong ones"),
         (DATA, {"logging_prob": "p"}, "probably the wrong ones"),
     ],
