@@ -126,7 +126,7 @@ def fractional_zsb(problem: Problem, model: Model, mass: float | None = None) ->
     check_arguments(problem, model, Newton())
     if model.divergence is not None:
         raise ValueError(f"`fractional_zsb` takes a box alone, not {model!r}. Use `zsb`.")
-    rules = [*problem.rules(), *model.rules(problem.logging_prob)]
+    rules = [*problem._rules(), *model._rules(problem.logging_prob)]
     enforce(rules)
     problem = normalize(problem, mass)
     ends = _each_level(lambda box: _range_of_ratios(problem, box), model)

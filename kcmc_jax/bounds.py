@@ -71,12 +71,12 @@ def _bound(problem: Problem, model: Model, solver: Solver, side: Side) -> Soluti
     # The side is a number, so that both sides share one compilation.
     sign = np.asarray(1 if side == "lower" else -1, problem.outcome.dtype)
     eager = is_eager(problem, model)
-    for stage in solver.stages(problem, model) if eager else [solver]:
+    for stage in solver._stages(problem, model) if eager else [solver]:
         solution = _compiled(problem, model, sign, stage)
         if not eager or np.all(solution.converged):
             break
     if is_concrete(solution.gap) and np.isnan(solution.gap).any():
-        enforce([*problem.rules(), *model.rules(problem.logging_prob)])
+        enforce([*problem._rules(), *model._rules(problem.logging_prob)])
     return dataclasses.replace(solution, side=side)
 
 
@@ -93,7 +93,7 @@ def _compiled(problem: Problem, model: Model, sign: Array, solver: Solver) -> So
 
 
 def _differentiable(solver: Solver, problem: Problem, model: Model) -> Solution:
-    if reason := solver.why_no_derivative:
+    if reason := solver._why_no_derivative:
         problem, model = without_derivative(reason, (problem, model))
     solution = _solve(solver, *lax.stop_gradient((problem, model)))
     return dataclasses.replace(solution, value=envelope(problem, model, solution))
@@ -101,7 +101,7 @@ def _differentiable(solver: Solver, problem: Problem, model: Model) -> Solution:
 
 def _solve(solver: Solver, problem: Problem, model: Model) -> Solution:
     """Solve if the input is valid, and otherwise return NaN with the cause."""
-    fault = first_broken([*problem.rules(), *model.rules(problem.logging_prob)], Status.converged)
+    fault = first_broken([*problem._rules(), *model._rules(problem.logging_prob)], Status.converged)
     valid = fault == Status.converged
     opened, closed = _open(model, problem.outcome.dtype)
     solution, program = _batchable(solver)(problem, opened), Program.build(problem, opened)
@@ -128,11 +128,11 @@ def _batchable(solver: Solver) -> Callable[[Problem, Model], Solution]:
 
     @custom_vmap
     def solve(problem: Problem, model: Model) -> Solution:
-        return solver.solve(Program.build(problem, model))
+        return solver._solve(Program.build(problem, model))
 
     @sequential_vmap
     def sweep(problem: Problem, models: Model) -> Solution:
-        return solver.sweep(functools.partial(Program.build, problem), models)
+        return solver._sweep(functools.partial(Program.build, problem), models)
 
     @solve.def_vmap
     def batch(size: int, batched: list, problem: Problem, model: Model) -> tuple[Solution, Any]:

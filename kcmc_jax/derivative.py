@@ -59,7 +59,7 @@ def _lagrangian(problem: Problem, model: Model, solution: Solution) -> Callable[
         cost = jnp.where(theta.eta_f > 0, divergence.f(w), 0)
         # A piecewise linear f has one slope on each side of 1, and none at 1.
         side = 1 + jnp.sign(e) / 2
-        slope = divergence.slope(side if divergence.piecewise_linear else response)
+        slope = divergence.slope(side if divergence._piecewise_linear else response)
         force = e - jnp.where(theta.eta_f > 0, theta.eta_f * slope, 0)
     at_a = jnp.where((response == a) & (force < 0), -force, 0)
     at_b = jnp.where((response == b) & (force > 0), force, 0)

@@ -28,7 +28,7 @@ def dual_loss(theta: Theta, problem: Problem, model: Model) -> Float[Array, " n"
             f"`theta.eta` has shape {jnp.shape(theta.eta)}, "
             f"but the basis has {problem.basis.shape[1]} columns."
         )
-    enforce(model.rules(problem.logging_prob))
+    enforce(model._rules(problem.logging_prob))
     r, divergence = problem.reward, model.divergence
     e = problem.basis @ theta.eta - r
     loss = row_gain(e, theta.eta_f, *model.limits(problem.logging_prob), divergence) - r

@@ -120,7 +120,7 @@ class Problem(eqx.Module):
             setattr(self, name, _cast(array, dtype))
         # Sharded rows are checked where they are; others on the host, which compiles nothing.
         if count_shards(self.basis) == 1 or not is_concrete(self) or _breaks_a_rule(self):
-            enforce(jax.tree.map(on_host, self).rules())
+            enforce(jax.tree.map(on_host, self)._rules())
 
     @property
     def ratio(self) -> Float[Array, " n"]:
@@ -141,7 +141,7 @@ class Problem(eqx.Module):
         relative = self.sample_weight / jax.lax.stop_gradient(jnp.max(self.sample_weight))
         return relative / jnp.sum(relative)
 
-    def rules(self) -> Iterator[Rule]:
+    def _rules(self) -> Iterator[Rule]:
         """Yield the conditions that the values must meet."""
         finite = f"be finite in {self.outcome.dtype}"
         y, p, pi, psi = self.outcome, self.logging_prob, self.target_prob, self.basis
@@ -235,4 +235,4 @@ def _cast(array: Any, dtype: np.dtype) -> Array:
 
 @jax.jit
 def _breaks_a_rule(problem: Problem) -> Bool[Array, ""]:
-    return jnp.any(jnp.stack([jnp.any(rule.broken) for rule in problem.rules()]))
+    return jnp.any(jnp.stack([jnp.any(rule.broken) for rule in problem._rules()]))

@@ -38,7 +38,7 @@ def narrow_study(study: Study, question: Question) -> Study:
     """The ATT among many arms concerns the rows of its own two, and the odds between those."""
     if not isinstance(question, ATT) or study.arms is None or len(study.arms) == 2:
         return study
-    pair = sorted(question.pair(study.arms))
+    pair = sorted(question._pair(study.arms))
     if study.propensity is None and study.logging_prob is not None:
         raise ValueError("With more than two arms, ATT needs propensity, not logging_prob.")
     arms = Arms(tuple(study.arms.labels[arm] for arm in pair))
@@ -79,7 +79,7 @@ def read_estimand(study: Study, question: Question) -> Estimand:
 def _effect(study: Study, effect: Effect) -> Estimand:
     if study.arms is None:
         raise ValueError(f"{effect!r} needs a treatment with arms, not a continuous action.")
-    treated, control = effect.pair(study.arms)
+    treated, control = effect._pair(study.arms)
     on_treated = isinstance(effect, ATT)
     name = (
         f"{type(effect).__name__} on {study.outcome_name} of {study.treatment_name} = "
@@ -101,11 +101,11 @@ def _policy_value(study: Study, question: Policy | Contrast) -> Estimand:
     what = "Difference in mean" if is_contrast else "Mean"
     name = f"{what} {study.outcome_name} with {study.treatment_name} set by {question!r}"
     if study.arms is not None:
-        first, *second = (policy.probabilities(study.table, study.arms) for policy in terms)
+        first, *second = (policy._probabilities(study.table, study.arms) for policy in terms)
         by_arm = first - sum(second)
         by_arm[np.abs(by_arm) < _ROUNDING] = 0
         return _discrete(study, name, by_arm, is_contrast)
-    normals = [policy.normal(study.table) for policy in terms]
+    normals = [policy._normal(study.table) for policy in terms]
     first, *second = (normal_density(study.action, *normal) for normal in normals)
     members = study.subgroup.astype(float)
     masses = [_total_variation(*normals[0], *normals[1])] * 2 if is_contrast else [[1], [0]]

@@ -15,29 +15,29 @@ from kcmc_jax.analysis.table import Table, describe_source
 class Policy:
     """A rule that chooses an action on each row; `a - b` is the contrast of two.
 
-    A subclass defines `choices`, or sets `continuous` and defines `normal`.
+    A subclass defines `_choices`, or sets `_continuous` and defines `_normal`.
     """
 
     @property
-    def continuous(self) -> bool:
+    def _continuous(self) -> bool:
         return False
 
-    def inputs(self) -> dict[str, Any]:
+    def _inputs(self) -> dict[str, Any]:
         """The columns and arrays that the policy reads, under the names that messages use."""
         return {}
 
-    def choices(self, table: Table) -> Mapping[Any, np.ndarray]:
+    def _choices(self, table: Table) -> Mapping[Any, np.ndarray]:
         """The probability of each action on each row."""
         raise NotImplementedError
 
-    def normal(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+    def _normal(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
         """The mean and standard deviation of a continuous action on each row."""
         raise NotImplementedError
 
-    def probabilities(self, table: Table, arms: Arms) -> np.ndarray:
-        """The checked `choices`, of shape (n, K) in the order of the arms."""
+    def _probabilities(self, table: Table, arms: Arms) -> np.ndarray:
+        """The checked `_choices`, of shape (n, K) in the order of the arms."""
         matrix = np.zeros((len(table), len(arms)))
-        for label, chance in self.choices(table).items():
+        for label, chance in self._choices(table).items():
             check_probability(table, chance, f"The policy's probability of {plain_label(label)!r}")
             if chance.any():
                 matrix[:, arms.position(label)] += chance
@@ -59,7 +59,7 @@ class Always(Policy):
 
     arm: Any
 
-    def choices(self, table: Table) -> Mapping[Any, np.ndarray]:
+    def _choices(self, table: Table) -> Mapping[Any, np.ndarray]:
         return {self.arm: np.ones(len(table))}
 
     def __repr__(self) -> str:
@@ -82,11 +82,11 @@ class Discrete(Policy):
         if not isinstance(self.arms, Mapping) or not self.arms:
             raise TypeError("Discrete takes a mapping from each arm to its probabilities.")
 
-    def inputs(self) -> dict[str, Any]:
+    def _inputs(self) -> dict[str, Any]:
         return {f"the probability of {plain_label(arm)!r}": x for arm, x in self.arms.items()}
 
-    def choices(self, table: Table) -> Mapping[Any, np.ndarray]:
-        named = zip(self.arms, self.inputs().items(), strict=True)
+    def _choices(self, table: Table) -> Mapping[Any, np.ndarray]:
+        named = zip(self.arms, self._inputs().items(), strict=True)
         return {arm: table.numbers(source, name) for arm, (name, source) in named}
 
     def __repr__(self) -> str:
@@ -108,14 +108,14 @@ class Gaussian(Policy):
     std: Any
 
     @property
-    def continuous(self) -> bool:
+    def _continuous(self) -> bool:
         return True
 
-    def inputs(self) -> dict[str, Any]:
+    def _inputs(self) -> dict[str, Any]:
         return {"Gaussian's mean": self.mean, "Gaussian's std": self.std}
 
-    def normal(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
-        mean, std = (table.numbers(source, name) for name, source in self.inputs().items())
+    def _normal(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+        mean, std = (table.numbers(source, name) for name, source in self._inputs().items())
         table.refuse(std <= 0, "Gaussian's std must be above 0", std)
         return mean, std
 
@@ -131,16 +131,16 @@ class Contrast:
     second: Policy
 
     def __post_init__(self) -> None:
-        if self.first.continuous != self.second.continuous:
+        if self.first._continuous != self.second._continuous:
             raise ValueError(f"{self!r} mixes a discrete action with a continuous one.")
 
     @property
-    def continuous(self) -> bool:
-        return self.first.continuous
+    def _continuous(self) -> bool:
+        return self.first._continuous
 
-    def inputs(self) -> dict[str, Any]:
-        second = {f"{name} in the second policy": x for name, x in self.second.inputs().items()}
-        return self.first.inputs() | second
+    def _inputs(self) -> dict[str, Any]:
+        second = {f"{name} in the second policy": x for name, x in self.second._inputs().items()}
+        return self.first._inputs() | second
 
     def __repr__(self) -> str:
         return f"{self.first!r} - {self.second!r}"
@@ -153,12 +153,12 @@ class Effect:
     treated: Any = None
     control: Any = None
 
-    continuous = False
+    _continuous = False
 
-    def inputs(self) -> dict[str, Any]:
+    def _inputs(self) -> dict[str, Any]:
         return {}
 
-    def pair(self, arms: Arms) -> tuple[int, int]:
+    def _pair(self, arms: Arms) -> tuple[int, int]:
         """The positions of the treated arm and of the control arm."""
         name = type(self).__name__
         treated, control = (

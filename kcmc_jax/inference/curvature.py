@@ -91,7 +91,7 @@ def row_derivatives(
     # A kinked loss has no gradient on the rows that the fit interpolates; the weights supply it.
     gradient = jnp.stack([weights - 1, -cost], axis=1)
     is_exact, exact = jnp.array(False), jnp.zeros((len(mass), 2, 2), mass.dtype)
-    if divergence is not None and not divergence.piecewise_linear:
+    if divergence is not None and not divergence._piecewise_linear:
 
         def gain(point: Array, a: Array, b: Array) -> Array:
             return row_gain(point[0], point[1], a, b, divergence)

@@ -29,7 +29,7 @@ def check_resampling(
     check_count("seed", seed, least=0)
     if not is_eager(problem, model):
         raise ValueError(f"`{caller}` needs concrete values; call it outside `jit` and `vmap`.")
-    enforce(model.rules(problem.logging_prob))
+    enforce(model._rules(problem.logging_prob))
     if np.ndim(model.level):
         raise ValueError(f"`{caller}` takes a model at one level, not {model!r}. Loop over them.")
 

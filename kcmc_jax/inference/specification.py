@@ -26,7 +26,7 @@ def lipschitz_constant(problem: Problem, model: Model) -> Float[Array, ""]:
         2.0
     """
     check_types(problem=problem, model=model)
-    enforce(model.rules(problem.logging_prob))
+    enforce(model._rules(problem.logging_prob))
     if np.ndim(model.level):
         return jax.vmap(lambda x: lipschitz_constant(problem, model.with_level(x)))(model.level)
     a, b = model.limits(problem.logging_prob)

@@ -222,7 +222,7 @@ def _explain(climb: _Climb, values: np.ndarray, objectives: list[Objective], mod
         if np.isnan(value):
             problem = objective.problem_at(climb.free, model)
             try:
-                enforce([*problem.rules(), *model.rules(problem.logging_prob)])
+                enforce([*problem._rules(), *model._rules(problem.logging_prob)])
             except ValueError as error:
                 cause = str(error).replace("`target_prob`", "The result of `target_fn`")
                 raise ValueError(f"Learning stopped {when}, on the {rows} rows. {cause}") from None

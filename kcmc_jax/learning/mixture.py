@@ -119,7 +119,7 @@ def _propose(
     estimates, count = program.mass @ rewards, rewards.shape[1]
     size = jnp.max(program.mass @ jnp.abs(rewards))
     size = jnp.where(size > 0, size, 1)
-    joint = solver.solve(_joint_program(program, rewards, size))
+    joint = solver._solve(_joint_program(program, rewards, size))
 
     # Nothing below trusts that solve. Whatever the mixture, feasible weights are one way for it
     # to fare, so the best candidate under them limits every mixture's bound. So does w = 1.
@@ -190,7 +190,7 @@ def _slack_scale(program: Program) -> tuple[float, float]:
     """
     if program.divergence is None:
         return 0.1, 0.5
-    mass = program.eps**0.25 if program.divergence.piecewise_linear else 0.1
+    mass = program.eps**0.25 if program.divergence._piecewise_linear else 0.1
     return mass, 2.0 ** round(0.365 * math.log2(program.eps))
 
 

@@ -102,7 +102,7 @@ def improve_policy(
             f"The held-out basis has {second.basis.shape[1]} columns and the training basis "
             f"{problem.basis.shape[1]}. Build both from the same features, with the same arms."
         )
-    enforce(model.rules(second.logging_prob))
+    enforce(model._rules(second.logging_prob))
     start, name = Parameters.split(params), "The held-out `target_fn`"
     training = Objective.build(problem, target_fn, start, follow_policy, True)
     testing = Objective.build(second, second_fn, start, follow_policy, True, name=name)

@@ -57,11 +57,11 @@ class Model(eqx.Module):
         """Return a and b, in the shape and type of `logging_prob`."""
 
     @abc.abstractmethod
-    def rules(self, logging_prob: Any = None) -> Iterator[Rule]:
+    def _rules(self, logging_prob: Any = None) -> Iterator[Rule]:
         """Yield the conditions on the model's values, and on the data where they are given."""
 
     def __check_init__(self) -> None:
-        enforce(self.rules())
+        enforce(self._rules())
 
     def __and__(self, other: "Model") -> "Intersection":
         for box, divergence in ((self, other), (other, self)):
@@ -90,7 +90,7 @@ class AbstractDivergence(Model):
 
     budget: Any
     # Either f is linear on each side of 1, or it has two derivatives on all of u > 0.
-    piecewise_linear: ClassVar[bool] = False
+    _piecewise_linear: ClassVar[bool] = False
 
     def __init__(self, budget: ArrayLike) -> None:
         self.budget = as_level("budget", budget)
@@ -136,13 +136,13 @@ class AbstractDivergence(Model):
 
     def with_level(self, level: ArrayLike) -> Self:
         model = eqx.tree_at(lambda model: model.budget, self, as_level("budget", level))
-        enforce(model.rules())
+        enforce(model._rules())
         return model
 
     def limits(self, logging_prob: Float[Array, " n"]) -> Limits:
         return jnp.zeros_like(logging_prob), jnp.full_like(logging_prob, jnp.inf)
 
-    def rules(self, logging_prob: Any = None) -> Iterator[Rule]:
+    def _rules(self, logging_prob: Any = None) -> Iterator[Rule]:
         broken = not_finite(self.budget) | (self.budget < 0)
         yield Rule(Status.bad_budget, "budget", self.budget, broken, "be finite and at least 0")
 
@@ -181,9 +181,9 @@ class Intersection(Model):
     def limits(self, logging_prob: Float[Array, " n"]) -> Limits:
         return self.box.limits(logging_prob)
 
-    def rules(self, logging_prob: Any = None) -> Iterator[Rule]:
-        yield from self.box.rules(logging_prob)
-        yield from self.divergence.rules(logging_prob)
+    def _rules(self, logging_prob: Any = None) -> Iterator[Rule]:
+        yield from self.box._rules(logging_prob)
+        yield from self.divergence._rules(logging_prob)
 
     def __repr__(self) -> str:
         return f"{self.box!r} & {self.divergence!r}"

@@ -27,7 +27,7 @@ class _GammaBox(AbstractBox):
     def with_level(self, level: ArrayLike) -> Self:
         return type(self)(level)
 
-    def rules(self, logging_prob: Any = None) -> Iterator[Rule]:
+    def _rules(self, logging_prob: Any = None) -> Iterator[Rule]:
         requirement = (
             "be finite and at least 1, where 1 means no confounding "
             "(if you hold log Γ, pass its exponential)"
@@ -51,8 +51,8 @@ class Tan(_GammaBox):
         # Written around 1, so that both limits are exactly 1 at Γ = 1 and at p = 1.
         return 1 - rest * ((gamma - 1) / gamma), 1 + rest * (gamma - 1)
 
-    def rules(self, logging_prob: Any = None) -> Iterator[Rule]:
-        yield from super().rules()
+    def _rules(self, logging_prob: Any = None) -> Iterator[Rule]:
+        yield from super()._rules()
         if (p := logging_prob) is not None:
             requirement = "be at most 1 under `Tan` (for densities use `LikelihoodRatio`)"
             yield Rule(Status.not_a_probability, "logging_prob", p, p > 1, requirement)
@@ -101,7 +101,7 @@ class Box(AbstractBox):
                 )
         return jnp.full_like(logging_prob, self.lower), jnp.full_like(logging_prob, self.upper)
 
-    def rules(self, logging_prob: Any = None) -> Iterator[Rule]:
+    def _rules(self, logging_prob: Any = None) -> Iterator[Rule]:
         a, b = self.lower, self.upper
         yield Rule(Status.bad_box, "lower", a, ~((a >= 0) & (a <= 1)), "lie between 0 and 1")
         yield Rule(Status.bad_box, "upper", b, not_finite(b) | (b < 1), "be finite and at least 1")

@@ -105,7 +105,7 @@ class TotalVariation(AbstractDivergence):
     """
 
     max_slope: ClassVar[float] = 0.5
-    piecewise_linear: ClassVar[bool] = True
+    _piecewise_linear: ClassVar[bool] = True
 
     def f(self, u: Array) -> Array:
         return jnp.abs(u - 1) / 2

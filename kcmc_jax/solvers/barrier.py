@@ -147,7 +147,7 @@ def _move(program: Program, point: Point, direction: Point, share: Array) -> Poi
     if program.divergence is not None:
         primal = jnp.maximum(primal, -direction.s / point.s)
         dual = jnp.maximum(dual, -direction.eta_f / point.eta_f)
-        if not program.divergence.piecewise_linear:
+        if not program.divergence._piecewise_linear:
             primal = dual = jnp.maximum(primal, dual)
     primal, dual = share / jnp.maximum(primal, share), share / jnp.maximum(dual, share)
     lengths = Point(primal, primal, primal, dual, dual, dual, dual)
@@ -184,4 +184,4 @@ def _progress(path: _Path, point: Point, cost: Cost) -> tuple[Array, Array]:
 
 
 def _is_linear(program: Program) -> bool:
-    return program.divergence is None or program.divergence.piecewise_linear
+    return program.divergence is None or program.divergence._piecewise_linear

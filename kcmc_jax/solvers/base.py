@@ -16,19 +16,19 @@ class Solver(eqx.Module):
     """A method for the program. Its settings are static fields, so that they key compiled code."""
 
     @abc.abstractmethod
-    def solve(self, program: Program) -> Solution:
+    def _solve(self, program: Program) -> Solution:
         """Return the answer of `certificate.certify`. No derivative passes through this."""
 
-    def sweep(self, program_of: Callable[[Model], Program], models: Model) -> Solution:
+    def _sweep(self, program_of: Callable[[Model], Program], models: Model) -> Solution:
         """Solve one problem under a batch of models, one after another."""
-        return lax.map(lambda model: self.solve(program_of(model)), models)
+        return lax.map(lambda model: self._solve(program_of(model)), models)
 
-    def stages(self, problem: Problem, model: Model) -> list["Solver"]:
+    def _stages(self, problem: Problem, model: Model) -> list["Solver"]:
         """Return the solvers that an eager call tries in turn, compiling each only if needed."""
         return [self]
 
     @property
-    def why_no_derivative(self) -> str | None:
+    def _why_no_derivative(self) -> str | None:
         """The reason that the envelope theorem does not hold at this solver's θ, if it does not."""
         return None
 

@@ -48,7 +48,7 @@ def cost_at(program: Program, point: Point, weights: Float[Array, " n"]) -> Cost
     divergence, zero = program.divergence, jnp.zeros_like(point.s)
     if divergence is None:
         return Cost(zero, zero, zero)
-    if divergence.piecewise_linear:
+    if divergence._piecewise_linear:
         slope = piece_slopes(program)
         return Cost(program.mean(total(slope * point.d)), slope, zero)
     mean = program.mean(divergence.f(weights))

@@ -29,6 +29,6 @@ class LBFGS(Solver):
         check_count("max_steps", self.max_steps, least=0)
         check_tolerance(self.tolerance)
 
-    def solve(self, program: Program) -> Solution:
+    def _solve(self, program: Program) -> Solution:
         tolerance = self.tolerance or (1e-4 if program.eps < 1e-10 else 1e-3)
         return solve_in_stages(program, lbfgs, tolerance, self.max_steps)

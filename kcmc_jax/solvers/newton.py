@@ -45,15 +45,15 @@ class Newton(Solver):
         check_count("max_steps", self.max_steps, least=0)
         check_tolerance(self.tolerance)
 
-    def solve(self, program: Program) -> Solution:
+    def _solve(self, program: Program) -> Solution:
         if size := self._band(program):
             return self._solve_screened(program, survey(program, size), size)[0]
         return self._solve_whole(program, jnp.zeros((), jnp.int32))
 
-    def sweep(self, program_of: Callable[[Model], Program], models: Model) -> Solution:
+    def _sweep(self, program_of: Callable[[Model], Program], models: Model) -> Solution:
         first = program_of(jax.tree.map(lambda leaf: leaf[0], models))
         if not (size := self._band(first)):
-            return super().sweep(program_of, models)
+            return super()._sweep(program_of, models)
 
         def next_level(sight: Sight, model: Model) -> tuple[Sight, Solution]:
             program = program_of(model)
@@ -62,7 +62,7 @@ class Newton(Solver):
 
         return lax.scan(next_level, survey(first, size), models)[1]
 
-    def stages(self, problem: Problem, model: Model) -> list[Solver]:
+    def _stages(self, problem: Problem, model: Model) -> list[Solver]:
         rows, columns = problem.basis.shape
         rows //= count_shards(problem.basis)
         if self.screen and model.divergence is None and band_size(rows, columns):

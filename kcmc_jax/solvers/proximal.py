@@ -59,10 +59,10 @@ class ProximalGradient(Solver):
                 raise ValueError(f"`{name}` must be a finite number of at least 0. Got {weight!r}.")
 
     @property
-    def why_no_derivative(self) -> str | None:
+    def _why_no_derivative(self) -> str | None:
         return _NO_DERIVATIVE if self.ridge or self.lasso else None
 
-    def solve(self, program: Program) -> Solution:
+    def _solve(self, program: Program) -> Solution:
         if self.ridge or self.lasso:
             return self._solve_penalised(program)
         return solve_in_stages(program, fista, self.tolerance, self.max_steps)

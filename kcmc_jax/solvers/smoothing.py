@@ -98,7 +98,7 @@ class Smoothed(eqx.Module):
         # A row's residual grows with its length, and so may the width of its kink.
         stiffness = (0.1 + row_lengths(program) / units.length) / _positive(span)
         one = jnp.ones_like(units.gain)
-        if program.divergence is not None and not program.divergence.piecewise_linear:
+        if program.divergence is not None and not program.divergence._piecewise_linear:
             stiffness /= 8 * program.divergence.f(1.5 * one)
         return cls(capped(program, share), units, stiffness, jnp.ones_like(span), one)
 
@@ -111,7 +111,7 @@ class Smoothed(eqx.Module):
         program, divergence = self.program, self.program.divergence
         e, w = self._respond(x)
         distance = (w - self.centre) ** 2 / 2
-        if divergence is not None and not divergence.piecewise_linear:
+        if divergence is not None and not divergence._piecewise_linear:
             tangent = divergence.f(self.centre) + divergence.slope(self.centre) * (w - self.centre)
             distance = divergence.f(w) - tangent
         unspent = self._unspent(w)
@@ -126,7 +126,7 @@ class Smoothed(eqx.Module):
         e, w = self._respond(x)
         slope = jnp.zeros_like(w)
         if divergence is not None:
-            slope = divergence.slope(1 + jnp.sign(e) / 2 if divergence.piecewise_linear else w)
+            slope = divergence.slope(1 + jnp.sign(e) / 2 if divergence._piecewise_linear else w)
             slope = jnp.where(jnp.isfinite(slope), slope, 0)
         columns = jnp.column_stack([program.basis, -slope]) * self.units.theta
         reach = radius * row_lengths(program) * self.units.theta[0] / len(x) ** 0.5
@@ -152,7 +152,7 @@ class Smoothed(eqx.Module):
         eta_f = jnp.maximum(eta_f, 0)
         if divergence is None:
             w = self.centre + e / mu
-        elif divergence.piecewise_linear:
+        elif divergence._piecewise_linear:
             fall, rise = eta_f * divergence.slope(jnp.array([0.5, 1.5], e.dtype))
             w = jnp.clip(1, self.centre + (e - rise) / mu, self.centre + (e - fall) / mu)
         else:

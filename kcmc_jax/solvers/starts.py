@@ -30,7 +30,7 @@ def cold_start(program: Program) -> Start:
         zero = jnp.zeros((), low.dtype)
         d = _just_inside(low, high, zero + 1)
         return Start(_linear_point(program, d, low, high, zero, zero, 1.0))
-    if divergence.piecewise_linear:
+    if divergence._piecewise_linear:
         low, high = jnp.concatenate([0 * low, low]), jnp.concatenate([high, 0 * low])
         return _piecewise_start(program, divergence, low, high)
     return Start(_smooth_point(program, divergence, low, high))

@@ -59,7 +59,7 @@ class Stochastic(Solver):
         check_count("seed", self.seed, least=0)
         check_tolerance(self.tolerance, optional=False)
 
-    def solve(self, program: Program) -> Solution:
+    def _solve(self, program: Program) -> Solution:
         standard = standardise(program)
         smoothed, x = smooth(standard.program)
         x = walk(self, smoothed, x)

@@ -123,7 +123,7 @@ class Source:
         if form[1] != self._form[1]:
             raise ValueError("`sample_weight` must be given in every batch or in none.")
         y, p, pi, basis, *weight = (np.asarray(x, np.float64) for x in jax.tree.leaves(problem))
-        enforce(self._model.rules(p))
+        enforce(self._model._rules(p))
         rows = Rows(self._sign * y, p, pi, basis, weight[0] if weight else np.ones_like(y))
         return rows if rows.sample_weight.all() else rows.take(rows.sample_weight > 0)
 

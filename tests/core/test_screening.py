@@ -76,7 +76,7 @@ def test_a_sweep_under_jit_vmap_and_grad(kind):
 
 
 def test_the_band_alone_is_enough():
-    band_only = kcmc.Newton().stages(awkward("plain"), kcmc.Tan(2))[0]
+    band_only = kcmc.Newton()._stages(awkward("plain"), kcmc.Tan(2))[0]
     assert all(kcmc.lower_bound(awkward(kind), kcmc.Tan(2), band_only).converged for kind in KINDS)
 
 
@@ -85,7 +85,7 @@ def test_a_band_that_misses_is_recovered_from(monkeypatch):
     # Settings of its own keep this solver's compiled code apart from that of the other tests.
     problem, model, solver = awkward("heavy tails"), kcmc.Tan(2), kcmc.Newton(max_steps=299)
     exact = primal(problem, model)
-    missed = kcmc.lower_bound(problem, model, solver.stages(problem, model)[0])
+    missed = kcmc.lower_bound(problem, model, solver._stages(problem, model)[0])
     assert not missed.converged
     assert missed.value < exact - 1e-6 < missed.value + missed.gap
     for bound in (kcmc.lower_bound, jax.jit(kcmc.lower_bound, static_argnums=2)):

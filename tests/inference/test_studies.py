@@ -17,11 +17,8 @@ def test_a_box_has_the_right_coverage_optimism_and_spread():
     eta = np.ravel([np.array([2.5, 0.5]) + norm.ppf(1 / 3), *slopes])
     result = bench.simulate(kcmc.Tan(2), 2000, SAMPLES, theta=kcmc.Theta(eta, 0.0))
     low, high = np.array(binom.interval(0.99, SAMPLES, 0.95)) / SAMPLES
-    assert (
-        low
-        <= bench.coverage(result["ours"].interval(), bench.DESIGN.sharp_bounds(2)[0], SAMPLES)
-        <= high
-    )
+    truth = bench.DESIGN.sharp_bounds(2)[0]
+    assert low <= bench.coverage(result["ours"].interval(), truth, SAMPLES) <= high
     optimism, deviation = bench.accuracy(result)
     assert optimism == pytest.approx(1, abs=0.3)
     assert deviation == pytest.approx(1, abs=0.2)

@@ -48,7 +48,7 @@ class LearnedPolicy(Policy):
         """The probability of each of the `arms` on each row of a table."""
         if self.arms is None:
             raise ValueError("A continuous action has no arms. `predict` gives its mean.")
-        return self.probabilities(Table(data), Arms(self.arms))
+        return self._probabilities(Table(data), Arms(self.arms))
 
     def predict(self, data: Any) -> np.ndarray:
         """The likeliest arm, or the mean of a continuous action, on each row of a table.
@@ -56,7 +56,7 @@ class LearnedPolicy(Policy):
         The bounds are those of the random policy, which draws each action with its probability.
         """
         if self.arms is None:
-            return self.normal(Table(data))[0]
+            return self._normal(Table(data))[0]
         return np.array(self.arms)[self.predict_proba(data).argmax(axis=1)]
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -81,7 +81,7 @@ class LearnedPolicy(Policy):
         try:
             arms = None if saved["arms"] is None else tuple(saved["arms"])
             acting = storage.policy_from_json(saved["policy"], arms)
-            if acting.continuous != (arms is None):
+            if acting._continuous != (arms is None):
                 raise ValueError("its policy does not fit its arms")
             return cls(
                 lower=_from_json(saved["lower"]),
@@ -100,17 +100,17 @@ class LearnedPolicy(Policy):
             raise ValueError(f"The policy in {os.fspath(path)!r} is damaged: {cause}.") from error
 
     @property
-    def continuous(self) -> bool:
+    def _continuous(self) -> bool:
         return self.arms is None
 
-    def inputs(self) -> dict[str, Any]:
-        return self._acting.inputs()
+    def _inputs(self) -> dict[str, Any]:
+        return self._acting._inputs()
 
-    def choices(self, table: Table) -> Mapping[Any, np.ndarray]:
-        return self._acting.choices(table)
+    def _choices(self, table: Table) -> Mapping[Any, np.ndarray]:
+        return self._acting._choices(table)
 
-    def normal(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
-        return self._acting.normal(table)
+    def _normal(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+        return self._acting._normal(table)
 
     def __repr__(self) -> str:
         # One short line, because reports quote it.

@@ -94,7 +94,7 @@ def learn(
         treatment=treatment,
         covariates=covariates,
         continuous=continuous,
-        inputs=None if baseline is None else baseline.inputs(),
+        inputs=None if baseline is None else baseline._inputs(),
         propensity=propensity,
         logging_prob=logging_prob,
         sample_weight=sample_weight,
@@ -133,12 +133,12 @@ def learn(
 def _check_baseline(baseline: Policy, continuous: bool) -> None:
     """Refuse, before any work, a baseline that could not be returned and saved."""
     policy_to_json(baseline)
-    if baseline.continuous and not continuous:
+    if baseline._continuous and not continuous:
         raise ValueError(
             f"baseline {baseline!r} has a continuous action. Pass std=, the standard deviation of "
             "the policy to be learned."
         )
-    if continuous and not baseline.continuous:
+    if continuous and not baseline._continuous:
         raise ValueError(f"std is for a continuous action, but baseline {baseline!r} chooses arms.")
 
 

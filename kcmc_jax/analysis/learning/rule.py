@@ -45,19 +45,19 @@ class Rule(Policy):
     network: Network  # with NumPy's float64 leaves, which no setting of JAX can round
 
     @property
-    def continuous(self) -> bool:
+    def _continuous(self) -> bool:
         return self.arms is None
 
-    def inputs(self) -> dict[str, Any]:
+    def _inputs(self) -> dict[str, Any]:
         # Any other kind of name would be taken for a number; the encoder checks those columns.
         return {f"column {name!r}": name for name in self.encoder.names if isinstance(name, str)}
 
-    def choices(self, table: Table) -> Mapping[Any, np.ndarray]:
+    def _choices(self, table: Table) -> Mapping[Any, np.ndarray]:
         chances = self._predict(table)
         columns = (1 - chances, chances) if chances.ndim == 1 else chances.T
         return dict(zip(self.arms or (), columns, strict=True))
 
-    def normal(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+    def _normal(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
         assert isinstance(self.network, GaussianPolicy)
         return self._predict(table), np.full(len(table), self.network.std)
 

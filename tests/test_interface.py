@@ -1,0 +1,67 @@
+"""The public names and their signatures are a promise. `interface.txt` holds it.
+
+After an addition, rewrite the file with `python -m tests.test_interface`, and check in its diff
+that nothing was removed, renamed, reordered or given another default.
+"""
+
+import dataclasses
+import inspect
+import re
+from pathlib import Path
+
+import kcmc_jax as kcmc
+
+PINNED = Path(__file__).with_name("interface.txt")
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name not in ("self", "cls")]
+    return str(inspect.Signature(bare))
+
+
+def members(kind):
+    """Yield the public attributes that the package itself gives a class."""
+    if kind is kcmc.Status:
+        yield from (f".{name}" for name in re.findall(r"(\w+) = ", inspect.getsource(kind)))
+        return
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("kcmc_jax")]
+    names = {name for base in ours for name in vars(base)}
+    fields = {f.name for f in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else set()
+    for name in sorted(names | fields):
+        if not name.startswith("_"):
+            value = None if name in fields else getattr(kind, name)
+            yield f".{name}{signature(value) if callable(value) else ''}"
+
+
+def interface(module=kcmc, prefix=""):
+    for name in sorted(module.__all__):
+        value = getattr(module, name)
+        if inspect.ismodule(value):
+            yield from interface(value, f"{name}.")
+        elif not inspect.isclass(value):
+            yield prefix + name + signature(value)
+        else:
+            yield prefix + name + ("" if name in RESULTS else signature(value))
+            yield from (prefix + name + member for member in members(value))
+
+
+# Users read these and never build them, so their constructors are not pinned.
+RESULTS = {
+    *("Solution", "Status", "Inference", "Bootstrap", "CrossValidation", "RankSelection"),
+    *("WeightDiagnostics", "Learned", "Improvement", "LearnedPolicy", "NeuralBound", "Report"),
+}
+
+
+def test_the_interface_is_as_pinned():
+    assert list(interface()) == PINNED.read_text("utf-8").splitlines()
+
+
+def test_the_reference_lists_every_name():
+    reference = (PINNED.parents[1] / "docs" / "reference.md").read_text("utf-8")
+    names = [*kcmc.__all__, *kcmc.baselines.__all__, *kcmc.datasets.__all__]
+    assert [name for name in names if not re.search(rf"`(\w+\.)?{name}\b", reference)] == []
+
+
+if __name__ == "__main__":
+    PINNED.write_text("\n".join(interface()) + "\n", "utf-8")
