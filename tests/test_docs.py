@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.marks import slow_unless
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -26,7 +28,11 @@ def code_of(page):
     return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    slow_unless(filter(code_of, PAGES), lambda page: page.name == "README.md"),
+    ids=lambda p: p.name,
+)
 def test_examples_run(page, tmp_path):
     script = tmp_path / "page.py"
     script.write_text(PREAMBLE + code_of(page), "utf-8")

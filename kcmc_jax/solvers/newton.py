@@ -103,5 +103,8 @@ class Newton(Solver):
 class _BandOnly(Newton):
     """`Newton` without its recovery on all rows, which is half of the code to compile."""
 
+    def _stages(self, problem: Problem, model: Model) -> list[Solver]:
+        return [self]
+
     def _solve_screened(self, program: Program, sight: Sight, size: int) -> tuple[Solution, Sight]:
         return solve_screened(program, sight, size, self._tolerance(program), self.max_steps)

@@ -118,6 +118,7 @@ def test_kernel_features_take_memory_linear_in_the_rows():
     assert peak < 4 * basis.fixed.nbytes
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_report_and_leaves_the_global_generator():
     forest = RandomForestClassifier(5, min_samples_leaf=50)
     for options in {}, {"propensity": forest, "features": RBFSampler(n_components=3)}:
@@ -139,6 +140,7 @@ def test_float64_whatever_the_setting(default):
     assert_same(report, default, tolerance=0)
 
 
+@pytest.mark.slow
 def test_demonstration_needs_no_extras_and_changes_no_setting():
     script = """
 import runpy, sys

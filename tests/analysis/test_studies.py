@@ -9,6 +9,8 @@ import kcmc_jax as kcmc
 from bench.analysis import PAPER, UNEVEN, PaperDesign, excess_widths, rate, run, survey, three_arms
 from kcmc_jax.datasets import ConfoundedDesign, load_rhc, load_union
 
+pytestmark = pytest.mark.slow
+
 needs_data = pytest.mark.skipif(
     not os.environ.get("KCMC_JAX_DATA"), reason="KCMC_JAX_DATA does not name the studies' folder"
 )

@@ -11,13 +11,17 @@ from hypothesis import strategies as st
 import kcmc_jax as kcmc
 from tests.core.models import MODELS, cost_of
 from tests.designs import DESIGNS, arrays, make
+from tests.marks import slow_unless
 from tests.oracle import primal
 from tests.properties import PROPERTIES, estimate, gap_is_never_understated
 
 SIDES = {"lower": kcmc.lower_bound, "upper": kcmc.upper_bound}
 
 
-@pytest.fixture(params=MODELS, scope="module")
+# Each model costs seconds to compile, so most combinations are left to the slow tests.
+@pytest.fixture(
+    params=slow_unless(MODELS, lambda name: "&" not in name or name == "Tan & KL"), scope="module"
+)
 def model(request):
     return MODELS[request.param]
 
@@ -47,6 +51,7 @@ def test_properties(model, design, seed, stretch):
 
 
 @given(design=st.sampled_from(DESIGNS), seed=st.integers(0, 10**6))
+@pytest.mark.slow
 def test_a_combined_model_lies_inside_its_parts(design, seed):
     problem = make(design, seed)
     for name, model in MODELS.items():

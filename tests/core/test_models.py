@@ -32,6 +32,7 @@ def test_the_loss_is_infinite_outside_its_domain(kind):
         assert kcmc.dual_loss(theta, make(), kind(0.1)).max() == np.inf
 
 
+@pytest.mark.slow
 def test_a_textbook_f_is_shifted_to_its_tangent():
     own, v = kcmc.Divergence(lambda u: u * jnp.log(u) + 7, 0.1), jnp.array([-3, -1e-5, 0.3, 4])
     np.testing.assert_allclose(own.conjugate(v), jnp.expm1(v), rtol=1e-8)

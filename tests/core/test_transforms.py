@@ -20,6 +20,7 @@ def lower(problem, model):
     "name", ["Tan", "Box", "KL", "TotalVariation", "Tan & Pearson", "Tan & TotalVariation"]
 )
 @pytest.mark.parametrize("bound", [kcmc.lower_bound, kcmc.upper_bound])
+@pytest.mark.slow
 def test_gradients_match_central_differences(name, bound):
     model = MODELS[name]
     if name == "Box":

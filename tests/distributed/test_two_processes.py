@@ -14,6 +14,8 @@ import pytest
 import kcmc_jax as kcmc
 from tests.distributed import worker
 
+pytestmark = pytest.mark.slow
+
 pytestmark = pytest.mark.skipif(
     os.name != "posix" or not socket.gethostbyname(socket.gethostname()).startswith("127."),
     reason="Gloo listens on the address of the host's name, which here is not loopback.",

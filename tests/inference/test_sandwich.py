@@ -253,6 +253,7 @@ print(json.dumps([float(result.standard_error), float(result.optimism)]))
 """
 
 
+@pytest.mark.slow
 def test_sharded_rows_in_float32_exchange_only_small_sums(request):
     """`CUSTOM` is the Kullback-Leibler divergence, so its solution serves `KL` too."""
     solution = kcmc.lower_bound(small_problem(), CUSTOM)

@@ -8,6 +8,8 @@ import kcmc_jax as kcmc
 from bench import inference as bench
 from tests.inference.cases import paper_problem, solve_and_infer
 
+pytestmark = pytest.mark.slow
+
 SAMPLES = 200
 
 

@@ -111,6 +111,7 @@ def test_new_functions_do_not_recompile_and_an_old_one_sees_new_data():
     assert learned.value == pytest.approx(exact_bound(fresh, learned.params), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_path_grows_cautious_and_vmap_agrees_and_names_faults():
     gammas = [1.0, 1.5, 6.0]
     path = learn(model=kcmc.Tan(gammas))

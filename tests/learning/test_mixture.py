@@ -101,6 +101,7 @@ def test_repeated_and_empty_candidates():
     assert kcmc.learn_mixture(problem, TAN, np.zeros((120, 4))).value == 0
 
 
+@pytest.mark.slow
 def test_a_path_by_list_or_by_vmap_and_faults_under_a_transform():
     problem, gammas = make(), [1.0, 1.5, 4.0]
     candidates = candidates_for(problem, "inside", 0)

@@ -24,6 +24,7 @@ def true_gain(policy):
     return 0.0 if policy is None else float(np.mean(policy.predict(x) * (x[:, 0] - 1)))
 
 
+@pytest.mark.slow
 def test_trusting_the_logs_does_harm_and_the_safe_learner_at_the_true_level_does_not():
     seeds = range(10)
     trusting = [true_gain(improve(seed, kcmc.Tan(1.0)).candidate.params) for seed in seeds]

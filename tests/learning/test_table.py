@@ -92,6 +92,7 @@ def test_clusters_stay_whole_and_a_learned_policy_can_be_the_baseline(policy):
     np.testing.assert_array_equal(second.predict_proba(NEW), policy.predict_proba(NEW))
 
 
+@pytest.mark.slow
 def test_a_network_over_three_arms_finds_a_rule_that_no_line_can():
     rng = np.random.default_rng(0)
     x, noise, arm = rng.uniform(-2, 2, 1000), rng.normal(size=1000), rng.integers(0, 3, 1000)

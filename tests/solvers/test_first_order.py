@@ -13,6 +13,7 @@ import pytest
 import kcmc_jax as kcmc
 from tests.core.models import MODELS, cost_of
 from tests.designs import DESIGNS, arrays, make
+from tests.marks import slow_unless
 from tests.oracle import primal
 from tests.properties import (
     PROPERTIES,
@@ -33,7 +34,9 @@ if os.environ.get("KCMC_JAX_EVERY_MODEL"):
     PAIRS = list(itertools.product(TOLERANCES, MODELS))
 
 
-@pytest.fixture(params=PAIRS, ids=" ".join, scope="module")
+@pytest.fixture(
+    params=slow_unless(PAIRS, lambda pair: pair[1] == "Tan"), ids=" ".join, scope="module"
+)
 def case(request):
     solver, model = request.param
     return MODELS[model], getattr(kcmc, solver)(), TOLERANCES[solver]

@@ -15,6 +15,7 @@ N = 2000
 
 
 @pytest.mark.parametrize("side", ["lower", "upper"])
+@pytest.mark.slow
 def test_it_beats_linear_features_and_does_not_pass_the_sharp_bound(side):
     distance = compare(N, 0, side)
     assert distance["sharp"] - 3 * distance["noise"] < distance["neural"]
