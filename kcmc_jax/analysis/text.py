@@ -38,16 +38,17 @@ def tidy(text: str) -> str:
 
 
 def refuse_twins(name: str, labels: Iterable[Label], match_case: bool = False) -> None:
-    """Refuse labels that differ only in spaces, Unicode form or, unless `match_case`, case."""
+    """Refuse labels alike but for spaces, Unicode form, a final stop or (by default) case."""
     groups = defaultdict(list)
     for label in labels:
-        key = tidy(str(label))
+        key = tidy(str(label)).removesuffix(".")
         groups[key if match_case else key.casefold()].append(label)
     twins = [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]
     if twins:
         raise ValueError(
-            f"{name} has labels that differ only in case or spacing: {'; '.join(twins[:5])}. "
-            "Give them one spelling if they are the same, or clearly different ones if not."
+            f"{name} has labels that differ only in case, spacing, encoding or a final stop: "
+            f"{'; '.join(twins[:5])}. Give them one spelling if they are the same, or clearly "
+            "different ones if not."
         )
 
 

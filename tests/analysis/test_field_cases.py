@@ -272,8 +272,8 @@ def test_labels_without_an_order(default):
 
 @pytest.mark.parametrize("column", ["t", "x2"])
 def test_near_twin_labels(column):
-    labels = changed(changed(np.where(T, "Yes", "No"), 1, "yes"), 2, "yes ")
-    with pytest.raises(ValueError, match="'Yes' and 'yes' and 'yes '"):
+    labels = changed(changed(changed(np.where(T, "Yes", "No"), 1, "yes"), 2, "yes "), 3, "yes.")
+    with pytest.raises(ValueError, match=r"'Yes' and 'yes' and 'yes ' and 'yes\.'"):
         run(DATA | {column: labels}, policy=None if column == "x2" else kcmc.Always("No"))
 
 
