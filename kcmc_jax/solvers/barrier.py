@@ -18,6 +18,9 @@ from kcmc_jax.solvers.starts import Start
 _MARGIN = 0.01
 # Stop after this many steps without a better gap.
 _PATIENCE = 6
+# Where f is nearly flat, the corrector can throw one row from limit to limit for ever. That shows as
+# a rise of μ, and after this many the steps go without it.
+_SETBACKS = 3
 
 
 class _Path(NamedTuple):
@@ -42,6 +45,8 @@ class _Search(NamedTuple):
     weights: Float[Array, " n"]
     error: Float[Array, ""]
     idle: Int[Array, ""]
+    mu: Float[Array, ""]
+    setbacks: Int[Array, ""]
     done: Array
 
 
@@ -67,26 +72,28 @@ def follow_path(
             (search.theta, search.weights, search.error),
         )
         # While μ is large the error may rise for a while, and that is no stall.
-        late = _mu(path, point) < 0.1 * tolerance * attained + floor
+        mu = _mu(path, point)
+        late = mu < 0.1 * tolerance * attained + floor
         idle = jnp.where(better & (error < 0.9 * search.error), 0, search.idle + late)
         done = error <= _MARGIN * tolerance * attained + floor / 16
         done |= jnp.isnan(error) | (idle >= _PATIENCE) | (search.steps >= max_steps)
-        point = lax.cond(done, lambda: point, lambda: _step(path, point, cost))
-        return _Search(point, search.steps + ~done, theta, weights, best, idle, done)
+        setbacks = search.setbacks + (mu > search.mu)
+        point = lax.cond(done, lambda: point, lambda: _step(path, point, cost, mu, setbacks))
+        return _Search(point, search.steps + ~done, theta, weights, best, idle, mu, setbacks, done)
 
     zero, unknown = jnp.zeros((), jnp.int32), jnp.full_like(floor, jnp.inf)
     theta, weights = Theta(point.eta, point.eta_f), jnp.ones_like(program.reward)
-    search = _Search(point, zero, theta, weights, unknown, zero, jnp.array(False))
+    search = _Search(point, zero, theta, weights, unknown, zero, unknown, zero, jnp.array(False))
     search = lax.while_loop(lambda search: ~search.done, advance, search)
     return search.theta, search.weights, search.steps
 
 
-def _step(path: _Path, point: Point, cost: Cost) -> Point:
+def _step(path: _Path, point: Point, cost: Cost, mu: Array, setbacks: Array) -> Point:
     """Take Mehrotra's step: predict how far μ can fall, then aim there with a correction."""
     program = path.program
     linear = _is_linear(program)
     newton = _linearise(path, point, cost)
-    mu = _mu(path, point)
+    wary = False if linear else setbacks >= _SETBACKS
 
     def aim(stage: int, state: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
         _, row_target, budget_target = state
@@ -95,8 +102,9 @@ def _step(path: _Path, point: Point, cost: Cost) -> Point:
         share = jnp.where(stage == 0, 1, 0.995 if linear else 0.99)
         trial = _move(program, point, direction, share.astype(mu.dtype))
         centring = jnp.clip((_mu(path, trial) / mu) ** 3, 0 if linear else 0.003, 1)
-        row_target = centring * mu * path.emphasis - direction.u * direction.z
-        return trial, row_target, centring * mu - direction.s * direction.eta_f
+        target = mu * jnp.where(wary, jnp.maximum(centring, 0.1), centring)
+        row_target = target * path.emphasis - jnp.where(wary, 0, direction.u * direction.z)
+        return trial, row_target, target - jnp.where(wary, 0, direction.s * direction.eta_f)
 
     # A loop of two, so that the code is compiled once.
     return lax.fori_loop(0, 2, aim, (point, jnp.zeros_like(point.u), jnp.zeros_like(point.s)))[0]

@@ -9,6 +9,7 @@ import kcmc_jax as kcmc
 from kcmc_jax.loss import row_gain
 from tests.core.models import DIVERGENCES, jeffreys
 from tests.designs import make
+from tests.oracle import primal
 
 ALL = [kind(0.1) for kind in DIVERGENCES] + [kcmc.Divergence(jeffreys, 0.1)]
 
@@ -66,3 +67,19 @@ def test_the_width_on_the_papers_design_is_sharp():
         kcmc.upper_bound(problem, kcmc.Tan(2)).value - kcmc.lower_bound(problem, kcmc.Tan(2)).value
     )
     assert width == pytest.approx(3.926856 - 3.381406, rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_row_where_f_is_flat_does_not_make_the_solver_cycle():
+    """Mehrotra's corrector alone never settles on these three of 1,000 samples."""
+    design, model = kcmc.datasets.BinaryDesign(), kcmc.Tan(4) & kcmc.Neyman(0.02)
+    samples = {name: x.reshape(1000, -1) for name, x in design.sample(2_000_000).items()}
+    for index in (468, 781, 791):
+        table = {name: x[index] for name, x in samples.items()}
+        x = np.column_stack([table[name] for name in design.covariates])
+        p, target = table["logging_prob"], table["target_prob"]
+        basis = kcmc.build_basis(x, table["treatment"], p, target, constant=True)
+        problem = kcmc.Problem(table["outcome"], p, target, basis)
+        solution = kcmc.lower_bound(problem, model)
+        assert solution.converged
+        assert solution.value == pytest.approx(primal(problem, model), abs=1e-6)
