@@ -22,7 +22,7 @@ from kcmc_jax.solvers.smoothing import Position, Smoothed, smooth
 
 _STAGE_STEPS = 300
 # Stop after this many stages in which neither the objective nor the error fell.
-_PATIENCE = 4
+_PATIENCE = 8
 
 # From a start, a size of gradient to reach and a limit on the steps, to the position reached,
 # the size of its gradient and the steps taken.
@@ -90,7 +90,7 @@ def anneal(
         # While the gradient is what is left, a narrower kink would only slow the descent.
         width = jnp.where(forgone > unmet / 4, now.width / 3, now.width)
         new = Annealed(
-            dataclasses.replace(now, centre=now.weights(x), width=width),
+            dataclasses.replace(now.recentred(x), width=width),
             x,
             jnp.where(better, x, last.best),
             jnp.where(better, objective, last.objective),

@@ -18,8 +18,8 @@ from kcmc_jax.solvers.starts import Start
 _MARGIN = 0.01
 # Stop after this many steps without a better gap.
 _PATIENCE = 6
-# Where f is nearly flat, the corrector can throw one row from limit to limit for ever. That shows as
-# a rise of μ, and after this many the steps go without it.
+# Where f is nearly flat, the corrector can throw one row from limit to limit for ever. That shows
+# as a rise of μ, and after this many the steps go without it.
 _SETBACKS = 3
 
 

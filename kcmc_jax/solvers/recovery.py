@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 from kcmc_jax.rows import cholesky, cholesky_solve
 from kcmc_jax.solvers.smoothing import Position, Smoothed, keep_feasible, row_lengths
 
-_MAX_PASSES = 100
+_MAX_PASSES = 200
 
 
 class Reading(NamedTuple):

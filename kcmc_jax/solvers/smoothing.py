@@ -102,6 +102,15 @@ class Smoothed(eqx.Module):
             stiffness /= 8 * program.divergence.f(1.5 * one)
         return cls(capped(program, share), units, stiffness, jnp.ones_like(span), one)
 
+    def recentred(self, x: Position) -> Self:
+        """Move the centre to the best weights at `x`."""
+        centre, divergence, stiffness = self.weights(x), self.program.divergence, self.stiffness
+        if divergence is not None and not divergence._piecewise_linear:
+            # The Bregman distance fades where f flattens, so a large weight needs a higher price.
+            old, new = (divergence.curvature(jnp.maximum(w, 1)) for w in (self.centre, centre))
+            stiffness *= jnp.where((old > 0) & (new > 0), old / new, 1)
+        return dataclasses.replace(self, centre=centre, stiffness=stiffness)
+
     def weights(self, x: Position) -> Float[Array, " n"]:
         """Return each row's best weight."""
         return self._respond(x)[1]

@@ -43,12 +43,12 @@ class Stochastic(Solver):
 
     Example:
         >>> Stochastic(optax.sgd(0.05), batch_size=128).steps
-        2000
+        5000
     """
 
     optimizer: optax.GradientTransformation | None = eqx.field(static=True, default=None)
     batch_size: int = eqx.field(static=True, default=512)
-    steps: int = eqx.field(static=True, default=2000)
+    steps: int = eqx.field(static=True, default=5000)
     seed: int = eqx.field(static=True, default=0)
     tolerance: float = eqx.field(static=True, default=1e-2)
 
