@@ -75,12 +75,13 @@ def overlap_warnings(estimator: Estimator) -> Iterator[str]:
         )
     if causes:
         size, count = min(sizes)
+        user = "the policy" if len(sizes) == 1 else "one side of the contrast"
         remedy = (
             "a subgroup in which every action occurs" if study.arms else "a policy nearer the logs"
         )
         yield (
             f"Poor overlap: {'; '.join(causes)}. The effective sample size is {size:,.1f} of "
-            f"{count:,} rows. Consider {remedy}, or clip=."
+            f"the {count:,} rows that {user} uses. Consider {remedy}, or clip=."
         )
 
 
