@@ -9,7 +9,7 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.stats import norm, t
+from scipy.stats import norm
 
 import kcmc_jax as kcmc
 
@@ -141,16 +141,14 @@ def header(*cells):
 
 
 def coverage_header():
-    kinds = "Corrected", "Too low", "Uncorrected", "Student's t"
+    kinds = "Corrected", "Too low", "Uncorrected", "Normal"
     header("Model", "Side", "n", "Samples", *kinds, "Failed")
 
 
 def coverage_row(model, n, samples, side, truth, **options):
     inference = simulate(model, n, samples, side, **options)["ours"]
-    student = t.interval(
-        0.95, inference.degrees_of_freedom, inference.gic, inference.standard_error
-    )
-    intervals = inference.interval(), inference.interval(corrected=False), student
+    normal = norm.interval(0.95, inference.gic, inference.standard_error)
+    intervals = inference.interval(), inference.interval(corrected=False), normal
     corrected, *others = (coverage(ends, truth, samples) for ends in intervals)
     shares = (f"{x:.1%}" for x in (corrected, np.mean(intervals[0][1] < truth), *others))
     row(f"`{model}`", side, n, samples, *shares, samples - len(inference.value))

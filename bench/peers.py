@@ -79,8 +79,8 @@ def clarabel(r, psi, p, model):
     try:
         program.solve(cp.CLARABEL)
     except cp.SolverError:
-        # Under KL with 100,000 rows it gives up. These settings get it to six digits, and further
-        # steps gain next to nothing.
+        # Under KL with 100,000 rows it gives up. With these settings it stops near the optimum, and
+        # further steps gain next to nothing.
         print("  Clarabel fails at its defaults, and is timed to a relative gap of 1e-6 instead.")
         cautious = {"max_step_fraction": 0.95, "min_switch_step_length": 1e-4}
         program = cp.Problem(program.objective, constraints)

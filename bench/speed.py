@@ -130,7 +130,7 @@ def race(model, measure, sizes, entrants):
             if n <= PEERS[peer]:
                 value, times[peer.__name__] = peer(pi / p * y, psi, p, model)
                 took, apart = times[peer.__name__], abs(value - ours.value)
-                verdict = f"{took / ours.warm:.1f} times ours" if apart < 1e-5 else "NOT EQUAL"
+                verdict = f"{took / ours.warm:.1f} times ours" + ", NOT EQUAL" * int(apart >= 1e-5)
                 print(f"  {peer.__name__:9}{took:9.4f} s   {verdict}; values {apart:.0e} apart")
         for name, took in times.items():
             curves.setdefault(name, {})[n] = took

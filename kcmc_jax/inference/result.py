@@ -21,8 +21,8 @@ class Inference(eqx.Module):
     Attributes:
         value: the bound.
         standard_error: its standard error, sd(ℓ)/√n for independent rows of equal weight.
-        degrees_of_freedom: those of the standard error, for Student's t. They are few when the
-            clusters are few or a few rows dominate, and `interval` is then too narrow.
+        degrees_of_freedom: Satterthwaite's, for the standard error. They are few when the
+            clusters are few or a few rows dominate, and infinite with `small_sample=False`.
         optimism: tr(V⁻¹J)/2n, the amount by which the bound is too tight on average.
         hessian: V, the Hessian of the mean loss.
         score_covariance: J, the mean outer product of the rows' gradients.
@@ -55,12 +55,24 @@ class Inference(eqx.Module):
     def interval(
         self, confidence: ArrayLike = 0.95, corrected: bool = True
     ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        """Return the two-sided normal interval for this one bound, around `gic` or else `value`."""
+        """Return the two-sided t interval for this one bound, around `gic` or else `value`."""
         tail = jnp.asarray((1 - read_confidence(confidence)) / 2, self.value.dtype)
-        center, reach = self.gic if corrected else self.value, -ndtri(tail) * self.standard_error
+        center, (freedom, factor) = self.gic if corrected else self.value, self._wallace()
+        quantile = jnp.sqrt(freedom * jnp.expm1((ndtri(tail) / factor) ** 2 / freedom))
+        reach = quantile * self.standard_error
         return center - reach, center + reach
 
     def p_value(self, null: ArrayLike, corrected: bool = True) -> Float[Array, ""]:
         """Return the two-sided p-value for the hypothesis that this bound equals `null`."""
         distance = jnp.abs((self.gic if corrected else self.value) - jnp.asarray(null))
-        return 2 * ndtr(-jnp.where(distance == 0, 0, distance / self.standard_error))
+        t = jnp.where(distance == 0, 0, distance / self.standard_error)
+        freedom, factor = self._wallace()
+        return 2 * ndtr(-factor * jnp.sqrt(freedom * jnp.log1p(t**2 / freedom)))
+
+    def _wallace(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """Return ν and c, with which c·√(ν·log(1 + t²/ν)) is all but normal (Wallace, 1959).
+
+        JAX has no quantile of Student's t. At 95% this errs wide, by under 0.3% from ν = 5.
+        """
+        freedom = jnp.minimum(self.degrees_of_freedom, 1e18)
+        return freedom, (8 * freedom + 1) / (8 * freedom + 3)

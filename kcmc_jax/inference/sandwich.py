@@ -42,8 +42,8 @@ def infer(
         model: the model that it was solved under.
         solution: its lower or upper bound.
         cluster: (n,) labels; rows with one label may depend on each other.
-        small_sample: correct V and J for the fit's pull toward its own rows. False gives the
-            paper's formulas, which understate the optimism.
+        small_sample: correct V and J for the fit's pull toward its own rows, and use Student's t.
+            False gives the paper's formulas, which understate the optimism.
 
     Example:
         >>> from kcmc_jax import Tan, lower_bound
@@ -97,10 +97,11 @@ def _compiled(
     def at_one_level(model: Model, solution: Solution) -> Inference:
         loss = jnp.where(problem.mass > 0, dual_loss(solution.theta, problem, model), 0)
         matrices = sandwich(problem, model, solution, cluster, small_sample)
+        freedom = degrees_of_freedom(loss, problem.mass, cluster)
         estimates = {
             "value": solution.value,
             "standard_error": standard_error(loss, problem.mass, cluster, small_sample),
-            "degrees_of_freedom": degrees_of_freedom(loss, problem.mass, cluster),
+            "degrees_of_freedom": freedom if small_sample else jnp.full_like(freedom, jnp.inf),
             "optimism": matrices.optimism,
             "hessian": matrices.hessian,
             "score_covariance": matrices.score_covariance,

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.stats import kurtosis, norm
+from scipy.stats import kurtosis, norm, t
 
 import kcmc_jax as kcmc
 from tests.inference.cases import SMALL, approx, rows_of, small_problem, solve_and_infer
@@ -48,7 +48,9 @@ def test_fields_obey_their_definitions(model, bound, sign):
 
     for corrected, center in [(True, result.gic), (False, solution.value)]:
         ends = result.interval(0.9, corrected)
-        assert_allclose(ends, norm.interval(0.9, center, result.standard_error))
+        assert np.mean(ends) == approx(center)
+        reach = t.ppf(0.95, result.degrees_of_freedom) * result.standard_error
+        assert ends[1] - center == approx(reach, rel=1e-3)
         assert_allclose(result.p_value(jnp.array(ends), corrected), 0.1)
 
 
@@ -63,6 +65,17 @@ def test_the_papers_formulas_are_a_kernel_density_and_the_solved_scores():
     assert_allclose(paper.hessian, psi.T * ((b - a) * density) @ psi / SMALL, rtol=1e-6)
     assert_allclose(paper.score_covariance, psi.T * (solution.weights - 1) ** 2 @ psi / SMALL)
     assert paper.optimism < kcmc.infer(problem, BOX, solution).optimism
+    assert_allclose(paper.interval(), norm.interval(0.95, paper.gic, paper.standard_error))
+
+
+@pytest.mark.parametrize(
+    ("freedom", "excess"), [(1, 0.4), (2, 0.05), (5, 3e-3), (30, 1e-4), (1e7, 1e-9)]
+)
+def test_the_interval_is_students_or_a_little_wider(freedom, excess):
+    result = solve_and_infer(small_problem(), BOX)
+    low, high = dataclasses.replace(result, degrees_of_freedom=jnp.array(freedom, float)).interval()
+    ratio = (high - low) / (2 * result.standard_error * t.ppf(0.975, freedom))
+    assert 1 - 1e-5 <= ratio <= 1 + excess
 
 
 DROPPED = np.arange(SMALL) % 3 == 0
