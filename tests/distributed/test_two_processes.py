@@ -14,23 +14,25 @@ import pytest
 import kcmc_jax as kcmc
 from tests.distributed import worker
 
-pytestmark = pytest.mark.slow
-
-pytestmark = pytest.mark.skipif(
+ROOT = Path(__file__).parents[2]
+on_loopback = pytest.mark.skipif(
     os.name != "posix" or not socket.gethostbyname(socket.gethostname()).startswith("127."),
     reason="Gloo listens on the address of the host's name, which here is not loopback.",
 )
+pytestmark = [pytest.mark.slow, on_loopback]
 
 
 @contextlib.contextmanager
-def two_processes(job):
+def two_processes(*command):
+    """Start the command twice, followed by the rank, the count and the address."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    settings = {"ENABLE_X64": "1", "PLATFORMS": "cpu", "COORDINATOR_BIND_ADDRESS": address}
     processes = [
         subprocess.Popen(
-            [sys.executable, "-m", worker.__name__, job, str(rank), str(port)],
-            cwd=Path(__file__).parents[2],
-            env=os.environ | {"JAX_ENABLE_X64": "1", "JAX_PLATFORMS": "cpu"},
+            [sys.executable, *command, str(rank), "2", address],
+            cwd=ROOT,
+            env=os.environ | {f"JAX_{name}": value for name, value in settings.items()},
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             text=True,
@@ -45,12 +47,24 @@ def two_processes(job):
             process.communicate()
 
 
-@pytest.fixture(scope="module")
-def reports():
-    with two_processes("solve") as processes:
+def last_lines(*command):
+    with two_processes(*command) as processes:
         outputs = [process.communicate(timeout=600) for process in processes]
     assert not any(process.returncode for process in processes), outputs[0][1] + outputs[1][1]
-    return [json.loads(output.splitlines()[-1]) for output, _ in outputs]
+    return [output.splitlines()[-1] for output, _ in outputs]
+
+
+@pytest.fixture(scope="module")
+def reports():
+    return [json.loads(line) for line in last_lines("-m", worker.__name__, "solve")]
+
+
+def test_the_manuals_script_runs():
+    page = (ROOT / "docs" / "speed.md").read_text("utf-8")
+    first, second = last_lines("-c", page.split("```py\n")[1].split("```")[0])
+    assert first == second
+    value, error = map(float, first.split())
+    assert value == pytest.approx(kcmc.datasets.BinaryDesign().sharp_bounds(2)[0], abs=4 * error)
 
 
 def test_the_answer_is_that_of_one_process(reports):
@@ -89,7 +103,7 @@ def test_bad_input_on_one_process_raises_on_both(reports):
 
 @pytest.mark.parametrize("how", ["SIGKILL", "SIGSTOP"])
 def test_a_process_fails_when_its_peer_is_lost(how):
-    with two_processes(how) as (survivor, _):
+    with two_processes("-m", worker.__name__, how) as (survivor, _):
         while (line := survivor.stdout.readline()) != "16.0\n":
             assert line, survivor.stderr.read()
         output, _ = survivor.communicate(timeout=worker.HEARTBEAT_SECONDS + 30)

@@ -1,4 +1,4 @@
-"""One of two processes on loopback: `python -m tests.distributed.worker JOB RANK PORT`."""
+"""One of two processes on loopback: `python -m tests.distributed.worker JOB RANK COUNT ADDRESS`."""
 
 import dataclasses
 import json
@@ -100,12 +100,11 @@ def lose_a_peer(rank, how):
 
 
 if __name__ == "__main__":
-    job, rank, address = sys.argv[1], int(sys.argv[2]), f"127.0.0.1:{sys.argv[3]}"
+    job, rank, count, address = sys.argv[1], int(sys.argv[2]), int(sys.argv[3]), sys.argv[4]
     jax.distributed.initialize(
         address,
-        num_processes=2,
+        num_processes=count,
         process_id=rank,
-        coordinator_bind_address=address,
         heartbeat_timeout_seconds=100 if job == "solve" else HEARTBEAT_SECONDS,
     )
     print(json.dumps(solve(rank) if job == "solve" else lose_a_peer(rank, job)))
