@@ -25,7 +25,7 @@ class FittedLinear(eqx.Module):
         return jnp.asarray(self._standardise(x))
 
     def _standardise(self, x: Any) -> Any:
-        """NumPy input stays in float64 here, so that 1e9 ± 1 survives a float32 session."""
+        """NumPy input stays in float64, so that 1e9 ± 1 survives where JAX is in float32."""
         x = numbers("x", x, 2)
         if x.shape[1] != len(self.mean):
             raise ValueError(

@@ -73,8 +73,8 @@ def cross_validate(
         >>> from kcmc_jax import Tan
         >>> y, half, one = np.linspace(0, 1, 100), np.full(100, 0.5), np.ones(100)
         >>> problem = Problem(y, half, half, one[:, None], sample_weight=one)
-        >>> round(float(cross_validate(problem, Tan(2)).value), 2)
-        0.41
+        >>> round(float(cross_validate(problem, Tan(2)).value), 3)
+        0.415
     """
     check_resampling("cross_validate", problem, model, solver, seed)
     bound, sign = read_side(side)
