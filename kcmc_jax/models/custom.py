@@ -75,6 +75,8 @@ class Divergence(AbstractDivergence):
 
     def _conjugate(self, v: Array) -> Array:
         u = jnp.minimum(self.tilt(v), 1 / _smallest(v))
+        # At a tiny v the rounding of u costs more than u gains, and a huge η_f would magnify that.
+        u = jnp.where((u - 1) * v < self.f(u), 1, u)
         curvature = jnp.where(u > 0, self.curvature(u), 0)
         # This term and its slope are zero. It carries the second derivative, 1/f″(u).
         bend = (v - lax.stop_gradient(v)) ** 2 / jnp.where(curvature > 0, 2 * curvature, jnp.inf)

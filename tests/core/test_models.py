@@ -83,3 +83,10 @@ def test_a_row_where_f_is_flat_does_not_make_the_solver_cycle():
         solution = kcmc.lower_bound(problem, model)
         assert solution.converged
         assert solution.value == pytest.approx(primal(problem, model), abs=1e-6)
+
+
+def test_a_huge_multiplier_does_not_magnify_the_rounding_of_a_numerical_conjugate():
+    e, gain = jnp.array([-1.0, 0.0, 1.0]), jax.jit(row_gain)
+    for eta_f in (1e20, 1e31, 1e40):
+        found = gain(e, eta_f, 0.5, 2.0, kcmc.Divergence(jeffreys, 0))
+        np.testing.assert_allclose(found, 0, atol=1e-14)
