@@ -47,9 +47,7 @@ def feasible_weights(standard: Program, weights: Float[Array, " n"]) -> Float[Ar
 
         # The second round removes what imperfect whitening leaves of the first.
         w = lax.fori_loop(0, 2, correct, w)
-        # Passing a limit by a rounding is clipped: where a limit is 1, shrinking would undo it all.
-        beyond = jnp.maximum(a - w, w - b) - 4 * eps * jnp.maximum(w, 1)
-        return w, jnp.max(jnp.where(beyond > 0, beyond / jnp.abs(w - 1), 0))
+        return w, needed_shrink(standard, w)
 
     def rebalance(w: Array) -> Array:
         """Move toward the moments by the rows that are far from their limits."""
@@ -79,6 +77,13 @@ def feasible_weights(standard: Program, weights: Float[Array, " n"]) -> Float[Ar
     return jnp.where(jnp.isfinite(jnp.sum(w)), w, 1)
 
 
+def needed_shrink(program: Program, w: Float[Array, " n"]) -> Float[Array, ""]:
+    """Return the share of the way toward 1 that brings every weight within its limits."""
+    # Passing a limit by a rounding is clipped: where a limit is 1, shrinking would undo it all.
+    beyond = jnp.maximum(program.a - w, w - program.b) - 4 * program.eps * jnp.maximum(w, 1)
+    return jnp.max(jnp.where(beyond > 0, beyond / jnp.abs(w - 1), 0))
+
+
 def step_inside(program: Program, standard: Standardised, theta: Theta) -> Theta:
     """Lower h by a constant, if that is the cheaper way back into the domain of the loss.
 
@@ -89,7 +94,7 @@ def step_inside(program: Program, standard: Standardised, theta: Theta) -> Theta
     if divergence is None or program.boxed:
         return theta
     constant = standard.transform @ standard.program.moments(program.room)
-    e, margin = program.residual(theta.eta), 2 * _margin(program, theta)
+    e, margin = program.residual(theta.eta), 2 * domain_margin(program, theta)
     slope = jnp.minimum(divergence.max_slope, 16)
     drop = jnp.max(program.room * (e + margin - slope * theta.eta_f), initial=0)
 
@@ -159,7 +164,7 @@ def _best_eta_f(program: Program, e: Array, theta: Theta) -> Array:
     if program.boxed:
         candidates = jnp.stack([jnp.zeros_like(theta.eta_f), jnp.maximum(theta.eta_f, 0)])
     else:
-        worst = jnp.max(program.room * (e + _margin(program, theta)), initial=0)
+        worst = jnp.max(program.room * (e + domain_margin(program, theta)), initial=0)
         candidates = jnp.stack([theta.eta_f, worst / 16, worst / 2, 2 * worst])
         candidates = jnp.maximum(candidates, worst / divergence.max_slope)
     gains = lax.map(lambda eta_f: program.gain(e, eta_f), candidates)
@@ -170,7 +175,7 @@ def _argmin(gains: Array) -> Array:
     return jnp.argmin(jnp.where(jnp.isnan(gains), jnp.inf, gains))
 
 
-def _margin(program: Program, theta: Theta) -> Float[Array, " n"]:
+def domain_margin(program: Program, theta: Theta) -> Float[Array, " n"]:
     """Return how far inside the domain e must lie, to stay there under a caller's own rounding."""
     return 4 * program.eps * term_sizes(program, theta)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from kcmc_jax.certificate import judge, term_sizes
+from kcmc_jax.certificate import domain_margin, judge, needed_shrink, term_sizes
 from kcmc_jax.compiling import quick_jit
 from kcmc_jax.problem import Solution, Theta
 from kcmc_jax.solvers.smoothing import Position, Smoothed, Units
@@ -89,10 +89,8 @@ def _extremes(point: Point, missed: Array, rows: Rows) -> tuple[None, tuple[Arra
     """Return the shrinking toward 1 that the limits need, and the largest residual."""
     program, theta = point.frame.program(rows), point.theta
     _, w = _projected(point, missed, rows)
-    beyond = jnp.maximum(program.a - w, w - program.b) - 4 * program.eps * jnp.maximum(w, 1)
-    shrink = jnp.max(jnp.where(beyond > 0, beyond / jnp.abs(w - 1), 0))
-    e = program.residual(theta.eta) + 4 * program.eps * term_sizes(program, theta)
-    return None, (shrink, jnp.max(program.room * e, initial=0))
+    e = program.residual(theta.eta) + domain_margin(program, theta)
+    return None, (needed_shrink(program, w), jnp.max(program.room * e, initial=0))
 
 
 @quick_jit
