@@ -10,8 +10,8 @@ import numpy as np
 
 import kcmc_jax as kcmc
 from bench.inference import header, row, run_studies
-from tests.learning.joint import candidates_for, joint_optimum
-from tests.learning.logs import CONFOUNDED, draw
+from tests.policy_optimization.joint import candidates_for, joint_optimum
+from tests.policy_optimization.logs import CONFOUNDED, draw
 
 BINARY = kcmc.datasets.BinaryDesign()
 

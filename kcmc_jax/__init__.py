@@ -2,6 +2,7 @@
 
 from kcmc_jax import baselines, datasets
 from kcmc_jax.analysis import (
+    ATC,
     ATE,
     ATT,
     Always,
@@ -12,7 +13,6 @@ from kcmc_jax.analysis import (
     from_bandit_feedback,
     implied_gamma,
 )
-from kcmc_jax.analysis.learning import LearnedPolicy, learn
 from kcmc_jax.bounds import lower_bound, upper_bound
 from kcmc_jax.distributed import global_problem, shard_rows
 from kcmc_jax.features import KernelPCA, Linear, build_basis
@@ -30,16 +30,6 @@ from kcmc_jax.inference import (
     specification_error,
     weight_diagnostics,
 )
-from kcmc_jax.learning import (
-    GaussianPolicy,
-    Improvement,
-    Learned,
-    LogisticPolicy,
-    SoftmaxPolicy,
-    improve_policy,
-    learn_mixture,
-    learn_policy,
-)
 from kcmc_jax.loss import dual_loss
 from kcmc_jax.models import (
     KL,
@@ -54,16 +44,31 @@ from kcmc_jax.models import (
     TotalVariation,
 )
 from kcmc_jax.neural import NeuralBound, neural_bound
+from kcmc_jax.policy_learning import LearnedPolicy, learn
+from kcmc_jax.policy_optimization import (
+    GaussianPolicy,
+    Improvement,
+    Learned,
+    LogisticPolicy,
+    SoftmaxPolicy,
+    improve_policy,
+    learn_mixture,
+    learn_policy,
+)
 from kcmc_jax.problem import Problem, Solution, Status, Theta
 from kcmc_jax.solvers import LBFGS, Newton, ProximalGradient, Stochastic
 from kcmc_jax.streaming import streaming_bound
+from kcmc_jax.support.version import __version__ as __version__
+from kcmc_jax.support.warning import AnalysisWarning
 
 __all__ = [
+    "ATC",
     "ATE",
     "ATT",
     "KL",
     "LBFGS",
     "Always",
+    "AnalysisWarning",
     "Bootstrap",
     "Box",
     "CrossValidation",

@@ -3,7 +3,7 @@
 import argparse
 
 from kcmc_jax.analysis import analyze
-from kcmc_jax.analysis.display import text_table
+from kcmc_jax.analysis.reporting.display import text_table
 from kcmc_jax.datasets import ConfoundedDesign
 from kcmc_jax.models import Tan
 

@@ -11,13 +11,20 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from kcmc_jax.bounds import check_arguments, lower_bound, upper_bound
-from kcmc_jax.checks import Rule, as_numbers, enforce, is_concrete, not_finite
 from kcmc_jax.features import build_basis
 from kcmc_jax.models import LikelihoodRatio, Model, Tan
 from kcmc_jax.problem import Problem, Solution, first_failure
-from kcmc_jax.progress import progress_bar
 from kcmc_jax.solvers import Newton
-from kcmc_jax.solvers.base import check_count
+from kcmc_jax.support.checks import (
+    Requirement,
+    as_numbers,
+    check_count,
+    enforce,
+    is_concrete,
+    not_finite,
+    read_confidence,
+)
+from kcmc_jax.support.progress import progress_bar
 
 __all__ = [
     "Bounds",
@@ -77,19 +84,21 @@ def normalize(problem: Problem, mass: float | None = None) -> Problem:
     plus, minus = (jnp.sum(jnp.where(part, size, 0)) for part in (pi > 0, pi < 0))
     empty = (plus == 0) | ((minus == 0) & jnp.any(pi < 0))
     both = "be above 0 on a row of some weight, and for a contrast also below 0 on one"
-    rules = [Rule(None, "target_prob", pi, empty, both)]
+    requirements = [Requirement(None, "target_prob", pi, empty, both)]
     if mass is None:
         unknown = jnp.any(pi < 0) & jnp.any(jnp.abs(pi) != 1)
         given = "be given for a contrast other than the ATE of two arms; see `normalize`"
-        rules.append(Rule(None, "mass", pi, unknown, given))
+        requirements.append(Requirement(None, "mass", pi, unknown, given))
     total = as_numbers("mass", 1 if mass is None else mass)
     if total.ndim:
         raise ValueError(f"`mass` must be one number, but has shape {total.shape}.")
-    rules.append(Rule(None, "mass", total, not_finite(total) | (total <= 0), "be above 0"))
-    enforce(rules)
+    requirements.append(
+        Requirement(None, "mass", total, not_finite(total) | (total <= 0), "be above 0")
+    )
+    enforce(requirements)
     # Where a part has no rows its sum is never used, but 0/0 would spoil a derivative.
     scaled = pi * total.astype(pi.dtype) / jnp.where(pi < 0, jnp.where(minus > 0, minus, 1), plus)
-    return eqx.tree_at(lambda old: old.target_prob, problem, _unless_broken(rules, scaled))
+    return eqx.tree_at(lambda old: old.target_prob, problem, _unless_broken(requirements, scaled))
 
 
 def zsb(problem: Problem, model: Model, action: Any) -> Bounds:
@@ -126,11 +135,11 @@ def fractional_zsb(problem: Problem, model: Model, mass: float | None = None) ->
     check_arguments(problem, model, Newton())
     if model.divergence is not None:
         raise ValueError(f"`fractional_zsb` takes a box alone, not {model!r}. Use `zsb`.")
-    rules = [*problem._rules(), *model._rules(problem.logging_prob)]
-    enforce(rules)
+    requirements = [*problem._requirements(), *model._requirements(problem.logging_prob)]
+    enforce(requirements)
     problem = normalize(problem, mass)
     ends = _each_level(lambda box: _range_of_ratios(problem, box), model)
-    return Bounds(*(_unless_broken(rules, end) for end in ends))
+    return Bounds(*(_unless_broken(requirements, end) for end in ends))
 
 
 def quantile_balancing(
@@ -201,8 +210,7 @@ def percentile_bootstrap(
         [0.4, 0.6]
     """
     check_count("draws", draws, least=2)
-    if not 0 < confidence < 1:
-        raise ValueError(f"`confidence` must lie between 0 and 1, as 0.95 does. Got {confidence}.")
+    confidence = float(read_confidence(confidence))
     rng, ends = np.random.default_rng(seed), []
     given = problem.sample_weight
     weight = np.ones_like(problem.outcome) if given is None else np.asarray(given)
@@ -265,8 +273,10 @@ def _converged(solution: Solution) -> Solution:
     return dataclasses.replace(solution, value=value)
 
 
-def _unless_broken(rules: list[Rule], values: Array) -> Array:
+def _unless_broken(requirements: list[Requirement], values: Array) -> Array:
     """Return NaN for traced input that `enforce` could not refuse."""
-    if is_concrete([rule.broken for rule in rules]):
+    if is_concrete([each.broken for each in requirements]):
         return values
-    return jnp.where(jnp.stack([jnp.any(rule.broken) for rule in rules]).any(), jnp.nan, values)
+    return jnp.where(
+        jnp.stack([jnp.any(each.broken) for each in requirements]).any(), jnp.nan, values
+    )

@@ -13,13 +13,13 @@ from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array
 
-from kcmc_jax.checks import enforce, first_broken, is_concrete
-from kcmc_jax.compiling import is_eager, quick_jit
 from kcmc_jax.derivative import envelope, without_derivative
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Solution, Status, Theta
 from kcmc_jax.program import Program
 from kcmc_jax.solvers import Newton, Solver
+from kcmc_jax.support.checks import enforce, first_broken, is_concrete
+from kcmc_jax.support.compiling import is_eager, quick_jit
 
 Side = Literal["lower", "upper"]
 
@@ -76,7 +76,7 @@ def _bound(problem: Problem, model: Model, solver: Solver, side: Side) -> Soluti
         if not eager or np.all(solution.converged):
             break
     if is_concrete(solution.gap) and np.isnan(solution.gap).any():
-        enforce([*problem._rules(), *model._rules(problem.logging_prob)])
+        enforce([*problem._requirements(), *model._requirements(problem.logging_prob)])
     return dataclasses.replace(solution, side=side)
 
 
@@ -101,7 +101,9 @@ def _differentiable(solver: Solver, problem: Problem, model: Model) -> Solution:
 
 def _solve(solver: Solver, problem: Problem, model: Model) -> Solution:
     """Solve if the input is valid, and otherwise return NaN with the cause."""
-    fault = first_broken([*problem._rules(), *model._rules(problem.logging_prob)], Status.converged)
+    fault = first_broken(
+        [*problem._requirements(), *model._requirements(problem.logging_prob)], Status.converged
+    )
     valid = fault == Status.converged
     opened, closed = _open(model, problem.outcome.dtype)
     solution, program = _batchable(solver)(problem, opened), Program.build(problem, opened)

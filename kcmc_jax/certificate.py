@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from kcmc_jax.problem import Solution, Status, Theta
 from kcmc_jax.program import Program, Standardised
-from kcmc_jax.rows import cholesky, cholesky_solve, gram
+from kcmc_jax.support.linalg import cholesky, cholesky_solve, gram
 
 # A gap of this many roundings of the reward cannot be told from zero.
 _ROUNDINGS = 32
@@ -126,12 +126,12 @@ def certify(
     # Feasible weights gain mean(d·e) whatever η is, and e cancels less than r does.
     attained = program.mean(d * e)
     rounding = eps * program.mean((1 + jnp.abs(d)) * terms)
-    gap, status = judge(gain, attained, rounding, size, tolerance, out_of_steps)
+    gap, status = duality_gap(gain, attained, rounding, size, tolerance, out_of_steps)
     value = program.mean(program.reward) - gain
     return Solution(value, Theta(theta.eta, eta_f), weights, gap, steps, status)
 
 
-def judge(
+def duality_gap(
     gain: Array,
     attained: Array,
     rounding: Array,

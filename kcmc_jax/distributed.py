@@ -9,8 +9,8 @@ from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike
 
-from kcmc_jax.checks import as_numbers, own_copy
 from kcmc_jax.problem import Problem
+from kcmc_jax.support.checks import as_numbers, own_copy
 
 _Result = TypeVar("_Result")
 

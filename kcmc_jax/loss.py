@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from kcmc_jax.checks import enforce
 from kcmc_jax.models import AbstractDivergence, Model
 from kcmc_jax.problem import Problem, Theta
+from kcmc_jax.support.checks import enforce
 
 
 def dual_loss(theta: Theta, problem: Problem, model: Model) -> Float[Array, " n"]:
@@ -28,7 +28,7 @@ def dual_loss(theta: Theta, problem: Problem, model: Model) -> Float[Array, " n"
             f"`theta.eta` has shape {jnp.shape(theta.eta)}, "
             f"but the basis has {problem.basis.shape[1]} columns."
         )
-    enforce(model._rules(problem.logging_prob))
+    enforce(model._requirements(problem.logging_prob))
     r, divergence = problem.reward, model.divergence
     e = problem.basis @ theta.eta - r
     loss = row_gain(e, theta.eta_f, *model.limits(problem.logging_prob), divergence) - r

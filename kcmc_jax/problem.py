@@ -9,8 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from kcmc_jax.checks import Rule, as_numbers, enforce, is_concrete, not_finite, on_host, own_copy
-from kcmc_jax.shards import count_shards, leave_layout_to_compiler
+from kcmc_jax.support.checks import (
+    Requirement,
+    as_numbers,
+    enforce,
+    is_concrete,
+    not_finite,
+    on_host,
+    own_copy,
+)
+from kcmc_jax.support.sharding import count_shards, leave_layout_to_compiler
 
 
 def _says(sentence: str) -> Any:
@@ -119,8 +127,8 @@ class Problem(eqx.Module):
         for name, array in arrays.items():
             setattr(self, name, _cast(array, dtype))
         # Sharded rows are checked where they are; others on the host, which compiles nothing.
-        if count_shards(self.basis) == 1 or not is_concrete(self) or _breaks_a_rule(self):
-            enforce(jax.tree.map(on_host, self)._rules())
+        if count_shards(self.basis) == 1 or not is_concrete(self) or _breaks_a_requirement(self):
+            enforce(jax.tree.map(on_host, self)._requirements())
 
     @property
     def ratio(self) -> Float[Array, " n"]:
@@ -141,23 +149,23 @@ class Problem(eqx.Module):
         relative = self.sample_weight / jax.lax.stop_gradient(jnp.max(self.sample_weight))
         return relative / jnp.sum(relative)
 
-    def _rules(self) -> Iterator[Rule]:
+    def _requirements(self) -> Iterator[Requirement]:
         """Yield the conditions that the values must meet."""
         finite = f"be finite in {self.outcome.dtype}"
         y, p, pi, psi = self.outcome, self.logging_prob, self.target_prob, self.basis
-        yield Rule(Status.bad_outcome, "outcome", y, not_finite(y), finite)
+        yield Requirement(Status.bad_outcome, "outcome", y, not_finite(y), finite)
         # XLA flushes subnormal numbers to zero.
         zero = not_finite(p) | (p < jnp.finfo(p.dtype).tiny)
-        yield Rule(Status.bad_logging_prob, "logging_prob", p, zero, f"{finite} and above 0")
-        yield Rule(Status.bad_target_prob, "target_prob", pi, not_finite(pi), finite)
-        yield Rule(Status.bad_basis, "basis", psi, not_finite(psi), finite)
+        yield Requirement(Status.bad_logging_prob, "logging_prob", p, zero, f"{finite} and above 0")
+        yield Requirement(Status.bad_target_prob, "target_prob", pi, not_finite(pi), finite)
+        yield Requirement(Status.bad_basis, "basis", psi, not_finite(psi), finite)
         if (weight := self.sample_weight) is not None:
             bad, name = Status.bad_sample_weight, "sample_weight"
             negative = not_finite(weight) | (weight < 0)
-            yield Rule(bad, name, weight, negative, f"{finite} and at least 0")
-            yield Rule(bad, name, weight, (weight == 0).all(), "be above 0 on some row")
+            yield Requirement(bad, name, weight, negative, f"{finite} and at least 0")
+            yield Requirement(bad, name, weight, (weight == 0).all(), "be above 0 on some row")
         r = self.reward
-        yield Rule(
+        yield Requirement(
             Status.overflow, "outcome * target_prob / logging_prob", r, not_finite(r), finite
         )
 
@@ -234,5 +242,5 @@ def _cast(array: Any, dtype: np.dtype) -> Array:
 
 
 @jax.jit
-def _breaks_a_rule(problem: Problem) -> Bool[Array, ""]:
-    return jnp.any(jnp.stack([jnp.any(rule.broken) for rule in problem._rules()]))
+def _breaks_a_requirement(problem: Problem) -> Bool[Array, ""]:
+    return jnp.any(jnp.stack([jnp.any(each.broken) for each in problem._requirements()]))

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from kcmc_jax.loss import row_gain
 from kcmc_jax.models import AbstractDivergence, Model
 from kcmc_jax.problem import Problem, Theta
-from kcmc_jax.rows import weighted_sum, whiten
-from kcmc_jax.shards import count_shards
+from kcmc_jax.support.linalg import weighted_sum, whiten
+from kcmc_jax.support.sharding import count_shards
 
 
 class Program(eqx.Module):

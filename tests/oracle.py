@@ -55,3 +55,13 @@ def primal(problem, model, side="lower", cost=None):
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         program.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
     return sign * program.value / m.sum()
+
+
+def logit(x, t):
+    """Return the log odds that an unpenalised logistic regression fits, by Newton's method."""
+    x = np.column_stack([np.ones(len(x)), x])
+    slopes = np.zeros(x.shape[1])
+    for _ in range(25):
+        p = 1 / (1 + np.exp(-x @ slopes))
+        slopes += np.linalg.solve(x.T * (p * (1 - p)) @ x, x.T @ (t - p))
+    return x @ slopes

@@ -5,6 +5,7 @@ that nothing was removed, renamed, reordered or given another default.
 """
 
 import dataclasses
+import importlib.metadata
 import inspect
 import re
 from pathlib import Path
@@ -61,6 +62,10 @@ def test_the_reference_lists_every_name():
     reference = (PINNED.parents[1] / "docs" / "reference.md").read_text("utf-8")
     names = [*kcmc.__all__, *kcmc.baselines.__all__, *kcmc.datasets.__all__]
     assert [name for name in names if not re.search(rf"`(\w+\.)?{name}\b", reference)] == []
+
+
+def test_the_version_is_that_of_the_distribution():
+    assert kcmc.__version__ == importlib.metadata.version("kcmc-jax")
 
 
 if __name__ == "__main__":

@@ -1,12 +1,13 @@
 """From a table to a report: intake, policies, nuisance fits, estimators and plots."""
 
+from kcmc_jax.analysis.analyze import analyze
 from kcmc_jax.analysis.bandit import from_bandit_feedback
-from kcmc_jax.analysis.calibration import implied_gamma
-from kcmc_jax.analysis.pipeline import analyze
-from kcmc_jax.analysis.policies import ATE, ATT, Always, Discrete, Gaussian
-from kcmc_jax.analysis.report import Report
+from kcmc_jax.analysis.estimands import ATC, ATE, ATT, Always, Discrete, Gaussian
+from kcmc_jax.analysis.reporting.benchmarking import implied_gamma
+from kcmc_jax.analysis.reporting.report import Report
 
 __all__ = [
+    "ATC",
     "ATE",
     "ATT",
     "Always",

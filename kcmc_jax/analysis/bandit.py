@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from kcmc_jax.analysis.policies import Discrete
-from kcmc_jax.analysis.table import Table
+from kcmc_jax.analysis.estimands import Discrete
+from kcmc_jax.tables.table import Table
 
 
 def from_bandit_feedback(feedback: Mapping[str, Any], action_dist: Any) -> dict[str, Any]:
@@ -34,11 +34,13 @@ def from_bandit_feedback(feedback: Mapping[str, Any], action_dist: Any) -> dict[
             f"action_dist must have shape ({n}, actions, positions), not {chances.shape}."
         )
     _, actions, slots = chances.shape
-    _indices(table, "action", "action", actions)
+    _check_indices(table, table.numbers("action", "action"), "action", actions)
     if feedback.get("position") is None and slots > 1:
         raise ValueError(f"action_dist has {slots} positions, but feedback has no 'position'.")
     given = feedback.get("position")
-    position = _indices(table, 0 if given is None else given, "position", slots)
+    position = table.numbers(0 if given is None else given, "position")
+    _check_indices(table, position, "position", slots)
+    position = position.astype(int)
 
     covariates: dict[str, Any] = {}
     if feedback.get("context") is not None:
@@ -58,8 +60,6 @@ def from_bandit_feedback(feedback: Mapping[str, Any], action_dist: Any) -> dict[
     }
 
 
-def _indices(table: Table, source: Any, name: str, count: int) -> np.ndarray:
-    values = table.numbers(source, name)
-    rule = f"{name} must be a whole number from 0 to {count - 1}, as action_dist has {count}"
-    table.refuse(~np.isin(values, np.arange(count)), rule, values)
-    return values.astype(int)
+def _check_indices(table: Table, values: np.ndarray, name: str, count: int) -> None:
+    requirement = f"{name} must be a whole number from 0 to {count - 1}, as action_dist has {count}"
+    table.refuse(~np.isin(values, np.arange(count)), requirement, values)

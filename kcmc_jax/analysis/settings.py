@@ -1,20 +1,21 @@
 """The choices of an analysis that do not concern its table."""
 
 from dataclasses import dataclass, field
-from numbers import Integral, Real
-from typing import Any
+from numbers import Real
+from typing import Any, Literal, get_args
 
 from kcmc_jax.solvers import Newton
+from kcmc_jax.support.checks import check_count, read_confidence
 
-ESTIMATORS = ("augmented", "normalized", "plain")
+EstimatorName = Literal["augmented", "normalized", "plain"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Settings:
     """The arguments of `analyze` that have the same names, checked."""
 
     features: Any = None
-    estimator: str = "augmented"
+    estimator: EstimatorName = "augmented"
     folds: int = 5
     confidence: float = 0.95
     seed: int = 0
@@ -24,19 +25,18 @@ class Settings:
     progress: bool = True
 
     def __post_init__(self) -> None:
-        def require(holds: bool, name: str, rule: str) -> None:
+        def require(holds: bool, name: str, condition: str) -> None:
             if not holds:
-                raise ValueError(f"{name} must be {rule}, not {getattr(self, name)!r}.")
+                raise ValueError(f"{name} must be {condition}, not {getattr(self, name)!r}.")
 
-        def between(value: Any, low: float, high: float) -> bool:
-            return isinstance(value, Real) and low < float(value) < high
-
-        require(self.estimator in ESTIMATORS, "estimator", f"one of {ESTIMATORS}")
-        require(isinstance(self.folds, Integral) and self.folds >= 2, "folds", "an integer above 1")
-        require(between(self.confidence, 0, 1), "confidence", "between 0 and 1, such as 0.95")
-        whole_seed = isinstance(self.seed, Integral) and 0 <= self.seed < 2**32
-        require(whole_seed, "seed", "an integer from 0 to 2**32 - 1")
-        require(self.clip is None or between(self.clip, 0, 0.5), "clip", "between 0 and 0.5")
+        names = get_args(EstimatorName)
+        require(self.estimator in names, "estimator", f"one of {names}")
+        check_count("folds", self.folds, least=2)
+        object.__setattr__(self, "confidence", float(read_confidence(self.confidence)))
+        check_count("seed", self.seed, least=0)
+        require(self.seed < 2**32, "seed", "an integer from 0 to 2**32 - 1")
+        is_floor = isinstance(self.clip, Real) and 0 < float(self.clip) < 0.5
+        require(self.clip is None or is_floor, "clip", "between 0 and 0.5")
         require(
             self.outcome_model is None or is_estimator(self.outcome_model),
             "outcome_model",

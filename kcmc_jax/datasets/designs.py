@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,9 +13,10 @@ from kcmc_jax.datasets.truth import (
     check_gamma,
     hermite_rule,
     largest_drop,
-    normal_density,
     sobol_rule,
 )
+from kcmc_jax.support.checks import check_count
+from kcmc_jax.support.normal import normal_density
 
 Covariates = Float[np.ndarray, "n d"]
 Column = Float[np.ndarray, " n"]
@@ -43,8 +43,7 @@ class _Design(ABC):
 
     def sample(self, n: int, seed: int = 0) -> dict[str, np.ndarray]:
         """Draw a table of `n` rows, as a dict of NumPy arrays of shape (n,)."""
-        if not isinstance(n, Integral) or n < 1:
-            raise ValueError(f"n must be an integer of at least 1, but is {n!r}.")
+        check_count("n", n)
         rng = np.random.default_rng(seed)
         x = self._mean + rng.normal(size=(n, len(self._mean)))
         return dict(zip(self.covariates, x.T.copy(), strict=True)) | self._log(x, rng)

@@ -7,16 +7,13 @@ from jaxtyping import Float
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri, roots_hermitenorm
 
-Rule = tuple[Float[np.ndarray, "m d"], Float[np.ndarray, " m"]]
+from kcmc_jax.support.normal import normal_density
 
-
-def normal_density(x: np.ndarray, mean: np.ndarray | float = 0.0, std: float = 1.0) -> np.ndarray:
-    """The density of N(mean, std²) at x."""
-    return np.exp(-0.5 * ((x - mean) / std) ** 2) / (std * np.sqrt(2 * np.pi))
+Quadrature = tuple[Float[np.ndarray, "m d"], Float[np.ndarray, " m"]]
 
 
 @cache
-def hermite_rule(dimension: int) -> Rule:
+def hermite_rule(dimension: int) -> Quadrature:
     """Nodes and weights for the mean of a smooth function of N(0, I), good to about 1e-7."""
     nodes, weights = roots_hermitenorm({1: 1000, 2: 100}.get(dimension, 12))
     index = np.indices([len(nodes)] * dimension).reshape(dimension, -1).T
@@ -24,7 +21,7 @@ def hermite_rule(dimension: int) -> Rule:
 
 
 @cache
-def sobol_rule(dimension: int) -> Rule:
+def sobol_rule(dimension: int) -> Quadrature:
     """The same for a function with jumps, such as a threshold policy, good to about 1e-3."""
     from scipy.stats import qmc  # slow to import
 

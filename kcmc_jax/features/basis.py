@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from kcmc_jax.checks import is_concrete
 from kcmc_jax.features.inputs import numbers, require
+from kcmc_jax.support.checks import is_concrete
 
 # Beyond this many labels, or where most labels occur once, the action is surely continuous.
 _MAX_ARMS = 1000

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from kcmc_jax.checks import Rule, as_numbers, enforce, is_concrete, not_finite
+from kcmc_jax.support.checks import Requirement, as_numbers, enforce, is_concrete, not_finite
 
 
 def require(name: str, values: Any, broken: Any, requirement: str) -> None:
     """Raise if any concrete value is marked as broken. Traced ones go on to the solver's checks."""
-    enforce([Rule(None, name, values, broken, requirement)])
+    enforce([Requirement(None, name, values, broken, requirement)])
 
 
 def numbers(name: str, x: Any, ndim: int, rows: int | None = None) -> Any:

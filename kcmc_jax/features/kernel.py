@@ -1,6 +1,6 @@
 """Principal components of a Gaussian kernel, by Nyström's method."""
 
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +12,7 @@ from scipy.spatial.distance import pdist, squareform
 
 from kcmc_jax.features.inputs import training_rows
 from kcmc_jax.features.linear import FittedLinear, Linear
+from kcmc_jax.support.checks import check_count
 
 _LANDMARKS = 256
 # The kernel is evaluated against this many landmarks at a time, which bounds the memory.
@@ -58,15 +59,12 @@ class KernelPCA(eqx.Module):
     seed: int = eqx.field(static=True, default=0)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.rank, Integral) or self.rank < 1:
-            raise ValueError(f"`rank` must be an integer of at least 1, but is {self.rank!r}.")
+        check_count("rank", self.rank)
         s, m = self.bandwidth, self.landmarks
         if s is not None and not (isinstance(s, Real) and 0 < float(s) < np.inf):
             raise ValueError(f"`bandwidth` must be a finite number above 0, but is {s!r}.")
-        if m is not None and not (isinstance(m, Integral) and m > self.rank):
-            raise ValueError(
-                f"`landmarks` must be an integer above rank={self.rank}, but is {m!r}."
-            )
+        if m is not None:
+            check_count("landmarks", m, least=self.rank + 1)
 
     def fit(
         self,

@@ -1,12 +1,12 @@
 """Uncertainty of a bound, the choice of its basis, and checks on its worst-case weights."""
 
+from kcmc_jax.inference.cross_validation import CrossValidation, cross_validate
 from kcmc_jax.inference.diagnostics import WeightDiagnostics, weight_diagnostics
+from kcmc_jax.inference.infer import infer
+from kcmc_jax.inference.rank_selection import RankSelection, select_rank
 from kcmc_jax.inference.resampling import Bootstrap, bootstrap
 from kcmc_jax.inference.result import Inference
-from kcmc_jax.inference.sandwich import infer
-from kcmc_jax.inference.selection import RankSelection, select_rank
 from kcmc_jax.inference.specification import lipschitz_constant, specification_error
-from kcmc_jax.inference.validation import CrossValidation, cross_validate
 
 __all__ = [
     "Bootstrap",

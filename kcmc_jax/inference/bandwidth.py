@@ -23,16 +23,16 @@ def residual_spread(residual: Rows, problem: Problem) -> Rows:
     """Return the standard deviation of each row's residual, taken to be proportional to |π/p|."""
     active = carries_outcome(problem)
     ratio = jnp.where(active, jnp.abs(problem.ratio), 1)
-    # Rows that the policy all but ignores have no say in the scale; huge ratios get no extra say.
-    say = active * problem.mass * jnp.minimum(ratio, 1)
-    weight = _normalised(say)
+    # Rows with π near 0 do not count toward the scale, and a huge π/p counts no more than 1.
+    importance = active * problem.mass * jnp.minimum(ratio, 1)
+    weight = _normalised(importance)
     scale = _robust_deviation(residual / ratio, weight)
     rounding = 100 * jnp.finfo(scale.dtype).eps * (weight @ jnp.abs(problem.outcome))
     scale = _or_one(jnp.maximum(scale, rounding))
 
     # Where π is 0 the residual is h alone. That is often one number, an atom and not a density.
     idle = _deviation(residual, _normalised(~active * problem.mass))
-    atom = 1e-3 * scale * _or_one(say.sum())
+    atom = 1e-3 * scale * _or_one(importance.sum())
     return jnp.where(active, scale * ratio, jnp.maximum(idle, atom))
 
 

@@ -13,7 +13,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float
 
 from kcmc_jax.inference.bandwidth import Rows, carries_outcome, residual_spread, silverman_factor
-from kcmc_jax.inference.units import Clusters, count_units
+from kcmc_jax.inference.clusters import Clusters, count_units
 from kcmc_jax.loss import row_gain
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Solution

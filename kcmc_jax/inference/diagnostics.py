@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from kcmc_jax.compiling import quick_jit
 from kcmc_jax.inference.guards import check_types, require_converged
 from kcmc_jax.inference.sides import read_side
 from kcmc_jax.problem import Problem, Solution
-from kcmc_jax.solvers.base import check_count
+from kcmc_jax.support.checks import check_count
+from kcmc_jax.support.compiling import quick_jit
 
 
 class WeightDiagnostics(eqx.Module):

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 from kcmc_jax.bounds import check_arguments
-from kcmc_jax.checks import Rule, as_numbers, enforce
-from kcmc_jax.compiling import is_eager
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Solution, Status, first_failure
-from kcmc_jax.solvers.base import Solver, check_count
+from kcmc_jax.solvers.base import Solver
+from kcmc_jax.support.checks import check_count, enforce
+from kcmc_jax.support.compiling import is_eager
 
 
 def check_types(**arguments: Any) -> None:
@@ -29,17 +29,9 @@ def check_resampling(
     check_count("seed", seed, least=0)
     if not is_eager(problem, model):
         raise ValueError(f"`{caller}` needs concrete values; call it outside `jit` and `vmap`.")
-    enforce(model._rules(problem.logging_prob))
+    enforce(model._requirements(problem.logging_prob))
     if np.ndim(model.level):
         raise ValueError(f"`{caller}` takes a model at one level, not {model!r}. Loop over them.")
-
-
-def read_confidence(confidence: Any) -> Any:
-    """Return the confidence as an array, if it lies in (0, 1)."""
-    confidence = as_numbers("confidence", confidence)
-    outside = ~((confidence > 0) & (confidence < 1))
-    enforce([Rule(None, "confidence", confidence, outside, "lie between 0 and 1, as 0.95 does")])
-    return confidence
 
 
 @jax.ensure_compile_time_eval()

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from kcmc_jax.compiling import quick_jit
-from kcmc_jax.inference.guards import check_resampling, read_confidence, require_converged
+from kcmc_jax.inference.clusters import number_units, read_clusters, reweighted
+from kcmc_jax.inference.guards import check_resampling, require_converged
 from kcmc_jax.inference.sides import read_side
-from kcmc_jax.inference.units import number_units, read_clusters, reweighted
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Solution
-from kcmc_jax.progress import progress_bar
 from kcmc_jax.solvers import Newton, Solver
-from kcmc_jax.solvers.base import check_count
+from kcmc_jax.support.checks import check_count, read_confidence
+from kcmc_jax.support.compiling import quick_jit
+from kcmc_jax.support.progress import progress_bar
 
 # A batch holds at most this many weights, and few enough draws for the bar to keep moving.
 _BATCH_WEIGHTS = 2**21
@@ -46,7 +46,7 @@ class Bootstrap(eqx.Module):
 
         The resamples carry the optimism twice, the sample's and their own, so both are removed.
         """
-        confidence = read_confidence(confidence)
+        confidence = read_confidence(confidence, single=False)
         levels = jnp.array([1 - confidence, 1 + confidence], self.values.dtype) / 2
         low, high = jnp.quantile(self.values, levels) - 2 * self.bias
         return low, high

@@ -4,12 +4,12 @@ from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from kcmc_jax.inference.guards import read_confidence
+from kcmc_jax.inference import intervals
 from kcmc_jax.inference.sides import read_side
 from kcmc_jax.problem import Status
+from kcmc_jax.support.checks import read_confidence
 
 
 class Inference(eqx.Module):
@@ -56,23 +56,13 @@ class Inference(eqx.Module):
         self, confidence: ArrayLike = 0.95, corrected: bool = True
     ) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """Return the two-sided t interval for this one bound, around `gic` or else `value`."""
-        tail = jnp.asarray((1 - read_confidence(confidence)) / 2, self.value.dtype)
-        center, (freedom, factor) = self.gic if corrected else self.value, self._wallace()
-        quantile = jnp.sqrt(freedom * jnp.expm1((ndtri(tail) / factor) ** 2 / freedom))
-        reach = quantile * self.standard_error
-        return center - reach, center + reach
+        center, confidence = self._center(corrected), read_confidence(confidence, single=False)
+        return intervals.interval(center, self.standard_error, confidence, self.degrees_of_freedom)
 
     def p_value(self, null: ArrayLike, corrected: bool = True) -> Float[Array, ""]:
         """Return the two-sided p-value for the hypothesis that this bound equals `null`."""
-        distance = jnp.abs((self.gic if corrected else self.value) - jnp.asarray(null))
-        t = jnp.where(distance == 0, 0, distance / self.standard_error)
-        freedom, factor = self._wallace()
-        return 2 * ndtr(-factor * jnp.sqrt(freedom * jnp.log1p(t**2 / freedom)))
+        distance = self._center(corrected) - jnp.asarray(null)
+        return intervals.p_value(distance, self.standard_error, self.degrees_of_freedom)
 
-    def _wallace(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        """Return ν and c, with which c·√(ν·log(1 + t²/ν)) is all but normal (Wallace, 1959).
-
-        JAX has no quantile of Student's t. At 95% this errs wide, by under 0.3% from ν = 5.
-        """
-        freedom = jnp.minimum(self.degrees_of_freedom, 1e18)
-        return freedom, (8 * freedom + 1) / (8 * freedom + 3)
+    def _center(self, corrected: bool) -> Float[Array, ""]:
+        return self.gic if corrected else self.value

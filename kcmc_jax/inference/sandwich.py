@@ -1,147 +1,108 @@
-"""`infer`: from a solved bound to its sampling uncertainty."""
+"""V, J and what follows from them: the covariance of θ and the optimism of the bound."""
 
-import dataclasses
-import functools
-import warnings
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
-from kcmc_jax.checks import is_concrete
-from kcmc_jax.compiling import quick_jit
-from kcmc_jax.inference.bandwidth import FEW_VALUES, has_few_values
-from kcmc_jax.inference.covariance import ROWS_PER_COLUMN, sandwich
-from kcmc_jax.inference.guards import check_types, require_converged
-from kcmc_jax.inference.result import Inference
-from kcmc_jax.inference.sides import read_side, with_sign
-from kcmc_jax.inference.units import Clusters, degrees_of_freedom, read_clusters, standard_error
-from kcmc_jax.loss import dual_loss
+from kcmc_jax.inference.bandwidth import carries_outcome
+from kcmc_jax.inference.clusters import Clusters, unit_sums
+from kcmc_jax.inference.curvature import Hessians, RowDerivatives, row_derivatives
 from kcmc_jax.models import Model
-from kcmc_jax.problem import Problem, Solution, Status, first_failure
+from kcmc_jax.problem import Problem, Solution
+from kcmc_jax.support.linalg import gram, whiten
+
+# With fewer rows a column the estimated optimism falls again, while the true one keeps rising.
+ROWS_PER_COLUMN = 4
+# A unit that alone determines a direction has leverage 1, where the correction has a pole.
+_MAX_LEVERAGE = 0.9
+# A quadratic fit shrinks a row's squared score by 1 − leverage if the other rows are as noisy, and
+# by its square if they are far quieter. Leverage and noise both grow with π/p, so it is between.
+_SMOOTH_POWER = 1.5
 
 
-def infer(
-    problem: Problem,
-    model: Model,
-    solution: Solution,
-    *,
-    cluster: Any = None,
-    small_sample: bool = True,
-) -> Inference:
-    """Return the standard error, optimism and sandwich covariance of a solved bound.
+class Sandwich(NamedTuple):
+    """The fields of `Inference` that rest on V, and two facts that tell how far to trust them."""
 
-    It works under `jit` and `vmap`, on sharded rows, and on a sweep. Sample weights count as
-    sampling weights: their scale does not matter, and 0 drops a row. A solution that did not
-    converge raises `ValueError`, or under a transform gives NaN and its `status`.
-
-    Args:
-        problem: the problem that was solved.
-        model: the model that it was solved under.
-        solution: its lower or upper bound.
-        cluster: (n,) labels; rows with one label may depend on each other.
-        small_sample: correct V and J for the fit's pull toward its own rows, and use Student's t.
-            False gives the paper's formulas, which understate the optimism.
-
-    Example:
-        >>> from kcmc_jax import Tan, lower_bound
-        >>> y, half, one = np.linspace(0, 1, 100), np.full(100, 0.5), np.ones(100)
-        >>> problem = Problem(y, half, half, one[:, None], sample_weight=one)
-        >>> inference = infer(problem, Tan(2), lower_bound(problem, Tan(2)))
-        >>> [round(float(end), 2) for end in inference.interval()]
-        [0.36, 0.47]
-    """
-    check_types(problem=problem, model=model, solution=solution)
-    levels = np.shape(model.level)
-    found = solution.weights.shape, solution.theta.eta.shape
-    if found != tuple((*levels, size) for size in problem.basis.shape):
-        raise ValueError(
-            f"`solution` has weights and eta of shapes {found}, which do not fit a basis of shape "
-            f"{problem.basis.shape} under {model!r}. For a batch of solutions use `vmap`."
-        )
-    require_converged(solution, "`solution`")
-    inference = quiet_infer(problem, model, solution, read_clusters(cluster, problem), small_sample)
-    if is_concrete(inference):
-        if cause := first_failure(inference.status):
-            raise ValueError(cause)
-        if reason := doubt(inference):
-            advice = "Use `cross_validate` for a bound without optimism."
-            warnings.warn(f"{reason} {advice}", stacklevel=2)
-    return inference
+    optimism: Float[Array, ""]
+    hessian: Float[Array, "P P"]
+    score_covariance: Float[Array, "P P"]
+    covariance: Float[Array, "P P"]
+    needs_density: Bool[Array, ""]
+    crowded: Bool[Array, ""]
 
 
-def quiet_infer(
+def sandwich(
     problem: Problem, model: Model, solution: Solution, cluster: Clusters, small_sample: bool
-) -> Inference:
-    """Compute `infer` on checked arguments, with no error and no warning."""
-    # The side is a number, so that both sides share one compilation.
-    sign = np.asarray(read_side(solution.side)[1], problem.outcome.dtype)
-    as_lower = dataclasses.replace(solution, side="lower")
-    inference = _compiled(problem, model, as_lower, sign, cluster, small_sample)
-    return dataclasses.replace(inference, side=solution.side)
+) -> Sandwich:
+    """Estimate V and J at the solution of a lower bound."""
+    mass, basis = problem.mass, problem.basis
+    # The inverse is taken in an orthonormal basis, which makes it blind to the columns' scales.
+    white, transform = whiten(basis, mass) if basis.size else (basis, jnp.eye(0, dtype=mass.dtype))
+    residual = basis @ solution.theta.eta - problem.reward
+    leverage = mass * jnp.sum(white**2, axis=1)
+    rows = row_derivatives(problem, model, solution, residual, leverage, cluster, small_sample)
+    curvature = mass[:, None, None] * rows.hessian
+
+    inverse = _pseudo_inverse(_hessian(white, curvature))
+    scores = _unit_scores(white, mass, rows, cluster)
+    # Each unit's pull on θ.
+    influence = scores @ inverse
+    pull = jnp.sum(influence * scores, axis=1)
+    inflation = jnp.ones_like(mass)
+    if small_sample:
+        own = _own_curvature(white, influence, curvature, cluster)
+        hidden = jnp.clip(own / jnp.where(pull > 0, pull, 1), 0, _MAX_LEVERAGE)
+        inflation = (1 - hidden) ** -jnp.where(rows.is_exact, _SMOOTH_POWER, 1).astype(mass.dtype)
+
+    back = jax.scipy.linalg.block_diag(transform, jnp.ones((1, 1), mass.dtype))
+    matrices = (
+        _hessian(basis, curvature),
+        gram(_unit_scores(basis, mass, rows, cluster), inflation * jnp.sum(mass > 0)),
+        back @ gram(influence, inflation) @ back.T,
+    )
+    size = basis.shape[1] + (model.divergence is not None)
+    hessian, score_covariance, covariance = (((m + m.T) / 2)[:size, :size] for m in matrices)
+    optimism = inflation @ jnp.maximum(pull, 0) / 2
+    a, b = model.limits(problem.logging_prob)
+    movable = jnp.sum(carries_outcome(problem) & (a < b))
+    crowded = (movable > 0) & (movable < ROWS_PER_COLUMN * jnp.round(leverage.sum()))
+    return Sandwich(optimism, hessian, score_covariance, covariance, rows.needs_density, crowded)
 
 
-@functools.partial(quick_jit, static_argnames="small_sample")
-def _compiled(
-    problem: Problem,
-    model: Model,
-    solution: Solution,
-    sign: Array,
-    cluster: Clusters,
-    small_sample: bool,
-) -> Inference:
-    problem = with_sign(problem, sign)
-
-    def at_one_level(model: Model, solution: Solution) -> Inference:
-        loss = jnp.where(problem.mass > 0, dual_loss(solution.theta, problem, model), 0)
-        matrices = sandwich(problem, model, solution, cluster, small_sample)
-        freedom = degrees_of_freedom(loss, problem.mass, cluster)
-        estimates = {
-            "value": solution.value,
-            "standard_error": standard_error(loss, problem.mass, cluster, small_sample),
-            "degrees_of_freedom": freedom if small_sample else jnp.full_like(freedom, jnp.inf),
-            "optimism": matrices.optimism,
-            "hessian": matrices.hessian,
-            "score_covariance": matrices.score_covariance,
-            "covariance": matrices.covariance,
-        }
-        status = _status(problem, solution, -sign * (problem.mass @ loss))
-        return Inference(
-            **jax.tree.map(lambda x: jnp.where(status == Status.converged, x, jnp.nan), estimates),
-            has_density=~(matrices.needs_density & has_few_values(problem)),
-            crowded=matrices.crowded,
-            status=status,
-        )
-
-    if np.ndim(model.level) == 0:
-        return at_one_level(model, solution)
-    return jax.lax.map(
-        lambda one: at_one_level(model.with_level(one[0]), one[1]), (model.level, solution)
+def _hessian(basis: Float[Array, "n D"], curvature: Hessians) -> Float[Array, "D+1 D+1"]:
+    """Sum the rows' Hessians in (e, η_f), carried to (η, η_f) by ∂e/∂η = ψ."""
+    cross = curvature[:, 0, 1] @ basis
+    return jnp.block(
+        [[gram(basis, curvature[:, 0, 0]), cross[:, None]], [cross, curvature[:, 1, 1].sum()]]
     )
 
 
-def _status(problem: Problem, solution: Solution, value: Array) -> Status:
-    """Pass on the solver's status, unless this problem's loss gives another value at its θ."""
-    size = problem.mass @ (jnp.abs(problem.basis) @ jnp.abs(solution.theta.eta))
-    size += problem.mass @ jnp.abs(problem.reward)
-    tolerance = solution.gap + jnp.finfo(value.dtype).eps ** 0.6 * size
-    agrees = jnp.abs(value - solution.value) <= tolerance
-    foreign: Any = Status.wrong_solution
-    return Status.where(agrees | ~solution.converged, solution.status, foreign)
+def _unit_scores(
+    basis: Float[Array, "n D"], mass: Array, rows: RowDerivatives, cluster: Clusters
+) -> Float[Array, "n D+1"]:
+    gradient = mass[:, None] * rows.gradient
+    return unit_sums(jnp.hstack([gradient[:, :1] * basis, gradient[:, 1:]]), cluster)
 
 
-def doubt(inference: Inference) -> str | None:
-    """Say why the optimism of a concrete inference cannot be trusted, if it cannot."""
-    if np.any(inference.crowded):
-        return (
-            f"The basis has fewer than {ROWS_PER_COLUMN} rows a column, so the bound collapses "
-            "toward the estimate with no confounding, by more than the GIC corrects."
-        )
-    if not np.all(inference.has_density):
-        return (
-            f"The outcome has at most {FEW_VALUES} distinct values, so V has no density to "
-            "estimate, and the optimism, the GIC and the covariance are rough."
-        )
-    return None
+def _own_curvature(
+    basis: Float[Array, "n D"], influence: Array, curvature: Hessians, cluster: Clusters
+) -> Float[Array, " n"]:
+    """Return the part of V that each unit supplies along its own influence.
+
+    As a share of all of V there, it is the unit's leverage: the part of its score that it has
+    hidden by pulling the fit toward itself.
+    """
+    influence = influence if cluster is None else influence[cluster]
+    move = jnp.stack([jnp.sum(basis * influence[:, :-1], axis=1), influence[:, -1]], axis=1)
+    return unit_sums(jnp.sum(move[:, :, None] * curvature * move[:, None], axis=(1, 2)), cluster)
+
+
+def _pseudo_inverse(matrix: Float[Array, "P P"]) -> Float[Array, "P P"]:
+    """Invert a semidefinite matrix on its range, after scaling its diagonal to 1."""
+    diagonal = jnp.diag(matrix)
+    unit = jnp.where(diagonal > 0, diagonal, jnp.inf) ** -0.5
+    scale = unit * unit[:, None]
+    rounding = float(jnp.finfo(matrix.dtype).eps) ** 0.8
+    return scale * jnp.linalg.pinv(scale * matrix, rtol=rounding, hermitian=True)

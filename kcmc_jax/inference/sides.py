@@ -7,13 +7,13 @@ from jaxtyping import ArrayLike
 
 from kcmc_jax.bounds import lower_bound, upper_bound
 from kcmc_jax.problem import Problem, Solution
+from kcmc_jax.support.checks import SIDES, check_side
 
 
 def read_side(side: str) -> tuple[Callable[..., Solution], int]:
     """Return the side's bound, and the sign that turns it into a lower bound."""
-    if side not in ("lower", "upper"):
-        raise ValueError(f"`side` must be 'lower' or 'upper'. Got {side!r}.")
-    return (lower_bound, 1) if side == "lower" else (upper_bound, -1)
+    check_side(side)
+    return lower_bound if side == "lower" else upper_bound, SIDES[side]
 
 
 def with_sign(problem: Problem, sign: ArrayLike) -> Problem:

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from kcmc_jax.checks import Rule, as_numbers, enforce, not_finite
-from kcmc_jax.compiling import quick_jit
 from kcmc_jax.inference.guards import check_types
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem
-from kcmc_jax.rows import whiten
+from kcmc_jax.support.checks import Requirement, as_numbers, enforce, not_finite
+from kcmc_jax.support.compiling import quick_jit
+from kcmc_jax.support.linalg import whiten
 
 
 def lipschitz_constant(problem: Problem, model: Model) -> Float[Array, ""]:
@@ -26,7 +26,7 @@ def lipschitz_constant(problem: Problem, model: Model) -> Float[Array, ""]:
         2.0
     """
     check_types(problem=problem, model=model)
-    enforce(model._rules(problem.logging_prob))
+    enforce(model._requirements(problem.logging_prob))
     if np.ndim(model.level):
         return jax.vmap(lambda x: lipschitz_constant(problem, model.with_level(x)))(model.level)
     a, b = model.limits(problem.logging_prob)
@@ -54,7 +54,7 @@ def specification_error(
         raise ValueError(
             f"`reference` must have shape {problem.outcome.shape}, but has shape {h.shape}."
         )
-    enforce([Rule(None, "reference", h, not_finite(h), "be finite")])
+    enforce([Requirement(None, "reference", h, not_finite(h), "be finite")])
     distance = _distance_to_span(problem, jnp.asarray(h, problem.outcome.dtype))
     return jnp.where(distance == 0, 0, constant * distance)
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from kcmc_jax.checks import Rule, as_numbers, enforce, is_concrete, not_finite
 from kcmc_jax.problem import Status
+from kcmc_jax.support.checks import Requirement, as_numbers, enforce, is_concrete, not_finite
 
 Limits = tuple[Float[Array, " n"], Float[Array, " n"]]
 
@@ -57,11 +57,11 @@ class Model(eqx.Module):
         """Return a and b, in the shape and type of `logging_prob`."""
 
     @abc.abstractmethod
-    def _rules(self, logging_prob: Any = None) -> Iterator[Rule]:
+    def _requirements(self, logging_prob: Any = None) -> Iterator[Requirement]:
         """Yield the conditions on the model's values, and on the data where they are given."""
 
     def __check_init__(self) -> None:
-        enforce(self._rules())
+        enforce(self._requirements())
 
     def __and__(self, other: "Model") -> "Intersection":
         for box, divergence in ((self, other), (other, self)):
@@ -136,15 +136,17 @@ class AbstractDivergence(Model):
 
     def with_level(self, level: ArrayLike) -> Self:
         model = eqx.tree_at(lambda model: model.budget, self, as_level("budget", level))
-        enforce(model._rules())
+        enforce(model._requirements())
         return model
 
     def limits(self, logging_prob: Float[Array, " n"]) -> Limits:
         return jnp.zeros_like(logging_prob), jnp.full_like(logging_prob, jnp.inf)
 
-    def _rules(self, logging_prob: Any = None) -> Iterator[Rule]:
+    def _requirements(self, logging_prob: Any = None) -> Iterator[Requirement]:
         broken = not_finite(self.budget) | (self.budget < 0)
-        yield Rule(Status.bad_budget, "budget", self.budget, broken, "be finite and at least 0")
+        yield Requirement(
+            Status.bad_budget, "budget", self.budget, broken, "be finite and at least 0"
+        )
 
 
 class Intersection(Model):
@@ -181,9 +183,9 @@ class Intersection(Model):
     def limits(self, logging_prob: Float[Array, " n"]) -> Limits:
         return self.box.limits(logging_prob)
 
-    def _rules(self, logging_prob: Any = None) -> Iterator[Rule]:
-        yield from self.box._rules(logging_prob)
-        yield from self.divergence._rules(logging_prob)
+    def _requirements(self, logging_prob: Any = None) -> Iterator[Requirement]:
+        yield from self.box._requirements(logging_prob)
+        yield from self.divergence._requirements(logging_prob)
 
     def __repr__(self) -> str:
         return f"{self.box!r} & {self.divergence!r}"

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from kcmc_jax.checks import Rule, not_finite
 from kcmc_jax.models.base import AbstractBox, Limits, as_level
 from kcmc_jax.problem import Status
+from kcmc_jax.support.checks import Requirement, not_finite
 
 
 class _GammaBox(AbstractBox):
@@ -27,13 +27,13 @@ class _GammaBox(AbstractBox):
     def with_level(self, level: ArrayLike) -> Self:
         return type(self)(level)
 
-    def _rules(self, logging_prob: Any = None) -> Iterator[Rule]:
+    def _requirements(self, logging_prob: Any = None) -> Iterator[Requirement]:
         requirement = (
             "be finite and at least 1, where 1 means no confounding "
             "(if you hold log Γ, pass its exponential)"
         )
         broken = not_finite(self.gamma) | (self.gamma < 1)
-        yield Rule(Status.bad_gamma, "gamma", self.gamma, broken, requirement)
+        yield Requirement(Status.bad_gamma, "gamma", self.gamma, broken, requirement)
 
 
 class Tan(_GammaBox):
@@ -51,11 +51,11 @@ class Tan(_GammaBox):
         # Written around 1, so that both limits are exactly 1 at Γ = 1 and at p = 1.
         return 1 - rest * ((gamma - 1) / gamma), 1 + rest * (gamma - 1)
 
-    def _rules(self, logging_prob: Any = None) -> Iterator[Rule]:
-        yield from super()._rules()
+    def _requirements(self, logging_prob: Any = None) -> Iterator[Requirement]:
+        yield from super()._requirements()
         if (p := logging_prob) is not None:
             requirement = "be at most 1 under `Tan` (for densities use `LikelihoodRatio`)"
-            yield Rule(Status.not_a_probability, "logging_prob", p, p > 1, requirement)
+            yield Requirement(Status.not_a_probability, "logging_prob", p, p > 1, requirement)
 
 
 class LikelihoodRatio(_GammaBox):
@@ -101,7 +101,9 @@ class Box(AbstractBox):
                 )
         return jnp.full_like(logging_prob, self.lower), jnp.full_like(logging_prob, self.upper)
 
-    def _rules(self, logging_prob: Any = None) -> Iterator[Rule]:
+    def _requirements(self, logging_prob: Any = None) -> Iterator[Requirement]:
         a, b = self.lower, self.upper
-        yield Rule(Status.bad_box, "lower", a, ~((a >= 0) & (a <= 1)), "lie between 0 and 1")
-        yield Rule(Status.bad_box, "upper", b, not_finite(b) | (b < 1), "be finite and at least 1")
+        yield Requirement(Status.bad_box, "lower", a, ~((a >= 0) & (a <= 1)), "lie between 0 and 1")
+        yield Requirement(
+            Status.bad_box, "upper", b, not_finite(b) | (b < 1), "be finite and at least 1"
+        )

@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from kcmc_jax.checks import is_concrete
 from kcmc_jax.models.base import AbstractDivergence, as_level
+from kcmc_jax.support.checks import is_concrete
 
 _PROBES = np.exp(np.linspace(-3, 3, 61))
 

@@ -9,23 +9,22 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from kcmc_jax.compiling import quick_jit
 from kcmc_jax.features import Linear
 from kcmc_jax.features.inputs import numbers
 from kcmc_jax.features.linear import FittedLinear
 from kcmc_jax.inference.guards import check_resampling
+from kcmc_jax.inference.intervals import standard_error
 from kcmc_jax.inference.sides import read_side
-from kcmc_jax.inference.units import standard_error
 from kcmc_jax.loss import row_gain
 from kcmc_jax.models import Model
 from kcmc_jax.neural.training import DEFAULT_OPTIMIZER, Network, Part, predict, residuals, train
 from kcmc_jax.problem import Problem
 from kcmc_jax.program import Program
-from kcmc_jax.progress import progress_bar
 from kcmc_jax.solvers import Newton
-from kcmc_jax.solvers.base import check_count
-from kcmc_jax.solvers.minibatch import check_optimizer
-from kcmc_jax.solvers.smoothing import best_eta_f
+from kcmc_jax.solvers.first_order.smoothing import best_eta_f
+from kcmc_jax.support.checks import check_count, check_optimizer
+from kcmc_jax.support.compiling import quick_jit
+from kcmc_jax.support.progress import progress_bar
 
 # Of the rows that are not held out, one in this many decides when to stop.
 _VALIDATION_EVERY = 5
@@ -153,7 +152,7 @@ def _held_out_bound(
     eta_f = best_eta_f(program, e) * (1 + 8 * program.eps)
     gains = row_gain(e, eta_f, program.a, program.b, program.divergence)
     value = program.mean(problem.reward) - unit * program.gain(e, eta_f)
-    return value, standard_error(problem.reward - unit * gains, program.mass, None, False)
+    return value, standard_error(problem.reward - unit * gains, program.mass, None, unbiased=False)
 
 
 _program = quick_jit(Program.build)
@@ -177,7 +176,7 @@ def _split(
     if min(len(test), len(rest)) < _LEAST_ROWS:
         raise ValueError(
             f"`held_out` leaves {len(rest)} rows of positive weight to train on and {len(test)} to "
-            f"judge by. Each part needs at least {_LEAST_ROWS}."
+            f"evaluate on. Each part needs at least {_LEAST_ROWS}."
         )
     return rest[len(rest) // _VALIDATION_EVERY :], rest[: len(rest) // _VALIDATION_EVERY], test
 

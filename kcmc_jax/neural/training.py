@@ -12,10 +12,10 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 from tqdm import tqdm
 
-from kcmc_jax.compiling import quick_jit
 from kcmc_jax.program import Program
-from kcmc_jax.solvers.minibatch import Sampler, take_step
-from kcmc_jax.solvers.smoothing import best_eta_f, capped
+from kcmc_jax.solvers.first_order.minibatch import Sampler, take_step
+from kcmc_jax.solvers.first_order.smoothing import best_eta_f, capped
+from kcmc_jax.support.compiling import quick_jit
 
 Network = Callable[[Float[Array, " k"]], Array]
 
@@ -64,12 +64,12 @@ def train(
     params, skeleton = eqx.partition(network, eqx.is_inexact_array)
     settings = _Settings(skeleton, optimizer, batch_size)
     state, sampler = _State(params, params, optimizer.init(params)), _sampler(training.program)
-    least, eta_f = _judge(params, validation, skeleton)
+    least, eta_f = _validation_gain(params, validation, skeleton)
     best, best_steps = params, 0
     for start in range(0, max_steps, _ROUND_STEPS):
         stop = min(start + _ROUND_STEPS, max_steps)
         state = _round(state, sampler, training.inputs, eta_f, key, start, stop, settings)
-        gain, eta_f = _judge(state.average, validation, skeleton)
+        gain, eta_f = _validation_gain(state.average, validation, skeleton)
         bar.update(stop - start)
         if not jnp.isfinite(gain):
             raise ValueError(
@@ -99,7 +99,7 @@ def _sampler(program: Program) -> Sampler:
 
 
 @functools.partial(quick_jit, static_argnames="skeleton")
-def _judge(params: Any, part: Part, skeleton: Any) -> tuple[Array, Array]:
+def _validation_gain(params: Any, part: Part, skeleton: Any) -> tuple[Array, Array]:
     """Return the gain at the best η_f, and that η_f, which therefore needs no training."""
     program, e = capped(part.program), residuals(eqx.combine(params, skeleton), part)
     eta_f = best_eta_f(program, e)

@@ -1,7 +1,6 @@
 """What `lower_bound` asks of a solver."""
 
 import abc
-import numbers
 from collections.abc import Callable
 
 import equinox as eqx
@@ -31,12 +30,6 @@ class Solver(eqx.Module):
     def _why_no_derivative(self) -> str | None:
         """The reason that the envelope theorem does not hold at this solver's θ, if it does not."""
         return None
-
-
-def check_count(argument: str, value: object, least: int = 1) -> None:
-    """Refuse a setting that is not a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"`{argument}` must be a whole number of at least {least}. Got {value!r}.")
 
 
 def check_tolerance(value: object, optional: bool = True) -> None:

@@ -9,17 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from kcmc_jax.compiling import is_eager, quick_jit
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Solution, Theta
-from kcmc_jax.progress import progress_bar
 from kcmc_jax.solvers import Stochastic
-from kcmc_jax.solvers.recovery import Goal, Reading, Recovery, advance, begin, fragility, read
-from kcmc_jax.solvers.smoothing import smooth
-from kcmc_jax.solvers.stochastic import walk
-from kcmc_jax.streaming.certificate import Point, certify_stream
-from kcmc_jax.streaming.frame import Frame, draw_sample, survey, tally
+from kcmc_jax.solvers.first_order.primal_recovery import (
+    Evaluation,
+    Goal,
+    Recovery,
+    advance,
+    begin,
+    evaluate,
+    fragility,
+)
+from kcmc_jax.solvers.first_order.smoothing import smooth
+from kcmc_jax.solvers.first_order.stochastic import walk
+from kcmc_jax.streaming.certificate import DualPoint, certify_stream
+from kcmc_jax.streaming.frame import Frame, draw_sample, fit_frame, tally
 from kcmc_jax.streaming.source import Batches, Rows, Source
+from kcmc_jax.support.checks import check_side
+from kcmc_jax.support.compiling import is_eager, quick_jit
+from kcmc_jax.support.progress import progress_bar
 
 
 def streaming_bound(
@@ -61,12 +70,14 @@ def streaming_bound(
     with progress_bar("Streaming", None, progress) as bar:
         stream = Source(source, model, sign, bar)
         with jax.enable_x64(True):
-            frame = survey(stream, model)
+            frame = fit_frame(stream, model)
             sample = draw_sample(stream, frame, solver.seed)
             columns = sample.basis.shape[1]
             point, goal = _start(frame, sample, solver)
-            point, reading = _refine(stream, point, goal)
-            found = certify_stream(stream, point, reading.gradient, solver.steps, solver.tolerance)
+            point, evaluation = _refine(stream, point, goal)
+            found = certify_stream(
+                stream, point, evaluation.gradient, solver.steps, solver.tolerance
+            )
             found = jax.device_get(found)
     theta = Theta(found.theta.eta[:columns], found.theta.eta_f)
     return dataclasses.replace(found, value=sign * found.value, theta=theta, side=side)
@@ -77,8 +88,7 @@ def _check_arguments(model: Model, side: str, solver: Stochastic) -> None:
         raise TypeError(f"`model` must be a value such as Tan(2.0). Got {model!r:.60}.")
     if not isinstance(solver, Stochastic):
         raise TypeError(f"`solver` must be a value such as Stochastic(). Got {solver!r:.60}.")
-    if side not in ("lower", "upper"):
-        raise ValueError(f"`side` must be 'lower' or 'upper'. Got {side!r}.")
+    check_side(side)
     if not is_eager(model):
         raise ValueError("`streaming_bound` reads its source in Python. Call it outside `jit`.")
     if any(np.ndim(leaf) for leaf in jax.tree.leaves(model)):
@@ -86,33 +96,33 @@ def _check_arguments(model: Model, side: str, solver: Stochastic) -> None:
 
 
 @functools.partial(quick_jit, static_argnames="solver")
-def _start(frame: Frame, sample: Rows, solver: Stochastic) -> tuple[Point, Goal]:
+def _start(frame: Frame, sample: Rows, solver: Stochastic) -> tuple[DualPoint, Goal]:
     """Run the solver on the sample."""
     unscaled = frame.standard(sample)
     size = unscaled.mean(unscaled.room * jnp.abs(unscaled.reward)) / unscaled.mean(unscaled.room)
     frame = frame._replace(scale=jnp.where(size > 0, size, 1))
     smoothed, x = smooth(frame.standard(sample))
-    point = Point(frame, smoothed.units, smoothed.width / 16, walk(solver, smoothed, x))
+    point = DualPoint(frame, smoothed.units, smoothed.width / 16, walk(solver, smoothed, x))
     # The θ to be certified is the refined one, so no other gain can excuse rough weights.
     return point, Goal(solver.tolerance, jnp.array(-jnp.inf), fragility(smoothed))
 
 
-def _refine(stream: Source, point: Point, goal: Goal) -> tuple[Point, Reading]:
-    """Take the steps of `recovery.recover`, one pass each."""
+def _refine(stream: Source, point: DualPoint, goal: Goal) -> tuple[DualPoint, Evaluation]:
+    """Take the steps of `primal_recovery.recover`, one pass each."""
     state = begin(point.x, point.width)
     while not state.done:
         trial = point._replace(width=state.width, x=state.trial)
-        sums, _ = tally(stream, point.frame, functools.partial(_read, trial, state.radius))
+        sums, _ = tally(stream, point.frame, functools.partial(_evaluate, trial, state.radius))
         state = _advance(state, *sums, goal)
-    return point._replace(width=state.width, x=state.x), state.reading
+    return point._replace(width=state.width, x=state.x), state.evaluation
 
 
 @quick_jit
-def _read(point: Point, radius: Array, rows: Rows) -> tuple[tuple[Reading, Array], None]:
+def _evaluate(point: DualPoint, radius: Array, rows: Rows) -> tuple[tuple[Evaluation, Array], None]:
     smoothed = point.smoothed(rows)
-    return (read(smoothed, point.x), smoothed.hessian(point.x, radius)), None
+    return (evaluate(smoothed, point.x), smoothed.hessian(point.x, radius)), None
 
 
 @quick_jit
-def _advance(state: Recovery, reading: Reading, hessian: Array, goal: Goal) -> Recovery:
-    return advance(state, reading, lambda: hessian, goal)
+def _advance(state: Recovery, evaluation: Evaluation, hessian: Array, goal: Goal) -> Recovery:
+    return advance(state, evaluation, lambda: hessian, goal)

@@ -9,18 +9,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from kcmc_jax.certificate import domain_margin, judge, needed_shrink, term_sizes
-from kcmc_jax.compiling import quick_jit
+from kcmc_jax.certificate import domain_margin, duality_gap, needed_shrink, term_sizes
 from kcmc_jax.problem import Solution, Theta
-from kcmc_jax.solvers.smoothing import Position, Smoothed, Units
+from kcmc_jax.solvers.first_order.smoothing import Position, Smoothed, Units
 from kcmc_jax.streaming.frame import Frame, tally
 from kcmc_jax.streaming.source import Rows, Source
+from kcmc_jax.support.compiling import quick_jit
 
 # The smoothing stood in for a part of η_f, so the best one is a little larger than the solver's.
 _ETA_F_FACTORS = np.array([0, 1, 1 + 1e-6, 1 + 1e-4, 1.003, 1.03, 1.1, 1.3, 2])
 
 
-class Point(NamedTuple):
+class DualPoint(NamedTuple):
     """A position and a smoothing, which give θ and every row's weight."""
 
     frame: Frame
@@ -52,7 +52,7 @@ class _Sums(NamedTuple):
 
 
 def certify_stream(
-    source: Source, point: Point, gradient: Position, steps: int, tolerance: float
+    source: Source, point: DualPoint, gradient: Position, steps: int, tolerance: float
 ) -> Solution:
     """Return the exact bound at `point` and a true gap. `gradient` is the smoothed one there."""
     frame, divergence, theta = point.frame, point.frame.model.divergence, point.theta
@@ -71,13 +71,15 @@ def certify_stream(
         attained *= divergence.budget / sums.cost
     if not (np.linalg.norm(sums.moments) < 1e-10 and attained > 0):
         attained = np.float64(0)  # That of w = 1, which is always feasible.
-    gap, status = judge(sums.gains[best], attained, sums.rounding, sums.size, tolerance, False)
+    gap, status = duality_gap(
+        sums.gains[best], attained, sums.rounding, sums.size, tolerance, False
+    )
     theta = Theta(theta.eta, candidates[best])
     value = sums.estimate - sums.gains[best]
     return Solution(value, theta, None, gap, np.int32(steps), status)  # type: ignore[arg-type]
 
 
-def _projected(point: Point, missed: Array, rows: Rows) -> tuple[Smoothed, Float[Array, " n"]]:
+def _projected(point: DualPoint, missed: Array, rows: Rows) -> tuple[Smoothed, Float[Array, " n"]]:
     """Return weights that meet the moments of the whole stream, but may pass their limits."""
     smoothed = point.smoothed(rows)
     standard = smoothed.program
@@ -85,7 +87,7 @@ def _projected(point: Point, missed: Array, rows: Rows) -> tuple[Smoothed, Float
 
 
 @quick_jit
-def _extremes(point: Point, missed: Array, rows: Rows) -> tuple[None, tuple[Array, Array]]:
+def _extremes(point: DualPoint, missed: Array, rows: Rows) -> tuple[None, tuple[Array, Array]]:
     """Return the shrinking toward 1 that the limits need, and the largest residual."""
     program, theta = point.frame.program(rows), point.theta
     _, w = _projected(point, missed, rows)
@@ -95,7 +97,7 @@ def _extremes(point: Point, missed: Array, rows: Rows) -> tuple[None, tuple[Arra
 
 @quick_jit
 def _sums(
-    point: Point, missed: Array, shrink: Array, candidates: Array, rows: Rows
+    point: DualPoint, missed: Array, shrink: Array, candidates: Array, rows: Rows
 ) -> tuple[_Sums, None]:
     program, theta = point.frame.program(rows), point.theta
     smoothed, w = _projected(point, missed, rows)

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from kcmc_jax.compiling import quick_jit
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem
 from kcmc_jax.program import Program
-from kcmc_jax.rows import whiten
 from kcmc_jax.streaming.source import Rows, Source, chunk_rows
+from kcmc_jax.support.compiling import quick_jit
+from kcmc_jax.support.linalg import whiten
 
 # The expected size of the sample. It is padded to whole chunks, so its shape seldom changes.
 _SAMPLE_CHUNKS = 7.5
@@ -45,7 +45,7 @@ class Frame(NamedTuple):
         return jnp.sum(rows.sample_weight) / self.weight
 
 
-def survey(source: Source, model: Model) -> Frame:
+def fit_frame(source: Source, model: Model) -> Frame:
     """Whiten the basis and fit the reward by least squares, in one pass."""
     triangle, weight, count = None, 0.0, 0
     for rows in source.chunks():

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float
 from tqdm import tqdm
 
-from kcmc_jax.checks import enforce
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem
+from kcmc_jax.support.checks import enforce
 
 Batch = Problem | Mapping[str, Any]
 Batches = Callable[[], Iterable[Batch]] | Iterable[Batch] | Mapping[str, Any]
@@ -108,11 +108,11 @@ class Source:
                 if batch is _END:
                     return
                 if not _is_empty(batch):
-                    yield self._read(batch)
+                    yield self._evaluate(batch)
             except (TypeError, ValueError) as error:
                 raise ValueError(f"Batch {number} (counting from 0) is refused: {error}") from error
 
-    def _read(self, batch: Batch) -> Rows:
+    def _evaluate(self, batch: Batch) -> Rows:
         if not isinstance(batch, Problem | Mapping):
             raise TypeError(f"it must be a Problem or a dict of its arguments, not {batch!r:.60}.")
         problem = batch if isinstance(batch, Problem) else Problem(**batch)
@@ -123,7 +123,7 @@ class Source:
         if form[1] != self._form[1]:
             raise ValueError("`sample_weight` must be given in every batch or in none.")
         y, p, pi, basis, *weight = (np.asarray(x, np.float64) for x in jax.tree.leaves(problem))
-        enforce(self._model._rules(p))
+        enforce(self._model._requirements(p))
         rows = Rows(self._sign * y, p, pi, basis, weight[0] if weight else np.ones_like(y))
         return rows if rows.sample_weight.all() else rows.take(rows.sample_weight > 0)
 

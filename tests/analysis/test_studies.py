@@ -6,8 +6,17 @@ import numpy as np
 import pytest
 
 import kcmc_jax as kcmc
-from bench.analysis import PAPER, UNEVEN, PaperDesign, excess_widths, rate, run, survey, three_arms
 from kcmc_jax.datasets import ConfoundedDesign, load_rhc, load_union
+from tests.analysis.simulations import (
+    PAPER,
+    UNEVEN,
+    PaperDesign,
+    excess_widths,
+    rate,
+    run,
+    survey,
+    three_arms,
+)
 
 pytestmark = pytest.mark.slow
 

@@ -5,11 +5,12 @@ import jax
 import numpy as np
 import pytest
 from scipy.optimize import linprog
-from sklearn.linear_model import LogisticRegression, QuantileRegressor
+from scipy.special import expit
+from sklearn.linear_model import QuantileRegressor
 
 import kcmc_jax as kcmc
 from kcmc_jax import baselines
-from tests.oracle import limits, primal
+from tests.oracle import limits, logit, primal
 
 N = 120
 
@@ -138,8 +139,8 @@ def test_both_zsb_forms_on_the_union_study():
     table = kcmc.datasets.load_union()
     y, t = table.pop("log_wage"), table.pop("union")
     x = np.column_stack(list(table.values()))
-    fit = LogisticRegression(C=1e12, solver="newton-cholesky", tol=1e-10).fit(x, t)
-    problem = kcmc.Problem(y, np.choose(t, fit.predict_proba(x).T), 2.0 * t - 1, x)
+    chances = expit(np.outer(logit(x, t), [-1, 1]))
+    problem = kcmc.Problem(y, np.choose(t, chances.T), 2.0 * t - 1, x)
     assert baselines.ipw(problem) == pytest.approx(0.07130, abs=1e-5)
     assert baselines.hajek(problem) == pytest.approx(0.22689, abs=1e-5)
     model = kcmc.Tan([1.5, 2, 3])

@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 import pooch
 import pytest
-from sklearn.linear_model import LogisticRegression
+from scipy.special import expit
 
 from kcmc_jax.datasets import load_rhc, load_union, studies
+from tests.oracle import logit
 
 # A craftsman to keep, then a student, a manager and a man with no wage.
 SURVEY = b"""a,b,c,d,e,f,g,h,i,j,k,l,m
@@ -34,8 +35,8 @@ def test_union_study_gives_the_known_estimates():
     y, t = table.pop("log_wage"), table.pop("union")
     x = np.column_stack(list(table.values()))
     assert (x.shape, t.sum()) == ((667, 8), 307)
-    fit = LogisticRegression(C=1e12, solver="newton-cholesky", tol=1e-10).fit(x, t)
-    control, treated = (np.column_stack([1 - t, t]) / fit.predict_proba(x)).T
+    chances = expit(np.outer(logit(x, t), [-1, 1]))
+    control, treated = (np.column_stack([1 - t, t]) / chances).T
     assert np.mean((treated - control) * y) == pytest.approx(0.07130, abs=1e-5)
     hajek = np.average(y, weights=treated) - np.average(y, weights=control)
     assert hajek == pytest.approx(0.22689, abs=1e-5)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import kcmc_jax as kcmc
-from bench.inference import DESIGN, problem_of
+from tests.inference.simulations import DESIGN, problem_of
 
 SMALL = 300
 

@@ -1,0 +1,6 @@
+"""The first stage: from a table and the roles of its columns to checked arrays."""
+
+from kcmc_jax.analysis.data.base import ContinuousData, Data, DiscreteData
+from kcmc_jax.analysis.data.intake import Roles, read_data
+
+__all__ = ["ContinuousData", "Data", "DiscreteData", "Roles", "read_data"]

@@ -1,0 +1,159 @@
+"""The rows of an analysis, with a discrete or a continuous treatment."""
+
+import abc
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from kcmc_jax.inference.intervals import standard_error
+from kcmc_jax.models import LikelihoodRatio, Model, Tan
+from kcmc_jax.tables.arms import Arms
+from kcmc_jax.tables.columns import Label
+from kcmc_jax.tables.encoder import Encoder
+from kcmc_jax.tables.table import Table
+
+
+@dataclass(frozen=True, kw_only=True)
+class Data(abc.ABC):
+    """The n rows in use: complete, finite and of positive weight."""
+
+    table: Table
+    outcome_name: str
+    treatment_name: str
+    encoder: Encoder
+    outcome: np.ndarray
+    action: np.ndarray  # the position of an arm, or the dose itself
+    covariates: np.ndarray  # (n, d), encoded
+    weight: np.ndarray  # with mean 1
+    cluster: np.ndarray  # 0, 1, ... in order of appearance; each row its own without clusters
+    subgroup: np.ndarray  # boolean
+    logging_prob: np.ndarray | None  # if given, or implied by a given propensity
+    propensity_model: Any  # the user's scikit-learn estimator, or None
+    arguments: dict[str, Any]  # how the rest was given, as plain JSON
+    notes: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.outcome)
+
+    @property
+    @abc.abstractmethod
+    def labels(self) -> tuple[Label, ...] | None:
+        """The arms' labels as results show them; None for a continuous treatment."""
+
+    @property
+    @abc.abstractmethod
+    def arm(self) -> np.ndarray:
+        """Each row's arm, where a continuous treatment counts as a single arm."""
+
+    @property
+    @abc.abstractmethod
+    def predictors(self) -> np.ndarray:
+        """What the outcome depends on within an arm."""
+
+    @abc.abstractmethod
+    def default_model(self, levels: Any) -> Model:
+        """The usual sensitivity model for this kind of treatment."""
+
+    @property
+    def arm_count(self) -> int:
+        return len(self.labels or [None])
+
+    @property
+    def outcome_unit(self) -> tuple[float, float]:
+        """The outcome's mean and standard deviation; its value and 1 if it is constant."""
+        span = float(np.ptp(self.outcome))
+        if span == 0:
+            return float(self.outcome[0]), 1.0
+        center = self.mean(self.outcome)
+        return center, span * np.sqrt(self.mean(((self.outcome - center) / span) ** 2))
+
+    @property
+    def has_binary_outcome(self) -> bool:
+        """Whether the outcome takes exactly two values, whatever they are."""
+        low, high = self.outcome.min(), self.outcome.max()
+        return bool(low < high and ((self.outcome == low) | (self.outcome == high)).all())
+
+    def mean(self, values: np.ndarray) -> float:
+        return float(self.weight @ values) / len(self)
+
+    def standard_error(self, values: np.ndarray) -> float:
+        """The standard error of `mean(values)` when clusters are independent."""
+        return float(standard_error(values, self.weight / len(self), self.cluster, unbiased=True))
+
+    def take(self, rows: np.ndarray) -> Self:
+        """Some of the rows (a mask or positions), with the same arms and encoder."""
+        parts: dict[str, Any] = {
+            name: x[rows] for name, x in vars(self).items() if isinstance(x, np.ndarray)
+        }
+        parts["weight"] = parts["weight"] / parts["weight"].mean()
+        parts["cluster"] = by_appearance(parts["cluster"])
+        return replace(self, table=self.table.take(rows), **parts)
+
+    def noting(self, *notes: str) -> Self:
+        return replace(self, notes=self.notes + notes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DiscreteData(Data):
+    """Rows that each took one of K arms."""
+
+    arms: Arms
+    propensity: np.ndarray | None  # (n, K), if given
+
+    @property
+    def labels(self) -> tuple[Label, ...]:
+        return self.arms.labels
+
+    @property
+    def arm(self) -> np.ndarray:
+        return self.action
+
+    @property
+    def predictors(self) -> np.ndarray:
+        return self.covariates
+
+    def default_model(self, levels: Any) -> Model:
+        return Tan(levels)
+
+    def at_action(self, by_arm: np.ndarray) -> np.ndarray:
+        """From an (n, K) array, each row's entry for the arm that it took."""
+        return by_arm[np.arange(len(self)), self.action]
+
+    def between(self, first: int, second: int) -> Self:
+        """The rows of two arms, with a given propensity made conditional on being in either."""
+        pair = sorted([first, second])
+        part = self.take(np.isin(self.action, pair))
+        arms = Arms(tuple(self.labels[arm] for arm in pair))
+        part = replace(part, arms=arms, action=(part.action == pair[1]).astype(int))
+        if part.propensity is None:
+            return part
+        chances = part.propensity[:, pair] / part.propensity[:, pair].sum(axis=1, keepdims=True)
+        return replace(part, propensity=chances, logging_prob=part.at_action(chances))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ContinuousData(Data):
+    """Rows that each took a dose."""
+
+    @property
+    def labels(self) -> None:
+        return None
+
+    @property
+    def arm(self) -> np.ndarray:
+        return np.zeros(len(self), int)
+
+    @property
+    def predictors(self) -> np.ndarray:
+        dose = (self.action - self.action.mean()) / self.action.std()
+        return np.column_stack([dose, self.covariates])
+
+    def default_model(self, levels: Any) -> Model:
+        return LikelihoodRatio(levels)
+
+
+def by_appearance(labels: np.ndarray) -> np.ndarray:
+    """Number labels in the order they first appear, so that renaming them changes nothing."""
+    _, first, codes = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[codes]

@@ -1,0 +1,20 @@
+"""What to bound: the value of a policy, a contrast of two, or an average effect."""
+
+from kcmc_jax.analysis.estimands.base import Estimand, Estimate, check_logged
+from kcmc_jax.analysis.estimands.effects import ATC, ATE, ATT
+from kcmc_jax.analysis.estimands.functionals import Functional
+from kcmc_jax.analysis.estimands.policies import Always, Discrete, Gaussian, Policy
+
+__all__ = [
+    "ATC",
+    "ATE",
+    "ATT",
+    "Always",
+    "Discrete",
+    "Estimand",
+    "Estimate",
+    "Functional",
+    "Gaussian",
+    "Policy",
+    "check_logged",
+]

@@ -1,0 +1,89 @@
+"""The protocol of an estimand: which functionals it needs, and how their scores combine."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from kcmc_jax.analysis.data import Data
+from kcmc_jax.analysis.estimands.functionals import Functional
+from kcmc_jax.tables.columns import Label
+
+# From the position of a functional and the sign of a side, to scores whose mean is that bound.
+Score = Callable[[int, int], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value and its influence function: its error is about the mean of `influence`."""
+
+    value: float
+    influence: np.ndarray
+
+    @classmethod
+    def ratio_of_means(cls, data: Data, top: np.ndarray, bottom: np.ndarray) -> "Estimate":
+        """mean(top)/mean(bottom), with its influence function by the delta method."""
+        size = data.mean(bottom)
+        value = data.mean(top) / size
+        return cls(value, (top - value * bottom) / size)
+
+
+class Estimand(abc.ABC):
+    """What `analyze` bounds. The defaults are those of a difference of two means."""
+
+    # The value that means no effect; None if there is none, as for the value of a policy.
+    _null: ClassVar[float | None] = 0.0
+
+    @abc.abstractmethod
+    def _name(self, data: Data) -> str:
+        """The estimand in words."""
+
+    @abc.abstractmethod
+    def _functionals(self, data: Data) -> tuple[Functional, ...]:
+        """The linear functionals whose bounds it is made of."""
+
+    def _estimate(self, data: Data, score: Score, sign: int) -> Estimate:
+        """The lower bound (sign 1) or the upper (sign −1), from the functionals' scores."""
+        return Estimate.ratio_of_means(data, score(0, sign), self._population(data))
+
+    def _range(self, low: float, high: float) -> tuple[float, float]:
+        """The values that it can take if the outcome lies between `low` and `high`."""
+        return low - high, high - low
+
+    def _population(self, data: Data) -> np.ndarray:
+        """Which rows it averages over."""
+        return data.subgroup
+
+    def _restrict(self, data: Data) -> Data:
+        """The rows that the analysis is to use."""
+        return data
+
+    def _compared(self, data: Data) -> tuple[Label | None, Label | None]:
+        """The labels of the treated arm and the control arm, if it compares two arms."""
+        return None, None
+
+    @property
+    def _continuous(self) -> bool:
+        """Whether the treatment is to be read as a dose."""
+        return False
+
+    @property
+    def _treated(self) -> Any:
+        """The arm that the user named as treated."""
+        return None
+
+    def _inputs(self) -> dict[str, Any]:
+        """The columns and arrays that it reads, under the names that messages use."""
+        return {}
+
+
+def check_logged(estimand: Estimand, functionals: tuple[Functional, ...], data: Data) -> None:
+    """Refuse an estimand that needs an action which no row took."""
+    if not all(functional.is_logged for functional in functionals):
+        where = "" if data.subgroup.all() else " of the subgroup"
+        raise ValueError(
+            f"No logged row{where} takes an action that {estimand!r} needs there, so the "
+            "data say nothing of its value."
+        )

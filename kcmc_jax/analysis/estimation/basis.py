@@ -1,0 +1,164 @@
+"""The basis of an analysis: the user's features, or the default with its size cross-validated."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+from scipy.sparse import issparse
+
+from kcmc_jax.analysis.data import Data
+from kcmc_jax.analysis.estimation.dual_fit import solve_out_of_fold
+from kcmc_jax.analysis.nuisance.crossfit import fresh_copy, weighting
+from kcmc_jax.analysis.nuisance.fit import Nuisances
+from kcmc_jax.analysis.nuisance.outcome import Predictions
+from kcmc_jax.features import KernelPCA, build_basis
+from kcmc_jax.problem import Problem
+from kcmc_jax.solvers import Newton
+from kcmc_jax.tables.size_limits import MAX_BASIS_COLUMNS, MAX_CELLS, check_size
+
+ROWS_PER_COLUMN = 10
+# The size is chosen at this Γ whatever the model, so that no level's result depends on another.
+SELECTION_GAMMA = 2.0
+_SELECTION_ROWS = 10_000
+_KERNEL_RANKS = (5, 11)
+# Kernel features are not tried where arms are so many that the basis would pass this width.
+_MOST_KERNEL_COLUMNS = 64
+
+
+@dataclass(frozen=True, kw_only=True)
+class Basis:
+    """The columns (π/p)·[1, features] for each group, a group being an arm and a sign of π."""
+
+    arm: np.ndarray
+    group: np.ndarray  # each row's group, and −1 where π is 0
+    predictions: Predictions | None  # these come first among the features
+    fixed: np.ndarray  # (n, k) the features that do not depend on the level
+    widths: np.ndarray  # how many features each group uses
+
+    @property
+    def size(self) -> int:
+        """The number of columns, without the constant that a divergence adds."""
+        return int(np.sum(1 + self.widths))
+
+    @property
+    def group_rows(self) -> np.ndarray:
+        return np.bincount(self.group[self.group >= 0])
+
+    def columns(
+        self, p: np.ndarray, target: np.ndarray, quantile: float, constant: bool, rows: np.ndarray
+    ) -> Array:
+        """The basis on some of the rows, for a box that balances at this quantile."""
+        features = self.fixed[rows, : self.widths.max()]
+        if self.predictions is not None:
+            leading = self.predictions.features(rows, self.arm[rows], quantile)
+            features = np.column_stack([leading, features])[:, : self.widths.max()]
+        features = features * (np.arange(features.shape[1]) < self.widths[self.group[rows], None])
+        arms = np.unique(self.arm[self.group >= 0])
+        # A row whose arm is never needed has π = 0, so any arm will do for it.
+        arm = np.where(self.group >= 0, self.arm, arms[0])[rows]
+        return build_basis(features, arm, p[rows], target[rows], constant=constant, arms=list(arms))
+
+
+def constant_basis(data: Data, target: np.ndarray) -> Basis:
+    """Each group's constant alone."""
+    group = np.full(len(data), -1)
+    kinds, group[target != 0] = np.unique(
+        (2 * data.arm + (target < 0))[target != 0], return_inverse=True
+    )
+    fixed, widths = np.empty((len(data), 0)), np.zeros(len(kinds), int)
+    basis = Basis(arm=data.arm, group=group, predictions=None, fixed=fixed, widths=widths)
+    _check_size(basis, 0)
+    return basis
+
+
+def given_basis(basis: Basis, data: Data, transformers: list[Any], seed: int) -> Basis:
+    """Add the user's features to the constants."""
+    x = data.predictors
+    if x.shape[1] == 0 or not transformers:
+        return basis
+    _check_size(basis, sum(each.rank for each in transformers if isinstance(each, KernelPCA)))
+    fitted = []
+    for transformer in transformers:
+        copy = fresh_copy(transformer, seed)
+        fitted.append(copy.fit(x, **weighting(copy, data.weight)))
+        if not hasattr(fitted[-1], "transform"):
+            raise ValueError(
+                f"features must be transformers, but {transformer!r} has no transform."
+            )
+    _check_size(basis, _transform(fitted, x[:2]).shape[1])
+    features = _transform(fitted, x)
+    data.table.refuse(~np.isfinite(features).all(axis=1), "features must give finite values")
+    return replace(basis, fixed=features, widths=np.full_like(basis.widths, features.shape[1]))
+
+
+def default_basis(
+    basis: Basis, nuisances: Nuisances, target: np.ndarray, tick: Callable[[], Any]
+) -> Basis:
+    """Add predictions and then kernel features, as far as the held-out bounds gain by them."""
+    data, predictions, p = nuisances.data, nuisances.predictions, nuisances.propensities.taken
+    assert predictions is not None
+    fold, seed = nuisances.folds.of_row, nuisances.folds.seed
+    leading, groups = predictions.width, len(basis.widths)
+    # Repeats within a cluster do not support more columns.
+    units = np.unique((data.cluster * groups + basis.group)[basis.group >= 0])
+    most = np.maximum(np.bincount(units % groups) // ROWS_PER_COLUMN - 1, 0)
+    # Without its steps, the rate of an outcome with two values is of little use.
+    sizes = [leading] if predictions.spread is None else [1, leading]
+    sizes += [
+        leading + r for r in _KERNEL_RANKS if groups * (1 + leading + r) <= _MOST_KERNEL_COLUMNS
+    ]
+    sizes = [size for size in sizes if size <= most.max(initial=0) and _fits(basis, size)]
+    if data.predictors.shape[1] == 0 or not sizes:
+        return basis
+    basis = replace(basis, predictions=predictions)
+    if sizes[-1] > leading:
+        kernel = KernelPCA(_KERNEL_RANKS[-1], seed=seed).fit(data.predictors, None, data.weight)
+        basis = replace(basis, fixed=np.asarray(kernel.transform(data.predictors)))
+
+    # Rows where π is 0 tell nothing here, so they are taken last.
+    draw = np.random.default_rng([seed, 2]).random(len(data)) + (basis.group < 0)
+    rows = np.sort(np.argsort(draw)[:_SELECTION_ROWS])
+    sample, (center, scale) = data.take(rows), data.outcome_unit
+    y = (sample.outcome - center) / scale
+    model = data.default_model(SELECTION_GAMMA)
+
+    def held_out_widths(candidate: Basis) -> np.ndarray:
+        columns = candidate.columns(p, target, 1 / (1 + SELECTION_GAMMA), False, rows)
+        sides = (
+            Problem(sign * y, p[rows], target[rows], columns, sample.weight) for sign in (1, -1)
+        )
+        lower, minus_upper = (
+            solve_out_of_fold(x, model, Newton(), fold[rows]).value for x in sides
+        )
+        tick()
+        return -minus_upper - lower
+
+    best, least = basis, held_out_widths(basis)
+    for size in sizes:
+        candidate = replace(basis, widths=np.minimum(size, most))
+        gain = least - (widths := held_out_widths(candidate))
+        # Kernel features are many, and a gain that is mere noise would flatter the bounds.
+        if sample.mean(gain) > (sample.standard_error(gain) if size > leading else 0):
+            best, least = candidate, widths
+        elif size > leading:
+            break
+    return replace(best, fixed=best.fixed[:, : max(best.widths.max() - leading, 0)].copy())
+
+
+def _transform(fitted: list[Any], x: np.ndarray) -> np.ndarray:
+    parts = (each.transform(x) for each in fitted)
+    return np.column_stack([np.asarray(z.toarray() if issparse(z) else z, float) for z in parts])
+
+
+def _check_size(basis: Basis, features: int) -> None:
+    groups = len(basis.widths)
+    what = f"The basis, with {features:,} features for each of {groups:,} arms and signs,"
+    advice = "Use fewer features or fewer arms."
+    check_size(what, len(basis.group), groups * (1 + features), MAX_BASIS_COLUMNS, advice)
+
+
+def _fits(basis: Basis, features: int) -> bool:
+    columns = len(basis.widths) * (1 + features)
+    return columns <= MAX_BASIS_COLUMNS and columns * len(basis.group) <= MAX_CELLS

@@ -1,0 +1,197 @@
+"""The three estimators, each of which gives a bound as the mean of per-observation scores."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from kcmc_jax.analysis.data import Data, DiscreteData
+from kcmc_jax.analysis.estimands import Functional
+from kcmc_jax.analysis.estimation.augmentation import augmentation, expected_shift
+from kcmc_jax.analysis.estimation.basis import SELECTION_GAMMA, Basis
+from kcmc_jax.analysis.estimation.dual_fit import DualFit, solve_in_sample, solve_out_of_fold
+from kcmc_jax.analysis.nuisance.fit import Nuisances
+from kcmc_jax.models import Model
+from kcmc_jax.problem import Problem
+from kcmc_jax.solvers import Solver
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scores:
+    """One value a row, in the outcome's own unit, whose mean is a bound on a functional."""
+
+    values: np.ndarray
+    optimism: float = 0.0  # how much too tight that mean still is
+    top_share: float = 0.0  # of its distance from the estimate, that `TOP_ROWS` rows carry
+    failure: str | None = None  # why a solve did not converge
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimator:
+    """The plain estimator, whose scores are −ℓ in sample; the other two build on it.
+
+    It holds all that does not depend on the sensitivity model. A side is given by its sign, 1 for
+    the lower bound and −1 for the upper, which is minus the lower bound for −Y.
+    """
+
+    name: ClassVar[str] = "plain"
+    # It uses an outcome model and a cross-fitted propensity, and its errors allow for both fits.
+    doubly_robust: ClassVar[bool] = False
+    # It does not depend on the outcome's origin, and can be held to the outcome's range.
+    equivariant: ClassVar[bool] = False
+
+    functional: Functional
+    nuisances: Nuisances
+    basis: Basis
+    solver: Solver
+
+    @classmethod
+    def applies_to(cls, data: Data) -> bool:
+        return True
+
+    @property
+    def data(self) -> Data:
+        return self.nuisances.data
+
+    @property
+    def logging_prob(self) -> np.ndarray:
+        return self.nuisances.propensities.taken
+
+    def score_estimate(self) -> Scores:
+        """The scores of the value with no hidden confounding."""
+        reward = self._target() / self.logging_prob * self._outcome(1)
+        return self._in_outcome_unit(reward + self._correction(1, None), 1)
+
+    def score_bound(self, model: Model, sign: int) -> Scores:
+        """The scores of one side's bound, under a model at a single level."""
+        if self._is_fixed(model):
+            return self.score_estimate()
+        fit, optimism = self._solve(self._problem(model, sign), model)
+        scores = self._in_outcome_unit(fit.value + self._correction(sign, fit), sign, optimism)
+        if failure := fit.failure:
+            return replace(scores, failure=failure)
+        return replace(scores, top_share=fit.top_share())
+
+    def weights(self, model: Model, sign: int) -> np.ndarray:
+        """The worst-case weights, fitted to all rows."""
+        if self._is_fixed(model):
+            return np.ones(len(self.data))
+        fit = solve_in_sample(self._problem(model, sign), model, self.solver)
+        if fit.failure:
+            raise RuntimeError(f"The solve for the weights did not converge. {fit.failure}")
+        return fit.weights
+
+    def _unit(self) -> tuple[float, float]:
+        """The origin and the unit in which the outcome is solved."""
+        center, scale = self.data.outcome_unit
+        return center if self.equivariant else 0.0, scale
+
+    def _target(self) -> np.ndarray:
+        return self.functional.target
+
+    def _correction(self, sign: int, fit: DualFit | None) -> np.ndarray:
+        """What the estimator adds to −ℓ on each row; `fit` is None with no confounding."""
+        return np.zeros(len(self.data))
+
+    def _solve(self, problem: Problem, model: Model) -> tuple[DualFit, float]:
+        """The dual fit, and how much too tight its bound is."""
+        fit = solve_in_sample(problem, model, self.solver)
+        if fit.failure:
+            return fit, 0.0
+        optimism, has_density = fit.optimism(self.data.cluster)
+        if has_density or model.box is None:
+            return fit, optimism
+        # A held-out bound is too loose by as much as the bound in sample is too tight.
+        held_out = solve_out_of_fold(problem, model, self.solver, self.nuisances.folds.of_row)
+        return fit, max(self.data.mean(fit.value - held_out.value) / 2, 0.0)
+
+    def _outcome(self, sign: int) -> np.ndarray:
+        center, scale = self._unit()
+        return sign * (self.data.outcome - center) / scale
+
+    def _is_fixed(self, model: Model) -> bool:
+        """Whether no weights can move the estimate."""
+        if model.divergence is not None and model.divergence.budget == 0:
+            return True
+        low, high = map(np.asarray, model.limits(jnp.asarray(self.logging_prob)))
+        movable = (low < high) & (self.functional.target != 0)
+        return not movable.any() or np.ptp(self.data.outcome) == 0
+
+    def _problem(self, model: Model, sign: int) -> Problem:
+        p, target, rows = self.logging_prob, self._target(), np.arange(len(self.data))
+        constant = model.divergence is not None
+        basis = self.basis.columns(p, target, balancing_quantile(model, p), constant, rows)
+        return Problem(self._outcome(sign), p, target, basis, self.data.weight)
+
+    def _in_outcome_unit(self, scores: np.ndarray, sign: int, optimism: float = 0.0) -> Scores:
+        center, scale = self._unit()
+        origin = center * self.functional.total * self.data.subgroup
+        return Scores(values=origin + sign * scale * scores, optimism=scale * optimism)
+
+
+class Normalized(Estimator):
+    """The weights π/p of each sign are scaled to their known total, as in Hájek's estimator."""
+
+    name = "normalized"
+    equivariant = True
+
+    def _target(self) -> np.ndarray:
+        target = self.functional.target.copy()
+        for part, mass in self.functional.parts():
+            total = self.data.mean(part * np.abs(target) / self.logging_prob)
+            target[part] *= self.data.mean(mass) / total
+        return target
+
+    def _correction(self, sign: int, fit: DualFit | None) -> np.ndarray:
+        """The delta method's terms for the two scale factors. Their mean is 0."""
+        ratio, terms = self._target() / self.logging_prob, np.zeros(len(self.data))
+        weights = 1.0 if fit is None else fit.weights
+        for part, mass in self.functional.parts():
+            share = self.data.mean(part * ratio * weights * self._outcome(sign))
+            terms += share * (mass - part * np.abs(ratio)) / self.data.mean(mass)
+        return terms
+
+
+class Augmented(Estimator):
+    """The scores φ = −ℓ + Σₜ κₜ(X)·(1 − 1{T = t}/p), where κₜ(x) = E[p²·∂ℓ/∂p | t, x].
+
+    With no confounding this is augmented inverse-probability weighting (AIPW).
+    """
+
+    name = "augmented"
+    doubly_robust = True
+    equivariant = True
+
+    @classmethod
+    def applies_to(cls, data: Data) -> bool:
+        return isinstance(data, DiscreteData)
+
+    def _solve(self, problem: Problem, model: Model) -> tuple[DualFit, float]:
+        if model.box is not None:
+            return solve_out_of_fold(problem, model, self.solver, self.nuisances.folds.of_row), 0.0
+        # Without a box a held-out loss can be infinite.
+        fit, optimism = super()._solve(problem, model)
+        return replace(fit, value=fit.value - optimism), 0.0
+
+    def _correction(self, sign: int, fit: DualFit | None) -> np.ndarray:
+        data, predictions, folds = self.data, self.nuisances.predictions, self.nuisances.folds
+        assert predictions is not None
+        by_arm, target = self.functional.by_arm, self.functional.target
+        expected = sign * predictions.mean
+        if fit is not None:
+            shift = fit.slope / np.where(target == 0, 1, target) - self._outcome(sign)
+            quantile = balancing_quantile(fit.model, self.logging_prob)
+            expected += expected_shift(data, by_arm, shift, predictions, quantile, folds)
+        return augmentation(data, self.logging_prob, by_arm * expected)
+
+
+ESTIMATORS = {kind.name: kind for kind in (Augmented, Normalized, Estimator)}
+
+
+def balancing_quantile(model: Model, logging_prob: np.ndarray) -> float:
+    """The quantile of the outcome at which the worst-case weights switch ends."""
+    if model.box is None:
+        return 1 / (1 + SELECTION_GAMMA)
+    low, high = map(np.asarray, model.box.limits(jnp.asarray(logging_prob)))
+    return float(np.sum(1 - low) / room) if (room := np.sum(high - low)) else 0.5

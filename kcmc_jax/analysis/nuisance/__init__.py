@@ -1,0 +1,1 @@
+"""The nuisance functions: the propensity and the outcome regression, cross-fitted."""

@@ -1,0 +1,1 @@
+"""The report, with its text, plots and diagnostics."""

@@ -1,0 +1,131 @@
+"""Benchmarking: how strong a confounder each observed covariate would be, were it hidden."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from kcmc_jax.analysis.data import Data, DiscreteData
+from kcmc_jax.analysis.data.probabilities import check_probability, check_total, propensity_sources
+from kcmc_jax.analysis.nuisance.fit import Nuisances
+from kcmc_jax.analysis.nuisance.propensity import fit_propensities, logistic_in_sample
+from kcmc_jax.analysis.reporting.display import text_table
+from kcmc_jax.support.progress import progress_bar
+from kcmc_jax.tables.columns import Label
+from kcmc_jax.tables.table import Table
+
+QUANTILES = (0.9, 0.95, 0.99)
+
+
+@dataclass(frozen=True)
+class Strength:
+    """The Γ that a covariate amounts to: on the worst row, and on 90%, 95% and 99% of rows."""
+
+    gamma: float
+    quantiles: dict[float, float]
+
+
+@dataclass(frozen=True, repr=False)
+class Calibration(Mapping[Label, Strength]):
+    """A mapping from each covariate to its `Strength`, the strongest first."""
+
+    strengths: dict[Label, Strength]
+    note: str
+
+    def __getitem__(self, name: Label) -> Strength:
+        return self.strengths[name]
+
+    def __iter__(self) -> Iterator[Label]:
+        return iter(self.strengths)
+
+    def __len__(self) -> int:
+        return len(self.strengths)
+
+    def to_pandas(self) -> Any:
+        """One row a covariate, with the columns `gamma`, `q90`, `q95` and `q99`."""
+        import pandas as pd
+
+        columns = ["gamma", *(f"q{100 * q:.0f}" for q in QUANTILES)]
+        return pd.DataFrame(self._rows(), pd.Index(list(self), name="covariate"), columns)
+
+    def __repr__(self) -> str:
+        header = ["covariate", "Gamma", *(f"{q:.0%} of rows" for q in QUANTILES)]
+        rows = [
+            [str(name), *(f"{x:,.2f}" if x < 1e6 else f"{x:.1e}" for x in row)]
+            for name, row in zip(self, self._rows(), strict=True)
+        ]
+        return "\n".join([*text_table([header, *rows], left=1), self.note])
+
+    def _rows(self) -> list[list[float]]:
+        return [[each.gamma, *each.quantiles.values()] for each in self.values()]
+
+
+def implied_gamma(with_covariate: Any, without_covariate: Any) -> Strength:
+    """Return the Γ of Tan's model that a covariate would amount to, were it hidden.
+
+    The arguments are propensities fitted with and without it, each of shape (n,) for two arms or
+    (n, K). Γ is the largest odds ratio between them, in either direction, over rows and arms.
+
+    >>> round(implied_gamma([0.5, 0.75], [0.5, 0.5]).gamma, 6)
+    3.0
+    """
+    given = {"with_covariate": with_covariate, "without_covariate": without_covariate}
+    columns = {name: list(propensity_sources(x).values()) for name, x in given.items()}
+    widths = [len(found) for found in columns.values()]
+    if widths[0] != widths[1] or 0 in widths:
+        raise ValueError(f"The two propensities must have the same columns, but have {widths}.")
+    table = Table({"with_covariate": columns["with_covariate"][0]})
+    matrices = []
+    for name, found in columns.items():
+        matrix = np.column_stack(
+            [check_probability(table, table.numbers(x, name), name) for x in found]
+        )
+        matrices.append(matrix if len(found) == 1 else check_total(table, matrix, name))
+    return _strength(matrices[0], matrices[1], np.ones(len(table)), odds=True)
+
+
+def calibrate(nuisances: Nuisances, odds: bool, progress: bool) -> Calibration:
+    """Refit the logging policy without each covariate, and compare odds or else probabilities."""
+    data = nuisances.data
+
+    def chances(part: Data) -> np.ndarray:
+        if isinstance(part, DiscreteData) and part.propensity_model is None:
+            # In sample and at one penalty, so that the two fits differ by the covariate alone.
+            return logistic_in_sample(part, strength)
+        fitted = fit_propensities(part, nuisances.folds, cross_fit=True)
+        return fitted.taken[:, None] if fitted.by_arm is None else fitted.by_arm
+
+    strength, owners, strengths = nuisances.propensities.strength, data.encoder.owners, {}
+    names, rows = data.encoder.names, data.subgroup
+    with progress_bar("calibrate", len(names), progress) as bar:
+        full = chances(data)
+        for position, name in enumerate(names):
+            reduced = chances(replace(data, covariates=data.covariates[:, owners != position]))
+            strengths[name] = _strength(full[rows], reduced[rows], data.weight[rows], odds)
+            bar.update()
+    note = f"Gamma is the largest {'odds' if odds else 'likelihood'} ratio between "
+    note += "the logging policy fitted with and without the covariate."
+    if data.logging_prob is not None:
+        kind = "logistic" if isinstance(data, DiscreteData) else "normal"
+        note += f" The given probabilities cannot be refitted, so both fits are {kind}."
+    return Calibration(dict(sorted(strengths.items(), key=lambda item: -item[1].gamma)), note)
+
+
+def strongest(strengths: Calibration, covariates: Any) -> dict[Label, float]:
+    """The Γ of the named covariates, or of that many of the strongest."""
+    if isinstance(covariates, Integral):
+        covariates = list(strengths)[: int(covariates)]
+    names = [covariates] if isinstance(covariates, str) else list(covariates)
+    if unknown := [name for name in names if name not in strengths]:
+        raise ValueError(f"{unknown[0]!r} is not among the covariates {list(strengths)}.")
+    return {name: strengths[name].gamma for name in names}
+
+
+def _strength(full: np.ndarray, reduced: np.ndarray, weight: np.ndarray, odds: bool) -> Strength:
+    up, down = (full * (1 - reduced), reduced * (1 - full)) if odds else (full, reduced)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # certainty is Γ = ∞
+        ratios = np.where(up == down, 1, np.maximum(up / down, down / up)).max(axis=1)
+    quantiles = np.quantile(ratios, QUANTILES, method="inverted_cdf", weights=weight)
+    return Strength(float(ratios.max()), dict(zip(QUANTILES, quantiles.tolist(), strict=True)))

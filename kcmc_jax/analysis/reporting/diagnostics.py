@@ -1,0 +1,101 @@
+"""The warnings of a report: what puts its result in doubt."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from kcmc_jax.analysis.data import Data
+from kcmc_jax.analysis.estimation.basis import ROWS_PER_COLUMN
+from kcmc_jax.analysis.estimation.curve import Curve
+from kcmc_jax.analysis.estimation.dual_fit import TOP_ROWS
+from kcmc_jax.analysis.estimation.scores import Estimator
+from kcmc_jax.analysis.reporting.overlap import misfit_warnings, overlap_warnings
+from kcmc_jax.support.checks import SIDES
+
+_MOST_TOP_SHARE = 0.5
+_FEWEST_CLUSTERS = 20
+_FEWEST_EVENTS = 5
+
+
+def find_warnings(curve: Curve) -> list[str]:
+    return [
+        *_copies(curve.data),
+        *misfit_warnings(curve.data),
+        *(message for each in curve.estimators for message in overlap_warnings(each)),
+        *(message for each in curve.estimators for message in _crowded_basis(each)),
+        *_small_sample(curve),
+        *_solves(curve),
+    ]
+
+
+def _copies(data: Data) -> Iterator[str]:
+    """The outcome among the covariates, under another name, makes any effect vanish."""
+    center, scale = data.outcome_unit
+    y = data.weight * (data.outcome - center) / scale
+    spread = np.sqrt(np.einsum("n,nd,nd->d", data.weight, data.covariates, data.covariates))
+    copied = np.abs(y @ data.covariates) > (1 - 1e-9) * np.sqrt(len(data)) * spread
+    for owner in np.unique(data.encoder.owners[copied]):
+        yield f"The covariate {data.encoder.names[owner]!r} is a copy of the outcome. Remove it."
+
+
+def _crowded_basis(estimator: Estimator) -> Iterator[str]:
+    basis = estimator.basis
+    columns, rows = 1 + basis.widths, basis.group_rows
+    crowded = np.isin(basis.group, np.flatnonzero(rows < ROWS_PER_COLUMN * columns))
+    mass = np.abs(estimator.functional.target) / estimator.logging_prob * estimator.data.weight
+    # A sliver of the policy with few rows, as where a contrast changes sign, does no harm.
+    if mass[crowded].sum() > mass.sum() / 20:
+        worst = np.argmin(rows / columns)
+        yield (
+            f"The basis is too large for the rows: one arm has {columns[worst]:,} column(s) for "
+            f"{rows[worst]:,} rows, where {ROWS_PER_COLUMN} rows a column are needed. Bounds "
+            "fitted in sample are then too narrow, and those out of fold are noisy. Use fewer "
+            "features, or merge rare arms."
+        )
+
+
+def _small_sample(curve: Curve) -> Iterator[str]:
+    data = curve.data
+    # Count within each arm and in the population: an ATT may rest on three treated towns of 100.
+    parts = [rows for each in curve.estimators for rows, _ in each.functional.parts()]
+    parts.append(curve.estimand._population(data))
+    clusters = min(len(np.unique(data.cluster[rows])) for rows in parts)
+    high = data.outcome == data.outcome.max()
+    events = min(min((rows & high).sum(), (rows & ~high).sum()) for rows in parts)
+    if clusters < _FEWEST_CLUSTERS:
+        cause = f"only {clusters} independent rows or clusters"
+    elif events < _FEWEST_EVENTS and data.has_binary_outcome:
+        cause = f"only {events} row(s) with the rarer outcome"
+    else:
+        return
+    yield f"Part of the result rests on {cause}, so the intervals are too narrow."
+
+
+def _solves(curve: Curve) -> Iterator[str]:
+    ends = [(x, curve.raw_bound(x, sign)) for x in curve.levels for sign in SIDES.values()]
+    if failed := {level: end.failure for level, end in ends if end.failure}:
+        yield (
+            f"A solve did not converge{curve.where(failed)}, so that bound may be wider than it "
+            f"need be. {next(iter(failed.values()))}"
+        )
+    if heavy := [level for level, end in ends if end.top_share > _MOST_TOP_SHARE]:
+        share = min(max(end.top_share for _, end in ends), 1)
+        advice = "Add a box, as in Tan(3) & KL(0.1)." if curve.model.box is None else "Check them."
+        yield (
+            f"A few rows carry the bound{curve.where(heavy)}: {TOP_ROWS} rows make up {share:.0%} "
+            f"of its distance from the estimate, so it is fragile. {advice}"
+        )
+    elif _follows_extremes(curve) and any(end.top_share for _, end in ends):
+        yield (
+            "Under this divergence alone, a few rows with extreme outcomes can take any weight. "
+            "If outcomes are unbounded the bounds drift outward as rows are added, which the "
+            "intervals do not show. Add a box, as in Tan(3) & KL(0.1)."
+        )
+
+
+def _follows_extremes(curve: Curve) -> bool:
+    """Where f grows only linearly, weight costs no more for being piled on a single row."""
+    box, divergence = curve.model.box, curve.model.divergence
+    if box is not None or divergence is None or curve.data.has_binary_outcome:
+        return False
+    return bool(np.isfinite(divergence.max_slope))

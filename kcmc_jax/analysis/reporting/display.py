@@ -1,0 +1,131 @@
+"""A report as text and as HTML.
+
+The text is ASCII apart from the user's own words, so that any console can print it.
+"""
+
+import math
+import textwrap
+from collections.abc import Callable
+from html import escape
+
+import numpy as np
+
+from kcmc_jax.analysis.reporting.summary import Summary, Wording
+from kcmc_jax.models import Tan
+
+_WIDTH = 100
+
+
+def as_text(summary: Summary, wording: Wording) -> str:
+    def wrapped(text: str) -> str:
+        return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
+
+    lines = [summary.estimand, *_heading(summary), "", *text_table(_table(summary, wording)), ""]
+    lines.append(wrapped(_sentence(summary, wording)))
+    # One line each, so that a search of a log finds the whole of it.
+    lines += [f"Warning: {warning}" for warning in summary.warnings]
+    lines += [f"Note: {note}" for note in summary.notes]
+    return "\n".join(lines)
+
+
+def as_html(summary: Summary, wording: Wording) -> str:
+    def tag(name: str, text: str, style: str = "") -> str:
+        # Notebooks read $...$ as mathematics unless the two signs lie in different elements.
+        literal = escape(text).replace("$", "<span>$</span>")
+        return f'<{name} style="{style}">{literal}</{name}>'
+
+    cell = "padding:0.2em 0.8em;text-align:right;font-variant-numeric:tabular-nums"
+    header, *rows = _table(summary, wording)
+    head = "".join(tag("th", text, f"{cell};border-bottom:1px solid") for text in header)
+    body = "".join(f"<tr>{''.join(tag('td', text, cell) for text in row)}</tr>" for row in rows)
+    line, flag = "margin:0.3em 0", "border-left:4px solid #d55e00;padding-left:0.6em"
+    parts = [
+        tag("p", summary.estimand, f"{line};font-weight:bold"),
+        *(tag("p", text, line) for text in _heading(summary)),
+        '<table style="border-collapse:collapse;color:inherit;margin:0.6em 0">',
+        f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>",
+        tag("p", _sentence(summary, wording), line),
+        *(tag("p", f"Warning: {warning}", f"{line};{flag}") for warning in summary.warnings),
+        *(
+            tag("p", f"Note: {note}", f"{line};opacity:0.75;font-size:0.9em")
+            for note in summary.notes
+        ),
+    ]
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore" style="max-width:48em">{"".join(parts)}</div>'
+    )
+
+
+def text_table(rows: list[list[str]], left: int = 0) -> list[str]:
+    """Rows of cells as aligned lines, the first `left` columns to the left."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "   ".join(
+            text.ljust(width) if position < left else text.rjust(width)
+            for position, (text, width) in enumerate(zip(row, widths, strict=True))
+        )
+        for row in rows
+    ]
+
+
+def number_format(summary: Summary) -> Callable[[float], str]:
+    """Enough digits to show two of the standard error, and the same on every line."""
+    error, size = summary.standard_error, abs(summary.estimate)
+    if not 1e-12 * size < error < math.inf:
+        return lambda value: f"{value + 0.0:.6g}"
+    last = math.floor(math.log10(error)) - 1
+    if -7 <= last <= 9:
+        return lambda value: f"{value + 0.0:,.{max(-last, 0)}f}"
+    digits = max(math.floor(math.log10(max(size, error))) - last, 2)
+    return lambda value: f"{value:.{digits}e}"
+
+
+def _heading(summary: Summary) -> list[str]:
+    show, settings = number_format(summary), summary.settings
+    return [
+        f"{len(summary.rows):,} rows; {settings['estimator']} estimator; "
+        f"model {settings['model']}; {summary.basis_size:,} basis columns",
+        f"Logging policy: {settings['logging_policy']}",
+        f"With no hidden confounding: {show(summary.estimate)} "
+        f"(standard error {show(summary.standard_error)})",
+    ]
+
+
+def _table(summary: Summary, wording: Wording) -> list[list[str]]:
+    show = number_format(summary)
+    rows = [[wording.parameter or "model", "lower", "upper", f"{wording.confidence} interval"]]
+    for k, level in enumerate(summary.levels):
+        name = f"{level:g}" if wording.parameter else "Box"
+        interval = f"{show(summary.lower_ci[k])} to {show(summary.upper_ci[k])}"
+        rows.append([name, show(summary.lower[k]), show(summary.upper[k]), interval])
+    return rows
+
+
+def _sentence(summary: Summary, wording: Wording) -> str:
+    order = np.argsort(summary.levels)
+    show, last = number_format(summary), order[-1]
+    condition = "If hidden confounding stays within the model"
+    if wording.parameter:
+        condition += f" at {wording.parameter} = {summary.levels[last]:g}"
+    if wording.parameter == "Gamma" and wording.model.divergence is None:
+        what = "odds" if isinstance(wording.model.box, Tan) else "likelihood"
+        condition = (
+            f"If hidden factors change the {what} of any action by at most a factor of "
+            f"{summary.levels[last]:g}"
+        )
+    null = wording.null
+    sentence = (
+        f"{condition}, the {'value' if null is None else 'effect'} lies between "
+        f"{show(summary.lower_ci[last])} and {show(summary.upper_ci[last])}, with "
+        f"{wording.confidence} confidence."
+    )
+    if null is None or wording.parameter is None:
+        return sentence
+    clear = ((summary.lower_ci > null) | (summary.upper_ci < null))[order]
+    at = [f"{wording.parameter} = {level:g}" for level in summary.levels[order]]
+    if clear.all():
+        return f"{sentence} The interval excludes {null:g} at every level shown."
+    if not clear[0]:
+        return f"{sentence} The interval includes {null:g} already at {at[0]}."
+    first = int(clear.argmin())
+    return f"{sentence} The interval excludes {null:g} at {at[first - 1]}, but not at {at[first]}."

@@ -1,0 +1,46 @@
+"""What a reader must know of a result that does not put it in doubt."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from kcmc_jax.analysis.estimation.curve import Curve
+from kcmc_jax.analysis.estimation.scores import Estimator
+from kcmc_jax.support.checks import SIDES
+
+
+def find_notes(curve: Curve) -> list[str]:
+    first = curve.estimators[0]
+    return [*curve.data.notes, *first.nuisances.notes, *_assumptions(first), *_held(curve)]
+
+
+def _assumptions(estimator: Estimator) -> Iterator[str]:
+    if np.ptp(estimator.data.outcome) == 0:
+        yield "The outcome is the same on every row, so the intervals show no noise."
+    if not estimator.doubly_robust:
+        yield (
+            "The standard errors treat the propensity as known, which is usually conservative "
+            "when it was fitted."
+        )
+
+
+def _held(curve: Curve) -> Iterator[str]:
+    (low, high), rounding = curve.limits, 1e-6 * curve.raw_estimate.standard_error
+    limited, crossed = [], []
+    for level in curve.levels:
+        for sign in SIDES.values():
+            value, interval = curve.raw_bound(level, sign).value, curve.interval(level, sign)
+            if low < high and (interval in (low, high) or not low <= value <= high):
+                limited.append(level)
+            elif sign * (value - curve.bound(level, sign)) > rounding:
+                crossed.append(level)
+    if limited:
+        yield (
+            f"The limits [{low:.6g}, {high:.6g}] follow from the outcome's range. A bound or an "
+            f"interval passed them{curve.where(limited)}, and was cut back to them."
+        )
+    if crossed:
+        yield (
+            f"Sampling noise put a bound on the wrong side of the estimate{curve.where(crossed)}, "
+            "so that bound was set to the estimate."
+        )

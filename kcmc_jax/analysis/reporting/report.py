@@ -1,0 +1,189 @@
+"""The result of an analysis."""
+
+import copy
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from kcmc_jax.analysis.estimation.breakdown import Breakdown, find_breakdown
+from kcmc_jax.analysis.estimation.curve import Curve
+from kcmc_jax.analysis.estimation.scores import Estimator
+from kcmc_jax.analysis.reporting import display, plots
+from kcmc_jax.analysis.reporting.benchmarking import Calibration, calibrate, strongest
+from kcmc_jax.analysis.reporting.diagnostics import find_warnings
+from kcmc_jax.analysis.reporting.notes import find_notes
+from kcmc_jax.analysis.reporting.summary import Summary, Wording
+from kcmc_jax.models import LikelihoodRatio
+from kcmc_jax.support.checks import SIDES, check_side
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Report(Summary):
+    """Bounds and intervals at each level of a sensitivity model; `analyze` returns one.
+
+    Attributes:
+        estimand: what is bounded, in words.
+        estimate, standard_error: the value with no hidden confounding.
+        levels: as given; NaN for a `Box`, which has none.
+        lower, upper: the bounds, with their standard errors in `lower_se` and `upper_se`.
+        lower_ci, upper_ci: the outer ends of the two bounds' two-sided intervals.
+        basis_size: the number of moment constraints.
+        rows: the positions in the table of the n rows that were used.
+        arms: the sorted labels of the K arms; None for a continuous action.
+        logging_prob: (n,) the probability or density of the action taken, as it was used.
+        propensity: (n, K) the probability of each arm, fitted or given; None if it is unknown.
+        warnings, notes: what puts the result in doubt, and what else was done.
+        settings: the arguments, the seed and the package's version.
+    """
+
+    _wording: Wording
+    _curve: Curve
+    _progress: bool
+    _calibration: list[Calibration] = field(default_factory=list)
+
+    def breakdown(self, null: float = 0.0) -> Breakdown:
+        """Find the levels at which the bound and its interval first reach `null`.
+
+        They are `.bound` and `.interval`. Each is a root, whatever the report's levels, and is
+        `inf` if there is none.
+        """
+        return find_breakdown(self._curve, null, self._progress)
+
+    def calibrate(self) -> Calibration:
+        """Find the Γ that each covariate would amount to if it were hidden."""
+        if not self._calibration:
+            odds = self.arms is not None and not isinstance(self._curve.model.box, LikelihoodRatio)
+            self._calibration.append(calibrate(self._estimator.nuisances, odds, self._progress))
+        return self._calibration[0]
+
+    def weights(self, level: float | None = None, side: str = "lower") -> Float[np.ndarray, " n"]:
+        """The factors by which the worst confounding multiplies each row's weight 1/p.
+
+        The level is any level of the model, by default the report's largest.
+        """
+        check_side(side)
+        if level is not None and self._curve.parameter is None:
+            raise ValueError("A Box has no level; leave level out.")
+        if level is None and self._curve.parameter is not None:
+            level = self.levels.max()
+        with jax.enable_x64(True):
+            return self._estimator.weights(self._curve.at(level), SIDES[side])
+
+    def plot(
+        self, ax: "Axes | None" = None, *, null: float | None = None, covariates: Any = 3
+    ) -> "Axes":
+        """Draw the bounds and intervals over the level, and return the axes.
+
+        The breakdown point is marked for `null`, which is 0 for a contrast and otherwise left out.
+        `covariates` is how many of the strongest to mark at their Γ, or a list of their names.
+        """
+        curve, roots, gammas = self._curve, {}, {}
+        null = self._wording.null if null is None else null
+        if null is not None and curve.parameter is not None:
+            found = self.breakdown(null)
+            roots = {"bound": found.bound, "interval": found.interval}
+        if covariates and curve.parameter == "Gamma":
+            gammas = strongest(self.calibrate(), covariates)
+        trace = plots.Trace.of(curve.levels, roots, curve.bound, curve.interval)
+        return plots.plot_bounds(ax, self, self._wording, trace, null, gammas)
+
+    def plot_overlap(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw how the logging probabilities are spread within each arm, and return the axes."""
+        return plots.plot_overlap(ax, self, self._curve.data, self._estimator.functional.target)
+
+    def plot_weights(
+        self, ax: "Axes | None" = None, *, level: float | None = None, side: str = "lower"
+    ) -> "Axes":
+        """Draw the worst-case `weights` against the outcome, and return the axes."""
+        weights, used = self.weights(level, side), self._estimator.functional.target != 0
+        level = self.levels.max() if level is None else level
+        title = plots.weights_title(self._wording, level, side)
+        return plots.plot_weights(ax, self._curve.data, weights, used, title)
+
+    def to_pandas(self) -> Any:
+        """One row a level, as a pandas dataframe."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns())
+
+    def to_polars(self) -> Any:
+        """One row a level, as a Polars dataframe."""
+        import polars as pl
+
+        return pl.DataFrame(self._columns())
+
+    def to_dict(self) -> dict[str, Any]:
+        """The results and the settings as plain JSON, with None for a number that is not finite."""
+
+        def plain(value: float) -> float | None:
+            return float(value) if math.isfinite(value) else None
+
+        columns = self._columns()
+        columns["levels"] = columns.pop("level")
+        return {
+            "estimand": self.estimand,
+            "estimate": plain(self.estimate),
+            "standard_error": plain(self.standard_error),
+            **{name: [plain(value) for value in values] for name, values in columns.items()},
+            "basis_size": self.basis_size,
+            "rows_used": len(self.rows),
+            "rows_dropped": self._curve.data.table.size - len(self.rows),
+            "warnings": list(self.warnings),
+            "notes": list(self.notes),
+            "settings": copy.deepcopy(self.settings),
+        }
+
+    def __repr__(self) -> str:
+        return display.as_text(self, self._wording)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self, self._wording)
+
+    @property
+    def _estimator(self) -> Estimator:
+        return self._curve.estimators[0]
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        names = ("lower", "upper", "lower_ci", "upper_ci", "lower_se", "upper_se")
+        return {"level": self.levels} | {name: getattr(self, name) for name in names}
+
+
+def summarize(curve: Curve, settings: dict[str, Any], progress: bool) -> Report:
+    """The last stage: a report of the curve at its own levels, with the diagnostics."""
+    data, levels, first = curve.data, curve.levels, curve.estimators[0]
+    by_level: dict[str, Any] = {}
+    for side, sign in SIDES.items():
+        by_level[side] = np.array([curve.bound(level, sign) for level in levels])
+        by_level[f"{side}_ci"] = np.array([curve.interval(level, sign) for level in levels])
+        by_level[f"{side}_se"] = np.array([curve.raw_bound(x, sign).standard_error for x in levels])
+    where = "" if data.subgroup.all() else f", in a subgroup of {data.subgroup.sum():,} rows"
+    return Report(
+        estimand=curve.estimand._name(data) + where,
+        estimate=curve.estimate,
+        standard_error=curve.raw_estimate.standard_error,
+        levels=np.array(levels, float),
+        basis_size=first.basis.size + (curve.model.divergence is not None),
+        rows=data.table.rows.copy(),
+        arms=data.labels,
+        logging_prob=first.logging_prob.copy(),
+        propensity=copy.copy(first.nuisances.propensities.by_arm),
+        warnings=tuple(find_warnings(curve)),
+        notes=tuple(find_notes(curve)),
+        settings=settings,
+        _wording=Wording(
+            model=curve.model,
+            parameter=curve.parameter,
+            null=curve.estimand._null,
+            confidence=f"{100 * curve.confidence:g}%",
+        ),
+        _curve=curve,
+        _progress=progress,
+        **by_level,
+    )

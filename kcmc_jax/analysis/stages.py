@@ -1,0 +1,128 @@
+"""The stages of an analysis in their order, from checked data to a report."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from kcmc_jax.analysis.data import ContinuousData, Data
+from kcmc_jax.analysis.estimands import Estimand, check_logged
+from kcmc_jax.analysis.estimation.basis import constant_basis, default_basis, given_basis
+from kcmc_jax.analysis.estimation.curve import Curve
+from kcmc_jax.analysis.estimation.scores import ESTIMATORS, Estimator, Normalized
+from kcmc_jax.analysis.nuisance.fit import fit_nuisances, fitting_context
+from kcmc_jax.analysis.nuisance.folds import make_folds
+from kcmc_jax.analysis.reporting.report import Report, summarize
+from kcmc_jax.analysis.settings import Settings
+from kcmc_jax.models import Box, Model, Tan
+from kcmc_jax.support.checks import SIDES
+from kcmc_jax.support.progress import progress_bar
+from kcmc_jax.support.version import __version__
+from kcmc_jax.tables.table import describe_source
+
+_LEVELS = (1.0, 1.5, 2.0, 3.0)
+
+
+def run_stages(data: Data, estimand: Estimand, model: Model | None, settings: Settings) -> Report:
+    """The work of `analyze` after intake. Its warnings are kept on the report, and not issued."""
+    data, kind = estimand._restrict(data), ESTIMATORS[settings.estimator]
+    if not kind.applies_to(data):
+        data = data.noting(f"A continuous action has no {kind.name} estimator; normalized is used.")
+        kind = Normalized
+    with fitting_context(), progress_bar("analyze", None, settings.progress) as bar:
+        model = data.default_model(_LEVELS) if model is None else model
+        check_model(data, model)
+        model = on_rows(data, model)
+        estimators = _fit_estimators(data, estimand, kind, settings, bar.update)
+        curve = Curve(
+            data=estimators[0].data,
+            estimand=estimand,
+            estimators=estimators,
+            model=model,
+            confidence=settings.confidence,
+        )
+        bar.total = bar.n + len(curve.levels) * len(SIDES)
+        for level in curve.levels:
+            for sign in SIDES.values():
+                curve.raw_bound(level, sign)
+                bar.update()
+        return summarize(curve, _record(curve, settings), settings.progress)
+
+
+def check_model(data: Data, model: Model) -> None:
+    """Refuse what is no sensitivity model, or none for this kind of treatment."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a sensitivity model, such as Tan([1, 2]), not {model!r}.")
+    if isinstance(data, ContinuousData) and isinstance(model.box, Tan):
+        raise ValueError("Tan needs discrete actions. For a continuous one use LikelihoodRatio.")
+
+
+def on_rows(data: Data, model: Model) -> Model:
+    """The model with any limits that it holds for each row cut to the rows in use."""
+    if not isinstance(model.box, Box):
+        return model
+    limits = model.box.lower, model.box.upper
+    box = Box(*(data.table.numbers(x, "A limit of the Box") if np.ndim(x) else x for x in limits))
+    return box if model.divergence is None else box & model.divergence
+
+
+def _fit_estimators(
+    data: Data,
+    estimand: Estimand,
+    kind: type[Estimator],
+    settings: Settings,
+    tick: Callable[[], Any],
+) -> tuple[Estimator, ...]:
+    """Fit what all levels share, after the checks that cost nothing."""
+    functionals = estimand._functionals(data)
+    check_logged(estimand, functionals, data)
+    folds = make_folds(data, settings.folds, settings.seed)
+    bases = [constant_basis(data, functional.target) for functional in functionals]
+    arms = np.any([functional.arms_used for functional in functionals], axis=0)
+    if settings.transformers is not None:
+        bases = [given_basis(basis, data, settings.transformers, settings.seed) for basis in bases]
+    predicts = kind.doubly_robust or settings.transformers is None
+    if not predicts and settings.outcome_model is not None:
+        data = data.noting("outcome_model is not used: it serves augmented and the default basis.")
+    nuisances = fit_nuisances(
+        data,
+        folds,
+        settings,
+        cross_fit=kind.doubly_robust,
+        arms=arms if predicts else None,
+        tick=tick,
+    )
+    estimators = []
+    for functional, basis in zip(functionals, bases, strict=True):
+        if settings.transformers is None:
+            basis = default_basis(basis, nuisances, functional.target, tick)
+        estimators.append(
+            kind(functional=functional, nuisances=nuisances, basis=basis, solver=settings.solver)
+        )
+    return tuple(estimators)
+
+
+def _record(curve: Curve, settings: Settings) -> dict[str, Any]:
+    """The settings as plain JSON."""
+    data, estimator = curve.data, curve.estimators[0]
+    treated, control = curve.estimand._compared(data)
+    return {
+        "outcome": data.outcome_name,
+        "treatment": data.treatment_name,
+        "covariates": data.encoder.names,
+        "policy": repr(curve.estimand),
+        "treated": treated,
+        "control": control,
+        "model": repr(curve.model),
+        "estimator": estimator.name,
+        "logging_policy": estimator.nuisances.propensities.source,
+        **data.arguments,
+        "features": settings.transformers and list(map(describe_source, settings.transformers)),
+        "outcome_model": describe_source(settings.outcome_model),
+        "folds": int(settings.folds),
+        "confidence": settings.confidence,
+        "clip": None if settings.clip is None else float(settings.clip),
+        "solver": " ".join(repr(settings.solver).split()),
+        "seed": int(settings.seed),
+        "version": __version__,
+    }

@@ -1,0 +1,142 @@
+"""The policy that `learn` returns."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from kcmc_jax.analysis.estimands.policies import Policy
+from kcmc_jax.analysis.reporting.report import Report
+from kcmc_jax.policy_learning import storage
+from kcmc_jax.policy_learning.network_policy import NetworkPolicy
+from kcmc_jax.tables.arms import Arms
+from kcmc_jax.tables.table import Table
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class LearnedPolicy(Policy):
+    """A policy for new tables and for `analyze`, with its bound on rows it never saw.
+
+    Attributes:
+        lower, lower_ci: the held-out lower bound, and the lower end of its two-sided interval. With
+            a baseline they bound the gain over it, and are 0 if the baseline was kept.
+        improved: whether the learned rule beat the baseline; None without one. If it is False,
+            this policy is the baseline.
+        arms: the sorted labels of the K arms; None for a continuous action.
+        history: the training bound at each step. It is optimistic.
+        warnings: what puts the result in doubt.
+        settings: the arguments, the seed and the package's version.
+        report: the analysis of the learned rule on the held-out rows. It is not saved, and is also
+            None if those rows cannot tell the rule from the baseline.
+    """
+
+    lower: float
+    lower_ci: float
+    improved: bool | None
+    arms: tuple[Any, ...] | None
+    history: Float[np.ndarray, " steps"]
+    warnings: tuple[str, ...]
+    settings: dict[str, Any]
+    report: Report | None
+    _acting: Policy
+    _summary: str
+
+    def predict_proba(self, data: Any) -> Float[np.ndarray, "n K"]:
+        """The probability of each of the `arms` on each row of a table."""
+        if self.arms is None:
+            raise ValueError("A continuous action has no arms. `predict` gives its mean.")
+        return self._probabilities(Table(data), Arms(self.arms))
+
+    def predict(self, data: Any) -> np.ndarray:
+        """The likeliest arm, or the mean of a continuous action, on each row of a table.
+
+        The bounds are those of the random policy, which draws each action with its probability.
+        """
+        if self.arms is None:
+            return self._normal(Table(data))[0]
+        return np.array(self.arms)[self.predict_proba(data).argmax(axis=1)]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the policy and its encoders as JSON, which every later release will `load`."""
+        content = {
+            "policy": storage.policy_to_json(self._acting),
+            "arms": self.arms,
+            "improved": self.improved,
+            "lower": _to_json(self.lower),
+            "lower_ci": _to_json(self.lower_ci),
+            "summary": self._summary,
+            "warnings": self.warnings,
+            "settings": self.settings,
+            "history": self.history.tolist(),
+        }
+        storage.write_document(path, content)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a policy that `save` wrote. The file holds only data, and no code is run."""
+        saved = storage.read_document(path)
+        try:
+            arms = None if saved["arms"] is None else tuple(saved["arms"])
+            acting = storage.policy_from_json(saved["policy"], arms)
+            if acting._continuous != (arms is None):
+                raise ValueError("its policy does not fit its arms")
+            return cls(
+                lower=_from_json(saved["lower"]),
+                lower_ci=_from_json(saved["lower_ci"]),
+                improved=saved["improved"],
+                arms=arms,
+                history=np.array(saved["history"], np.float64),
+                warnings=tuple(saved["warnings"]),
+                settings=dict(saved["settings"]),
+                report=None,
+                _acting=acting,
+                _summary=str(saved["summary"]),
+            )
+        except (LookupError, TypeError, ValueError) as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+            raise ValueError(f"The policy in {os.fspath(path)!r} is damaged: {cause}.") from error
+
+    @property
+    def _continuous(self) -> bool:
+        return self.arms is None
+
+    def _inputs(self) -> dict[str, Any]:
+        return self._acting._inputs()
+
+    def _choices(self, table: Table) -> Mapping[Any, np.ndarray]:
+        return self._acting._choices(table)
+
+    def _normal(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+        return self._acting._normal(table)
+
+    def __repr__(self) -> str:
+        # One short line, because reports quote it.
+        acting = self._acting
+        if not isinstance(acting, NetworkPolicy):
+            return f"LearnedPolicy(kept {acting!r})"
+        names = [repr(name) for name in acting.encoder.names]
+        return (
+            f"LearnedPolicy(on {', '.join(names[:6]) or 'no column'}{', ...' * (len(names) > 6)})"
+        )
+
+    def __str__(self) -> str:
+        return "\n".join([self._summary, *(f"Warning: {warning}" for warning in self.warnings)])
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+
+def acting_policy(policy: Policy) -> Policy:
+    """The policy that makes the choices, without the record of how it was learned."""
+    return policy._acting if isinstance(policy, LearnedPolicy) else policy
+
+
+def _to_json(bound: float) -> float | None:
+    return bound if np.isfinite(bound) else None
+
+
+def _from_json(bound: float | None) -> float:
+    return -np.inf if bound is None else float(bound)

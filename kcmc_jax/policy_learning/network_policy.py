@@ -1,0 +1,72 @@
+"""A policy class of the core, reading its covariates from a table."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from kcmc_jax.analysis.estimands.policies import Policy
+from kcmc_jax.policy_optimization import GaussianPolicy, LogisticPolicy, SoftmaxPolicy
+from kcmc_jax.policy_optimization.policies import ParametricPolicy
+from kcmc_jax.tables.columns import Label
+from kcmc_jax.tables.encoder import Encoder
+from kcmc_jax.tables.table import Table
+
+
+def blank_network(
+    covariates: int, arms: tuple[Label, ...] | None, std: Any, hidden: Any, seed: int = 0
+) -> ParametricPolicy:
+    """The untrained policy class that suits the action."""
+    if arms is None:
+        return GaussianPolicy(covariates, std, hidden=hidden, seed=seed)
+    if len(arms) == 2:
+        return LogisticPolicy(covariates, hidden=hidden, seed=seed)
+    return SoftmaxPolicy(covariates, len(arms), hidden=hidden, seed=seed)
+
+
+def network_of(
+    weights: Any, biases: Any, arms: tuple[Label, ...] | None, std: Any
+) -> ParametricPolicy:
+    """The policy class that suits the action, with these layers."""
+    blank = blank_network(len(weights[0]), arms, std, [len(bias) for bias in biases[:-1]])
+    layers = tuple(weights), tuple(biases)
+    if jax.tree.map(np.shape, layers) != jax.tree.map(np.shape, (blank.weights, blank.biases)):
+        raise ValueError("the layers' shapes do not fit each other and the action")
+    return eqx.tree_at(lambda network: (network.weights, network.biases), blank, layers)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class NetworkPolicy(Policy):
+    """A network on encoded covariates, whose actions 0, 1, … are the `arms`."""
+
+    encoder: Encoder
+    arms: tuple[Label, ...] | None  # None for a continuous action
+    network: ParametricPolicy  # with NumPy's float64 leaves, which no setting of JAX can round
+
+    @property
+    def _continuous(self) -> bool:
+        return self.arms is None
+
+    def _inputs(self) -> dict[str, Any]:
+        # Any other kind of name would be taken for a number; the encoder checks those columns.
+        return {f"column {name!r}": name for name in self.encoder.names if isinstance(name, str)}
+
+    def _choices(self, table: Table) -> Mapping[Any, np.ndarray]:
+        chances = self._predict(table)
+        columns = (1 - chances, chances) if chances.ndim == 1 else chances.T
+        return dict(zip(self.arms or (), columns, strict=True))
+
+    def _normal(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+        assert isinstance(self.network, GaussianPolicy)
+        return self._predict(table), np.full(len(table), self.network.std)
+
+    def _predict(self, table: Table) -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.array(self.network.predict(self.encoder.transform(table)))
+
+    def __repr__(self) -> str:
+        kind = "network" if len(self.network.weights) > 1 else "linear"
+        return f"<a learned {kind} rule>"

@@ -1,0 +1,163 @@
+"""The objective of `learn`, and its ascent on the training rows.
+
+Plain inverse weighting would reward a policy for seeking out rows of small p, and its choice would
+change when a constant is added to the outcome. So the weights carry only what a prediction of the
+outcome leaves, and the value of the prediction itself, which no confounding can move, is added.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from kcmc_jax.analysis.data import Data, DiscreteData
+from kcmc_jax.analysis.estimands import Functional, Policy, check_logged
+from kcmc_jax.analysis.estimation.basis import constant_basis, given_basis
+from kcmc_jax.analysis.estimation.scores import ESTIMATORS, balancing_quantile
+from kcmc_jax.analysis.nuisance.fit import fit_nuisances
+from kcmc_jax.analysis.nuisance.folds import make_folds
+from kcmc_jax.analysis.nuisance.outcome import Predictions, predict_outcome
+from kcmc_jax.analysis.settings import Settings
+from kcmc_jax.features import build_basis
+from kcmc_jax.models import Model
+from kcmc_jax.policy_learning.network_policy import NetworkPolicy, blank_network, network_of
+from kcmc_jax.policy_optimization.ascent import Ascent
+from kcmc_jax.policy_optimization.objective import Objective, Parameters
+from kcmc_jax.policy_optimization.policies import ParametricPolicy
+from kcmc_jax.problem import Problem, first_failure
+from kcmc_jax.tables.arms import Arms
+from kcmc_jax.tables.encoder import Encoder
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trained:
+    """What an ascent found."""
+
+    policy: NetworkPolicy
+    history: np.ndarray  # the training bound at each step, in the outcome's unit
+    failure: str | None  # why a solve did not converge
+
+
+@dataclass(frozen=True, kw_only=True)
+class Training:
+    """All that the ascents at different levels share. Outcomes are in standard units."""
+
+    data: Data
+    logging_prob: np.ndarray
+    predictions: Predictions
+    expected: np.ndarray  # (n, K) the prediction under each arm; (n, 1) if the action is continuous
+    features: np.ndarray  # (n, k) the user's
+    baseline: Functional | None
+
+    @classmethod
+    def prepare(cls, data: Data, baseline: Policy | None, settings: Settings) -> Self:
+        """Fit the propensity and the outcome, on these rows alone."""
+        folds = make_folds(data, settings.folds, settings.seed)
+        basis = constant_basis(data, np.ones(len(data)))
+        features = given_basis(basis, data, settings.transformers or [], settings.seed).fixed
+        cross_fit, arms = (
+            ESTIMATORS[settings.estimator].doubly_robust,
+            np.ones(data.arm_count, bool),
+        )
+        nuisances = fit_nuisances(data, folds, settings, cross_fit=cross_fit, arms=arms)
+        assert nuisances.predictions is not None
+        expected = nuisances.predictions.mean
+        if not isinstance(data, DiscreteData):
+            # A prediction that ignores the action has the same value under every policy.
+            one_arm: dict[str, Any] = {"arms": Arms((data.treatment_name,)), "action": data.arm}
+            pooled = DiscreteData(**vars(data) | one_arm, propensity=None)
+            expected = predict_outcome(
+                pooled, arms, folds, settings.outcome_model, lambda: None
+            ).mean
+            features = np.column_stack([features, expected])
+        in_use = None
+        if baseline is not None:
+            (in_use,) = baseline._functionals(data)
+            check_logged(baseline, (in_use,), data)
+        return cls(
+            data=data,
+            logging_prob=nuisances.propensities.taken,
+            predictions=nuisances.predictions,
+            expected=expected,
+            features=features,
+            baseline=in_use,
+        )
+
+    def fit(
+        self, model: Model, encoder: Encoder, hidden: Any, std: Any, seed: int, ascent: Ascent
+    ) -> Trained:
+        """Climb the lower bound at one level."""
+        data, problem = self.data, self._problem(model)
+        x, arms = encoder.transform(data.table), data.labels
+        # A continuous action is learned in standard units, so that one learning rate suits all.
+        origin, unit = (0.0, 1.0) if arms else (data.action.mean(), data.action.std())
+        action = (data.action - origin) / unit
+        start = Parameters.split(blank_network(x.shape[1], arms, std and std / unit, hidden, seed))
+
+        def target_fn(network: ParametricPolicy) -> Array:
+            return network.prob(x, action) * data.subgroup / unit
+
+        known_fn = self._predicted_value(x) if arms else self._support_penalty(problem, target_fn)
+        relative = self.baseline is not None
+        objective = Objective.build(problem, target_fn, start, True, relative, known_fn)
+        learned = ascent.run([objective], model, start)
+
+        network = jax.tree.map(np.array, learned.params)
+        if arms is None:
+            weights = (*network.weights[:-1], unit * network.weights[-1])
+            biases = (*network.biases[:-1], origin + unit * network.biases[-1])
+            network = network_of(weights, biases, None, std)
+        center, scale = data.outcome_unit
+        history = scale * np.array(learned.history) / data.mean(data.subgroup)
+        history += 0.0 if relative else center + scale * self._common_value()
+        policy = NetworkPolicy(encoder, arms, network)
+        return Trained(policy=policy, history=history, failure=first_failure(learned.status))
+
+    def _problem(self, model: Model) -> Problem:
+        """The residual outcome, the policy in use, and a basis that lacks the factor π/p."""
+        data, p, rows = self.data, self.logging_prob, np.arange(len(self.data))
+        center, scale = data.outcome_unit
+        residual = (data.outcome - center) / scale - self.expected[rows, data.arm]
+        predicted = self.predictions.features(rows, data.arm, balancing_quantile(model, p))
+        basis = build_basis(np.column_stack([predicted, self.features]), data.arm, p, p)
+        in_use = np.zeros(len(data)) if self.baseline is None else self.baseline.target
+        return Problem(residual, p, in_use, basis, data.weight)
+
+    def _predicted_value(self, x: np.ndarray) -> Callable[[ParametricPolicy], Array]:
+        """The mean of Σₜ (π − π₀)·prediction."""
+        data = self.data
+        worth = self.expected * (data.weight * data.subgroup / len(data))[:, None]
+        in_use = 0.0 if self.baseline is None else self.baseline.by_arm
+
+        def value(network: ParametricPolicy) -> Array:
+            chances = network.predict(x)
+            by_arm = jnp.stack([1 - chances, chances], axis=1) if chances.ndim == 1 else chances
+            return jnp.sum((by_arm - in_use) * worth)
+
+        return value
+
+    def _support_penalty(
+        self, problem: Problem, target_fn: Callable[[ParametricPolicy], Array]
+    ) -> Callable[[ParametricPolicy], Array]:
+        """Value the mass of π that the weights miss, or invent, at the worst residual.
+
+        Otherwise a policy could flee to actions that were never logged, where nothing is lost.
+        """
+        members = jnp.asarray(self.data.subgroup)
+
+        def penalty(network: ParametricPolicy) -> Array:
+            excess = problem.mass @ (target_fn(network) / problem.logging_prob - members)
+            return -jnp.maximum(excess * problem.outcome.max(), excess * problem.outcome.min())
+
+        return penalty
+
+    def _common_value(self) -> float:
+        """The part of every policy's value that the objective leaves out."""
+        data = self.data
+        if isinstance(data, DiscreteData):
+            return 0.0
+        return data.mean(data.subgroup * self.expected[:, 0]) / data.mean(data.subgroup)

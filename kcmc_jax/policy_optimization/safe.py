@@ -1,0 +1,146 @@
+"""Safe improvement: leave the policy in use only for one that is better in the worst case."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from kcmc_jax.bounds import check_arguments
+from kcmc_jax.inference.intervals import interval, standard_error
+from kcmc_jax.loss import dual_loss
+from kcmc_jax.models import Model
+from kcmc_jax.policy_optimization.ascent import STEPS, Ascent
+from kcmc_jax.policy_optimization.objective import Objective, Parameters, TargetFn, read_held_out
+from kcmc_jax.policy_optimization.result import (
+    Learned,
+    along_path,
+    blank_unless,
+    warn_of_failure,
+)
+from kcmc_jax.problem import Problem, Status, Theta
+from kcmc_jax.solvers import Newton, Solver
+from kcmc_jax.support.checks import enforce, is_concrete, read_confidence
+from kcmc_jax.support.compiling import quick_jit
+
+
+class Improvement(eqx.Module):
+    """The result of `improve_policy`. On a path each array has one entry a level.
+
+    Attributes:
+        improved: whether the candidate beat the policy in use on the held-out rows.
+        target_prob: (n,) the policy to use, on the training rows: the candidate or else π₀.
+        lower, standard_error: the bound on the candidate's gain over π₀, on the held-out rows.
+        lower_ci: the lower end of its two-sided interval. `improved` means that it is above 0.
+        candidate: the `Learned` policy, whose `value` bounds that gain on the training rows.
+    """
+
+    improved: Bool[Array, ""]
+    target_prob: Float[Array, " n"]
+    lower: Float[Array, ""]
+    standard_error: Float[Array, ""]
+    lower_ci: Float[Array, ""]
+    candidate: Learned
+
+    @property
+    def params(self) -> PyTree:
+        """The parameters to switch to, or None to keep π₀; on a path or traced, NaN to keep it."""
+        if is_concrete(self.improved) and self.improved.ndim == 0 and not self.improved:
+            return None
+        return blank_unless(self.improved, self.candidate.params)
+
+    def __str__(self) -> str:
+        if not is_concrete(self.improved):
+            return repr(self)
+        columns = (x.ravel().tolist() for x in (self.improved, self.lower, self.lower_ci))
+        return "\n".join(
+            f"{'Switch to the learned policy' if improved else 'Keep the policy in use'}: on "
+            f"held-out rows the learned one gains at least {lower:.3g}, or {lower_ci:.3g} allowing "
+            "for sampling error."
+            for improved, lower, lower_ci in zip(*columns, strict=True)
+        )
+
+
+def improve_policy(
+    problem: Problem,
+    model: Model,
+    target_fn: TargetFn,
+    params: PyTree,
+    *,
+    held_out: tuple[Problem, TargetFn],
+    confidence: float = 0.95,
+    optimizer: Any = None,
+    steps: int = STEPS,
+    follow_policy: bool = False,
+    solver: Solver = Newton(),
+    progress: bool = True,
+) -> Improvement:
+    """Maximise the lower bound of π − π₀, and keep π₀ unless held-out rows confirm a gain.
+
+    π₀, the policy in use, is the `target_prob` of `problem` and of the held-out problem, whose
+    bases must hold the same features. A gain is confirmed when the two-sided interval of its
+    lower bound, at this `confidence`, lies above 0. The rest is as in `learn_policy`.
+
+    Example:
+        >>> from kcmc_jax import Tan
+        >>> action = jnp.array([0, 0, 1, 1])
+        >>> logs = Problem([3.0, 5.0, 1.0, 2.0], [0.5] * 4, 1.0 - action, jnp.eye(2)[action])
+        >>> def policy(z):
+        ...     return jax.nn.softmax(z)[action]
+        >>> result = improve_policy(logs, Tan(2), policy, jnp.zeros(2), held_out=(logs, policy))
+        >>> bool(result.improved), result.target_prob.tolist()
+        (False, [1.0, 1.0, 0.0, 0.0])
+    """
+    check_arguments(problem, model, solver)
+    confidence = read_confidence(confidence)
+    second, second_fn = read_held_out(held_out, model)
+    if second.basis.shape[1] != problem.basis.shape[1]:
+        raise ValueError(
+            f"The held-out basis has {second.basis.shape[1]} columns and the training basis "
+            f"{problem.basis.shape[1]}. Build both from the same features, with the same arms."
+        )
+    enforce(model._requirements(second.logging_prob))
+    start, name = Parameters.split(params), "The held-out `target_fn`"
+    training = Objective.build(problem, target_fn, start, follow_policy, True)
+    testing = Objective.build(second, second_fn, start, follow_policy, True, name=name)
+    ascent = Ascent(optimizer, steps, solver, progress)
+
+    def improve(model: Model) -> Improvement:
+        candidate = ascent.run([training], model, start)
+        free = eqx.filter(candidate.params, jax.tree.map(eqx.is_inexact_array_like, params))
+        target = testing.terms(free)[0]
+        if is_concrete(target) and not (finite := jnp.isfinite(target)).all():
+            raise ValueError(
+                f"{name} must return finite values at the learned parameters. {(~finite).sum()} "
+                f"of {len(finite)} fail; the first is at row {finite.argmin()}."
+            )
+        lower, error = _held_out_bound(testing, free, candidate.theta, model)
+        unreadable = jnp.isnan(lower) & ~jnp.isnan(candidate.value)
+        status = Status.where(unreadable, Status.bad_target_prob, candidate.status)
+        candidate = eqx.tree_at(lambda learned: learned.status, candidate, status)
+        lower_ci = interval(lower, error, confidence)[0]
+        improved = lower_ci > 0
+        chosen = jnp.where(improved, training.terms(free)[0], problem.target_prob)
+        return Improvement(improved, chosen, lower, error, lower_ci, candidate)
+
+    result = along_path(improve, model)
+    warn_of_failure(result.candidate)
+    return result
+
+
+@quick_jit
+def _held_out_bound(
+    testing: Objective, free: PyTree, theta: Theta, model: Model
+) -> tuple[Array, Array]:
+    """Return the bound and its standard error, at the training rows' θ.
+
+    Nothing is fitted to these rows, so their mean has no optimism, and any θ gives a valid bound.
+    """
+    problem = testing.problem_at(free, model)
+    mass = problem.mass
+    loss = jnp.where(mass > 0, dual_loss(theta, problem, model), 0)
+    mean, rows = mass @ loss, jnp.sum(mass > 0)
+    error = standard_error(loss, mass, None, unbiased=True)
+    # Without a box a held-out loss can be infinite, and a single row shows no spread.
+    return -mean, jnp.where(jnp.isinf(mean) | (rows == 1), jnp.inf, error)

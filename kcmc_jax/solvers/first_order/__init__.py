@@ -1,0 +1,1 @@
+"""Solvers that need only gradients of a smoothed dual loss."""

@@ -1,0 +1,1 @@
+"""Groundwork that every layer shares."""

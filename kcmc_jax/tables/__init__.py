@@ -1,0 +1,1 @@
+"""Users' tables of any library, read into checked arrays."""

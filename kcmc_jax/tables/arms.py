@@ -1,0 +1,70 @@
+"""The arms of a discrete treatment."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kcmc_jax.tables.columns import Column, Label, plain_label, read_column
+from kcmc_jax.tables.parsing import read_labels, refuse_twins, tidy
+from kcmc_jax.tables.size_limits import MAX_ARMS, check_size
+
+_CONTINUOUS = "For a continuous action, pass policy=Gaussian(mean, std)."
+
+
+@dataclass(frozen=True)
+class Arms:
+    """The logged labels, sorted, and the position of the one that they mark as treated."""
+
+    labels: tuple[Label, ...]
+    marked: int | None = None  # None unless there are two, and they have an order
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __str__(self) -> str:
+        return ", ".join(map(repr, self.labels[:12])) + (", ..." if len(self) > 12 else "")
+
+    def find(self, label: Any) -> int | None:
+        """The position of an arm, or None if it was never logged."""
+        wanted = plain_label(label)
+        if isinstance(wanted, str):
+            wanted = tidy(wanted)
+            if wanted not in self.labels:  # the arm "1" was read as the number 1
+                wanted = read_labels(read_column("an arm", [wanted])).distinct()[0][0]
+        return self.labels.index(wanted) if wanted in self.labels else None
+
+    def position(self, label: Any) -> int:
+        """The position of an arm to which a policy gives mass."""
+        found = self.find(label)
+        if found is None:
+            raise ValueError(
+                f"The policy gives mass to the action {plain_label(label)!r}, which was never "
+                f"logged, so the data say nothing of it. The logged arms are {self}."
+            )
+        return found
+
+
+def read_arms(column: Column) -> tuple[Arms, np.ndarray]:
+    """The arms of a treatment column with no missing values, and each row's arm."""
+    labels, codes = column.distinct()
+    if len(labels) > MAX_ARMS:
+        raise ValueError(
+            f"The treatment, {column.name}, has {len(labels):,} different values; the limit is "
+            f"{MAX_ARMS:,} arms. {_CONTINUOUS}"
+        )
+    if len(labels) < 2:
+        raise ValueError(
+            f"The treatment, {column.name}, is {labels[0]!r} on every row; it needs two arms."
+        )
+    check_size("The arms' probabilities", len(codes), len(labels), MAX_ARMS, "Merge rare arms.")
+    worded = any(isinstance(label, str) for label in labels)
+    if worded:
+        refuse_twins(f"The treatment, {column.name},", labels)
+        labels = [tidy(str(label)) for label in labels]
+    order = np.argsort(np.array(labels), kind="stable")
+    rank = np.argsort(order)
+    marked = None
+    if len(labels) == 2 and (column.ordered or not worded):
+        marked = int(rank[1]) if worded else 1
+    return Arms(tuple(labels[k] for k in order), marked), rank[codes]

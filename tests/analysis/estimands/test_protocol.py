@@ -1,0 +1,54 @@
+"""The protocol of an estimand, through the ATC and through one that the package does not have."""
+
+import numpy as np
+import pytest
+from scipy.special import expit
+
+import kcmc_jax as kcmc
+from kcmc_jax.analysis.estimands import Estimate
+from kcmc_jax.analysis.estimands.effects import Effect
+from tests.analysis.simulations import GRID, REACH
+from tests.analysis.tables import ends, quick, run, three_arms, two_arms
+
+DATA = two_arms()
+
+
+@pytest.mark.parametrize("estimator", ["augmented", "normalized", "plain"])
+def test_the_atc_is_minus_the_att_with_the_arms_swapped(estimator):
+    atc, att = (quick(DATA, estimator=estimator, policy=x) for x in (kcmc.ATC(), kcmc.ATT(0, 1)))
+    assert ends(atc) == pytest.approx(-ends(att)[::-1], abs=1e-7)
+    assert atc.estimand == "ATC on y of t = 1 (treated) against 0 (control)"
+
+
+def test_the_atc_against_its_closed_form():
+    report = run(two_arms(n=2000), policy=kcmc.ATC())
+    truth = np.average(1 + GRID[0] / 2, weights=expit(0.3 * GRID[1] - 0.6 * GRID[0]))
+    assert abs(report.lower[0] - (truth - REACH)) < 3 * report.lower_se[0]
+    assert abs(report.upper[0] - (truth + REACH)) < 3 * report.upper_se[0]
+
+
+def test_the_atc_among_three_arms_uses_its_own_two():
+    data, _ = three_arms()
+    report = quick(data, policy=kcmc.ATC("c", "a"))
+    assert report.arms == ("a", "c")
+    np.testing.assert_array_equal(report.rows, np.flatnonzero(data["t"] != "b"))
+
+
+def test_a_subgroup_without_controls_has_no_atc():
+    with pytest.raises(ValueError, match="no control row, so it has no ATC"):
+        quick(DATA, policy=kcmc.ATC(), subgroup=DATA["t"])
+
+
+class TwoMeans(Effect):
+    """The ATE from two functionals, the second taken at its other side."""
+
+    def _functionals(self, data):
+        return self._weighing(data, 1, 0), self._weighing(data, 0, 1)
+
+    def _estimate(self, data, score, sign):
+        return Estimate.ratio_of_means(data, score(0, sign) - score(1, -sign), data.subgroup)
+
+
+def test_an_estimand_of_two_functionals_needs_no_other_change():
+    ours, ate = (quick(DATA, estimator="augmented", policy=x) for x in (TwoMeans(), kcmc.ATE()))
+    assert ends(ours) == pytest.approx(ends(ate), abs=1e-6)
