@@ -119,7 +119,7 @@ def _loss(theta: Theta, problem: Problem, model: Model, sign: int) -> Float[Arra
 @quick_jit
 def _summary(losses: Array, problem: Problem, cluster: Clusters) -> tuple[Array, Array]:
     mean = problem.mass @ losses
-    error = standard_error(losses, problem.mass, cluster, unbiased=True)
+    error = standard_error(losses, problem.mass, cluster, unbiased=cluster is not None)
     return mean, jnp.where(jnp.isinf(mean), jnp.inf, error)
 
 
