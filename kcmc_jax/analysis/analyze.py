@@ -68,6 +68,7 @@ def analyze(
         solver: any of the core's solvers.
         progress: show a bar once the work has taken a few seconds.
 
+    >>> from kcmc_jax import Tan
     >>> from kcmc_jax.datasets import ConfoundedDesign
     >>> data = ConfoundedDesign().sample(1000)
     >>> report = analyze(data, "outcome", "treatment", ["x1", "x2"], model=Tan([1, 3]))

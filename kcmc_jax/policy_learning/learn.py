@@ -75,7 +75,7 @@ def learn(
         held_out: the share of the rows, or of the clusters, kept for the bound.
         optimizer, steps: as in `learn_policy`.
 
-    >>> from kcmc_jax import Always
+    >>> from kcmc_jax import Always, Tan
     >>> from kcmc_jax.datasets import ConfoundedDesign
     >>> data = ConfoundedDesign().sample(1000)
     >>> policy = learn(data, "outcome", "treatment", ["x1", "x2"], model=Tan(3), baseline=Always(0))

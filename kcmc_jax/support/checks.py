@@ -127,6 +127,6 @@ def check_optimizer(optimizer: object) -> None:
 
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(
-            "`optimizer` must be an optax optimiser such as optax.adam(0.01). "
+            "`optimizer` must be an optax optimiser such as optax.adam(0.1). "
             f"Got {optimizer!r:.60}."
         )

@@ -134,8 +134,8 @@ def test_the_seed_fixes_the_sample(design):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: BinaryDesign().sample(0), "n must be"),
-        (lambda: BinaryDesign().sample(1e3), "n must be an integer"),
+        (lambda: BinaryDesign().sample(0), "`n` must be"),
+        (lambda: BinaryDesign().sample(1e3), "`n` must be a whole number"),
         (lambda: BinaryDesign().sharp_bounds(0.5), "at least 1"),
         (lambda: ContinuousDesign().sharp_bounds([1, 2]), "one finite number"),
         (lambda: ConfoundedDesign(np.nan), "at least 1"),

@@ -71,7 +71,7 @@ def test_a_network_and_an_optimiser_of_ones_own_with_a_conjugate_on_a_half_line(
         (lambda y: {"inputs": np.column_stack([y**2, y])}, "Column 1 of `inputs` is the outcome"),
         (lambda y: {"held_out": 1.0}, "`held_out` must be a share"),
         (lambda y: {"held_out": np.arange(N) % 2}, "`held_out` must be a share"),
-        (lambda y: {"held_out": np.arange(N) < 3}, "3 to judge by"),
+        (lambda y: {"held_out": np.arange(N) < 3}, "3 to evaluate on"),
         (lambda y: {"model": kcmc.Tan([2, 3])}, "one level"),
         (lambda y: {"model": kcmc.Box(np.zeros(N + 1), 2)}, "one for each"),
         (lambda y: {"network": np.sum}, "weights to train"),
