@@ -28,6 +28,7 @@ def analyze(
     features: Any = None,
     estimator: EstimatorName = "augmented",
     folds: int = 5,
+    repeats: int | None = None,
     confidence: float = 0.95,
     sample_weight: Any = None,
     cluster: Any = None,
@@ -51,12 +52,14 @@ def analyze(
             returns, or `a - b`.
         model: `Tan([1, 1.5, 2, 3])` by default, and `LikelihoodRatio` for a continuous action.
         propensity: (n, K) in the order of the sorted arms, (n,) for the treated of two arms, or a
-            scikit-learn model to fit out of fold. Left out, a logistic model is fitted.
+            scikit-learn model to fit out of fold. Left out, it is fitted: flexibly for
+            `augmented`, and by a linear logit for the other estimators.
         logging_prob: instead, the probability or density of the action that was taken.
         features: a transformer such as `Linear()`, a list of them, or `()` for constants alone.
             Left out, the basis is built from the data.
         estimator: "augmented", "normalized" or "plain".
         folds, seed: the split of the rows for everything fitted out of fold.
+        repeats: how many splits `augmented` averages over; by default fewer as the rows grow.
         confidence: that of the intervals.
         sample_weight: sampling weights; only their ratios matter.
         cluster: labels of groups of rows that are not independent.
@@ -79,6 +82,7 @@ def analyze(
         features=features,
         estimator=estimator,
         folds=folds,
+        repeats=repeats,
         confidence=confidence,
         seed=seed,
         outcome_model=outcome_model,

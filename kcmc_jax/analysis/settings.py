@@ -17,6 +17,7 @@ class Settings:
     features: Any = None
     estimator: EstimatorName = "augmented"
     folds: int = 5
+    repeats: int | None = None
     confidence: float = 0.95
     seed: int = 0
     outcome_model: Any = None
@@ -32,6 +33,8 @@ class Settings:
         names = get_args(EstimatorName)
         require(self.estimator in names, "estimator", f"one of {names}")
         check_count("folds", self.folds, least=2)
+        if self.repeats is not None:
+            check_count("repeats", self.repeats)
         object.__setattr__(self, "confidence", float(read_confidence(self.confidence)))
         check_count("seed", self.seed, least=0)
         require(self.seed < 2**32, "seed", "an integer from 0 to 2**32 - 1")

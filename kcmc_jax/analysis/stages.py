@@ -1,5 +1,6 @@
 """The stages of an analysis in their order, from checked data to a report."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +11,8 @@ from kcmc_jax.analysis.estimands import Estimand, check_logged
 from kcmc_jax.analysis.estimation.basis import constant_basis, default_basis, given_basis
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.scores import ESTIMATORS, Estimator, Normalized
-from kcmc_jax.analysis.nuisance.fit import fit_nuisances, fitting_context
-from kcmc_jax.analysis.nuisance.folds import make_folds
+from kcmc_jax.analysis.nuisance.fit import Nuisances, fit_nuisances, fitting_context
+from kcmc_jax.analysis.nuisance.folds import default_repeats, make_splits
 from kcmc_jax.analysis.reporting.report import Report, summarize
 from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.models import Box, Model, Tan
@@ -33,9 +34,9 @@ def run_stages(data: Data, estimand: Estimand, model: Model | None, settings: Se
         model = data.default_model(_LEVELS) if model is None else model
         check_model(data, model)
         model = on_rows(data, model)
-        estimators = _fit_estimators(data, estimand, kind, settings, bar.update)
+        nuisances, estimators = _fit(data, estimand, kind, settings, bar.update)
         curve = Curve(
-            data=estimators[0].data,
+            nuisances=nuisances,
             estimand=estimand,
             estimators=estimators,
             model=model,
@@ -66,45 +67,41 @@ def on_rows(data: Data, model: Model) -> Model:
     return box if model.divergence is None else box & model.divergence
 
 
-def _fit_estimators(
+def _fit(
     data: Data,
     estimand: Estimand,
     kind: type[Estimator],
     settings: Settings,
     tick: Callable[[], Any],
-) -> tuple[Estimator, ...]:
+) -> tuple[Nuisances, tuple[tuple[Estimator, ...], ...]]:
     """Fit what all levels share, after the checks that cost nothing."""
     functionals = estimand._functionals(data)
     check_logged(estimand, functionals, data)
-    folds = make_folds(data, settings.folds, settings.seed)
+    repeats = (settings.repeats or default_repeats(data)) if kind.doubly_robust else 1
+    if repeats != (settings.repeats or repeats):
+        data = data.noting(f"repeats is not used: the {kind.name} estimator has one split.")
+    splits = make_splits(data, settings.folds, settings.seed, repeats)
     bases = [constant_basis(data, functional.target) for functional in functionals]
     arms = np.any([functional.arms_used for functional in functionals], axis=0)
     if settings.transformers is not None:
         bases = [given_basis(basis, data, settings.transformers, settings.seed) for basis in bases]
-    predicts = kind.doubly_robust or settings.transformers is None
-    if not predicts and settings.outcome_model is not None:
-        data = data.noting("outcome_model is not used: it serves augmented and the default basis.")
     nuisances = fit_nuisances(
-        data,
-        folds,
-        settings,
-        cross_fit=kind.doubly_robust,
-        arms=arms if predicts else None,
-        tick=tick,
+        data, splits, settings, doubly_robust=kind.doubly_robust, arms=arms, tick=tick
     )
     estimators = []
     for functional, basis in zip(functionals, bases, strict=True):
         if settings.transformers is None:
-            basis = default_basis(basis, nuisances, functional.target, tick)
+            basis = default_basis(basis, data, nuisances.repeats[0], functional.target, tick)
+        shared = functools.partial(kind, data=data, functional=functional, solver=settings.solver)
         estimators.append(
-            kind(functional=functional, nuisances=nuisances, basis=basis, solver=settings.solver)
+            tuple(shared(repeat=x, basis=basis.on(x.predictions)) for x in nuisances.repeats)
         )
-    return tuple(estimators)
+    return nuisances, tuple(estimators)
 
 
 def _record(curve: Curve, settings: Settings) -> dict[str, Any]:
     """The settings as plain JSON."""
-    data, estimator = curve.data, curve.estimators[0]
+    data = curve.data
     treated, control = curve.estimand._compared(data)
     return {
         "outcome": data.outcome_name,
@@ -114,12 +111,13 @@ def _record(curve: Curve, settings: Settings) -> dict[str, Any]:
         "treated": treated,
         "control": control,
         "model": repr(curve.model),
-        "estimator": estimator.name,
-        "logging_policy": estimator.nuisances.propensities.source,
+        "estimator": curve.first.name,
+        "logging_policy": curve.nuisances.source,
         **data.arguments,
         "features": settings.transformers and list(map(describe_source, settings.transformers)),
         "outcome_model": describe_source(settings.outcome_model),
         "folds": int(settings.folds),
+        "repeats": len(curve.nuisances.repeats),
         "confidence": settings.confidence,
         "clip": None if settings.clip is None else float(settings.clip),
         "solver": " ".join(repr(settings.solver).split()),

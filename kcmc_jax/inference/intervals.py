@@ -35,6 +35,12 @@ def degrees_of_freedom(scores: Any, mass: Any, cluster: Any) -> Any:
     return 2 / xp.maximum(variance, 2 / (units - 1))
 
 
+def effective_size(weights: np.ndarray) -> float:
+    """Return Kish's effective sample size."""
+    relative = weights / weights.max()
+    return float(relative.sum() ** 2 / (relative @ relative))
+
+
 def interval(center: Any, error: Any, confidence: Any, freedom: Any = np.inf) -> tuple[Any, Any]:
     """Return the two-sided interval by Student's t, which with infinite `freedom` is the normal."""
     tail = (1 - confidence) / 2

@@ -6,7 +6,7 @@ outcome leaves, and the value of the prediction itself, which no confounding can
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
@@ -19,8 +19,9 @@ from kcmc_jax.analysis.estimands import Functional, Policy, check_logged
 from kcmc_jax.analysis.estimation.basis import constant_basis, given_basis
 from kcmc_jax.analysis.estimation.scores import ESTIMATORS, balancing_quantile
 from kcmc_jax.analysis.nuisance.fit import fit_nuisances
-from kcmc_jax.analysis.nuisance.folds import make_folds
-from kcmc_jax.analysis.nuisance.outcome import Predictions, predict_outcome
+from kcmc_jax.analysis.nuisance.folds import make_splits
+from kcmc_jax.analysis.nuisance.outcome import Predictions, fit_outcome
+from kcmc_jax.analysis.nuisance.regressions import Regressions
 from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.features import build_basis
 from kcmc_jax.models import Model
@@ -56,23 +57,20 @@ class Training:
     @classmethod
     def prepare(cls, data: Data, baseline: Policy | None, settings: Settings) -> Self:
         """Fit the propensity and the outcome, on these rows alone."""
-        folds = make_folds(data, settings.folds, settings.seed)
+        splits = make_splits(data, settings.folds, settings.seed, repeats=1)
         basis = constant_basis(data, np.ones(len(data)))
         features = given_basis(basis, data, settings.transformers or [], settings.seed).fixed
-        cross_fit, arms = (
-            ESTIMATORS[settings.estimator].doubly_robust,
-            np.ones(data.arm_count, bool),
-        )
-        nuisances = fit_nuisances(data, folds, settings, cross_fit=cross_fit, arms=arms)
-        assert nuisances.predictions is not None
-        expected = nuisances.predictions.mean
+        robust, arms = ESTIMATORS[settings.estimator].doubly_robust, np.ones(data.arm_count, bool)
+        # The ascent always uses the outcome's predictions, whatever the user's features.
+        needing = replace(settings, features=None)
+        (fit,) = fit_nuisances(data, splits, needing, doubly_robust=robust, arms=arms).repeats
+        expected = fit.predictions.mean
         if not isinstance(data, DiscreteData):
             # A prediction that ignores the action has the same value under every policy.
             one_arm: dict[str, Any] = {"arms": Arms((data.treatment_name,)), "action": data.arm}
             pooled = DiscreteData(**vars(data) | one_arm, propensity=None)
-            expected = predict_outcome(
-                pooled, arms, folds, settings.outcome_model, lambda: None
-            ).mean
+            regressions = Regressions(pooled, pooled.predictors, splits)
+            expected = fit_outcome(regressions, arms, settings.outcome_model).predictions[0].mean
             features = np.column_stack([features, expected])
         in_use = None
         if baseline is not None:
@@ -80,8 +78,8 @@ class Training:
             check_logged(baseline, (in_use,), data)
         return cls(
             data=data,
-            logging_prob=nuisances.propensities.taken,
-            predictions=nuisances.predictions,
+            logging_prob=fit.logging_prob,
+            predictions=fit.predictions,
             expected=expected,
             features=features,
             baseline=in_use,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from scipy import stats
 from scipy.special import expit, logit
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.kernel_approximation import RBFSampler
@@ -89,7 +90,9 @@ def test_no_confounding_gives_the_estimate(estimator):
     for model in kcmc.Tan(1), kcmc.KL(0), kcmc.Tan(3) & kcmc.KL(0):
         report = run(DATA, model=model, estimator=estimator, features=(), propensity="p")
         assert report.lower == report.estimate == report.upper
-        assert report.upper_ci == pytest.approx(report.estimate + 1.959964 * report.standard_error)
+        assert report.upper_ci == pytest.approx(
+            report.estimate + stats.t.ppf(0.975, report.degrees_of_freedom) * report.standard_error
+        )
 
 
 @pytest.mark.parametrize("estimator", ["augmented", "normalized", "plain"])

@@ -56,6 +56,10 @@ class Estimand(abc.ABC):
         """Which rows it averages over."""
         return data.subgroup
 
+    def _weights(self, data: Data, ratios: list[np.ndarray]) -> np.ndarray:
+        """The signed weight that it puts on each row's outcome, from each functional's π/p."""
+        return ratios[0]
+
     def _restrict(self, data: Data) -> Data:
         """The rows that the analysis is to use."""
         return data

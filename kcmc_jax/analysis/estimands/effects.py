@@ -97,8 +97,15 @@ class EffectWithinArm(Effect):
         return (self._weighing(data, *weights),)
 
     def _estimate(self, data: Data, score: Score, sign: int) -> Estimate:
-        observed = data.subgroup * data.outcome * (1 if self._among == "treated" else -1)
-        return Estimate.ratio_of_means(data, observed + score(0, sign), self._population(data))
+        total = self._observed(data) * data.outcome + score(0, sign)
+        return Estimate.ratio_of_means(data, total, self._population(data))
+
+    def _weights(self, data: Data, ratios: list[np.ndarray]) -> np.ndarray:
+        return self._observed(data) + ratios[0]
+
+    def _observed(self, data: Data) -> np.ndarray:
+        """The weight of each row in E[Y]."""
+        return data.subgroup * (1.0 if self._among == "treated" else -1.0)
 
     def _population(self, data: Data) -> np.ndarray:
         assert isinstance(data, DiscreteData)

@@ -3,14 +3,8 @@
 import numpy as np
 
 from kcmc_jax.analysis.data import Data
-from kcmc_jax.analysis.nuisance.crossfit import Task
 from kcmc_jax.analysis.nuisance.folds import Folds
-from kcmc_jax.analysis.nuisance.learners import ridge
 from kcmc_jax.analysis.nuisance.outcome import Predictions
-
-# The regression below shrinks toward the mean over all arms with the weight of one row,
-# which decides only for arms that have hardly any.
-_PENALTY = np.ones(1)
 
 
 def augmentation(data: Data, p: np.ndarray, kappa: np.ndarray) -> np.ndarray:
@@ -42,6 +36,20 @@ def expected_shift(
             rows = np.flatnonzero(signs[:, arm] == sign)
             x, known = predictions.features(rows, arm, quantile), data.action[rows] == arm
             target, weight = shift[rows] - pooled, data.weight[rows]
-            task = Task(x=x, target=target, weight=weight, known=known, folds=folds.take(rows))
-            expected[rows, arm] = pooled + ridge(task, _PENALTY)[0]
+            expected[rows, arm] = pooled + _ridge(x, target, weight, known, folds.take(rows))
     return expected
+
+
+def _ridge(
+    x: np.ndarray, target: np.ndarray, weight: np.ndarray, known: np.ndarray, folds: Folds
+) -> np.ndarray:
+    """Out-of-fold predictions, shrunk toward 0 with the weight of one row.
+
+    That decides only for arms that have hardly any rows.
+    """
+    x, predictions = np.column_stack([np.ones(len(x)), x]), np.empty(len(x))
+    for train, test in folds.splits(known):
+        weighted = x[train].T * weight[train]
+        slopes = np.linalg.solve(weighted @ x[train] + np.eye(x.shape[1]), weighted @ target[train])
+        predictions[test] = x[test] @ slopes
+    return predictions

@@ -10,9 +10,9 @@ from scipy.sparse import issparse
 
 from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimation.dual_fit import solve_out_of_fold
-from kcmc_jax.analysis.nuisance.crossfit import fresh_copy, weighting
-from kcmc_jax.analysis.nuisance.fit import Nuisances
+from kcmc_jax.analysis.nuisance.fit import Repeat
 from kcmc_jax.analysis.nuisance.outcome import Predictions
+from kcmc_jax.analysis.nuisance.user_models import fresh_copy, weighting
 from kcmc_jax.features import KernelPCA, build_basis
 from kcmc_jax.problem import Problem
 from kcmc_jax.solvers import Newton
@@ -45,6 +45,10 @@ class Basis:
     @property
     def group_rows(self) -> np.ndarray:
         return np.bincount(self.group[self.group >= 0])
+
+    def on(self, predictions: Predictions) -> "Basis":
+        """The same choice of features, with the predictions of another repeat."""
+        return self if self.predictions is None else replace(self, predictions=predictions)
 
     def columns(
         self, p: np.ndarray, target: np.ndarray, quantile: float, constant: bool, rows: np.ndarray
@@ -94,12 +98,11 @@ def given_basis(basis: Basis, data: Data, transformers: list[Any], seed: int) ->
 
 
 def default_basis(
-    basis: Basis, nuisances: Nuisances, target: np.ndarray, tick: Callable[[], Any]
+    basis: Basis, data: Data, repeat: Repeat, target: np.ndarray, tick: Callable[[], Any]
 ) -> Basis:
     """Add predictions and then kernel features, as far as the held-out bounds gain by them."""
-    data, predictions, p = nuisances.data, nuisances.predictions, nuisances.propensities.taken
-    assert predictions is not None
-    fold, seed = nuisances.folds.of_row, nuisances.folds.seed
+    predictions, p = repeat.predictions, repeat.logging_prob
+    fold, seed = repeat.folds.of_row, repeat.folds.seed
     leading, groups = predictions.width, len(basis.widths)
     # Repeats within a cluster do not support more columns.
     units = np.unique((data.cluster * groups + basis.group)[basis.group >= 0])

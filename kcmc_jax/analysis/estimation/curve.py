@@ -11,6 +11,7 @@ from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimands import Estimand
 from kcmc_jax.analysis.estimation.estimates import Bound, estimate_bound
 from kcmc_jax.analysis.estimation.scores import Estimator, Scores
+from kcmc_jax.analysis.nuisance.fit import Nuisances
 from kcmc_jax.inference.intervals import interval
 from kcmc_jax.models import Model
 
@@ -22,13 +23,22 @@ _MOST_KEPT = 20_000_000
 class Curve:
     """An estimand under a model, solved on demand at any level of the model."""
 
-    data: Data
+    nuisances: Nuisances
     estimand: Estimand
-    estimators: tuple[Estimator, ...]  # one for each of the estimand's functionals
+    estimators: tuple[tuple[Estimator, ...], ...]  # for each functional, one for each repeat
     model: Model
     confidence: float
-    _scores: dict[tuple[int, float | None, int], Scores] = field(default_factory=dict)
+    _scores: dict[tuple[int, float | None, int], list[Scores]] = field(default_factory=dict)
     _bounds: dict[tuple[float | None, int], Bound] = field(default_factory=dict)
+
+    @property
+    def data(self) -> Data:
+        return self.nuisances.data
+
+    @property
+    def first(self) -> Estimator:
+        """The estimator of the first functional on the first repeat."""
+        return self.estimators[0][0]
 
     @property
     def parameter(self) -> str | None:
@@ -51,7 +61,7 @@ class Curve:
         """The values that the estimand can take, given the range of the outcome."""
         low, high = float(self.data.outcome.min()), float(self.data.outcome.max())
         is_rate = self.data.has_binary_outcome and (low, high) == (0, 1)
-        if self.estimators[0].equivariant or is_rate or low == high:
+        if self.first.equivariant or is_rate or low == high:
             return self.estimand._range(low, high)
         return self.estimand._range(-math.inf, math.inf)
 
@@ -64,17 +74,17 @@ class Curve:
             return ""
         return f" at {self.parameter} = " + ", ".join(f"{x:g}" for x in dict.fromkeys(levels))
 
-    def scores(self, functional: int, level: float | None, sign: int) -> Scores:
-        """The scores of one side of a functional's bound. Sign 0 is the estimate."""
+    def scores(self, functional: int, level: float | None, sign: int) -> list[Scores]:
+        """Each repeat's scores of one side of a functional's bound. Sign 0 is the estimate."""
         if (kept := self._scores.get((functional, level, sign))) is not None:
             return kept
-        estimator = self.estimators[functional]
         with jax.enable_x64(True):
-            scores = (
+            scores = [
                 estimator.score_bound(self.at(level), sign) if sign else estimator.score_estimate()
-            )
+                for estimator in self.estimators[functional]
+            ]
         is_reported = not sign or level in self.levels
-        if is_reported and (len(self._scores) + 1) * len(self.data) <= _MOST_KEPT:
+        if is_reported and (len(self._scores) + 1) * len(scores) * len(self.data) <= _MOST_KEPT:
             self._scores[functional, level, sign] = scores
         return scores
 
@@ -102,7 +112,7 @@ class Curve:
         """The outer end of the two-sided interval around one side."""
         raw = self.raw_bound(level, sign)
         center = self.bound(level, sign) - sign * raw.optimism
-        low, high = interval(center, raw.standard_error, self.confidence)
+        low, high = interval(center, raw.standard_error, self.confidence, raw.freedom)
         return float(np.clip(low if sign == 1 else high, *self._span(sign)))
 
     def _span(self, sign: int) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from kcmc_jax.analysis.estimands import Functional
 from kcmc_jax.analysis.estimation.augmentation import augmentation, expected_shift
 from kcmc_jax.analysis.estimation.basis import SELECTION_GAMMA, Basis
 from kcmc_jax.analysis.estimation.dual_fit import DualFit, solve_in_sample, solve_out_of_fold
-from kcmc_jax.analysis.nuisance.fit import Nuisances
+from kcmc_jax.analysis.nuisance.fit import Repeat
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem
 from kcmc_jax.solvers import Solver
@@ -41,8 +41,9 @@ class Estimator:
     # It does not depend on the outcome's origin, and can be held to the outcome's range.
     equivariant: ClassVar[bool] = False
 
+    data: Data
     functional: Functional
-    nuisances: Nuisances
+    repeat: Repeat
     basis: Basis
     solver: Solver
 
@@ -51,12 +52,8 @@ class Estimator:
         return True
 
     @property
-    def data(self) -> Data:
-        return self.nuisances.data
-
-    @property
     def logging_prob(self) -> np.ndarray:
-        return self.nuisances.propensities.taken
+        return self.repeat.logging_prob
 
     def score_estimate(self) -> Scores:
         """The scores of the value with no hidden confounding."""
@@ -103,7 +100,7 @@ class Estimator:
         if has_density or model.box is None:
             return fit, optimism
         # A held-out bound is too loose by as much as the bound in sample is too tight.
-        held_out = solve_out_of_fold(problem, model, self.solver, self.nuisances.folds.of_row)
+        held_out = solve_out_of_fold(problem, model, self.solver, self.repeat.folds.of_row)
         return fit, max(self.data.mean(fit.value - held_out.value) / 2, 0.0)
 
     def _outcome(self, sign: int) -> np.ndarray:
@@ -169,14 +166,13 @@ class Augmented(Estimator):
 
     def _solve(self, problem: Problem, model: Model) -> tuple[DualFit, float]:
         if model.box is not None:
-            return solve_out_of_fold(problem, model, self.solver, self.nuisances.folds.of_row), 0.0
+            return solve_out_of_fold(problem, model, self.solver, self.repeat.folds.of_row), 0.0
         # Without a box a held-out loss can be infinite.
         fit, optimism = super()._solve(problem, model)
         return replace(fit, value=fit.value - optimism), 0.0
 
     def _correction(self, sign: int, fit: DualFit | None) -> np.ndarray:
-        data, predictions, folds = self.data, self.nuisances.predictions, self.nuisances.folds
-        assert predictions is not None
+        data, predictions, folds = self.data, self.repeat.predictions, self.repeat.folds
         by_arm, target = self.functional.by_arm, self.functional.target
         expected = sign * predictions.mean
         if fit is not None:

@@ -1,6 +1,6 @@
 """The stage that fits the nuisance functions. It knows nothing of the estimand."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -9,52 +9,149 @@ import jax
 import numpy as np
 
 from kcmc_jax.analysis.data import Data
-from kcmc_jax.analysis.nuisance.crossfit import weighting
-from kcmc_jax.analysis.nuisance.folds import Folds
-from kcmc_jax.analysis.nuisance.outcome import Predictions, predict_outcome
-from kcmc_jax.analysis.nuisance.propensity import (
-    Propensities,
-    clipped,
-    fit_propensities,
-    given_propensities,
-)
+from kcmc_jax.analysis.nuisance.balancing import balance_arm, balancing_columns
+from kcmc_jax.analysis.nuisance.folds import Folds, check_arms_spread
+from kcmc_jax.analysis.nuisance.groups import numbered_groups
+from kcmc_jax.analysis.nuisance.learner import Learner
+from kcmc_jax.analysis.nuisance.misfit import Misfit, find_misfit
+from kcmc_jax.analysis.nuisance.outcome import OutcomeFit, Predictions, fit_outcome
+from kcmc_jax.analysis.nuisance.propensity import Propensities, PropensityFit, fit_propensities
+from kcmc_jax.analysis.nuisance.regressions import Regressions
+from kcmc_jax.analysis.nuisance.user_models import weighting
 from kcmc_jax.analysis.settings import Settings
 
 
 @dataclass(frozen=True, kw_only=True)
+class Repeat:
+    """The nuisance functions on one split of the rows, as an estimator uses them."""
+
+    folds: Folds
+    logging_prob: np.ndarray  # of the action taken, after any balancing and clipping
+    predictions: Predictions
+
+
+@dataclass(frozen=True, kw_only=True)
 class Nuisances:
-    """All that is fitted to the data on one split, whatever the sensitivity model."""
+    """All that is fitted to the data, whatever the estimand and the sensitivity model."""
 
     data: Data
-    folds: Folds
-    propensities: Propensities
-    predictions: Predictions | None
+    repeats: tuple[Repeat, ...]
+    propensities: Propensities  # before any balancing, averaged over the repeats
+    source: str
+    is_balanced: bool
+    learners: dict[str, tuple[Learner, ...]]
+    misfit: Misfit | None
     notes: tuple[str, ...]
 
 
 def fit_nuisances(
     data: Data,
-    folds: Folds,
+    splits: Sequence[Folds],
     settings: Settings,
     *,
-    cross_fit: bool,
-    arms: np.ndarray | None,
+    doubly_robust: bool,
+    arms: np.ndarray,
     tick: Callable[[], Any] = lambda: None,
 ) -> Nuisances:
-    """Fit the propensity unless it was given, and the outcome under the marked `arms`, if any."""
-    propensities = given_propensities(data) or fit_propensities(data, folds, cross_fit)
-    propensities = clipped(data, propensities, settings.clip)
-    tick()
-    predictions = None
-    if arms is not None:
-        predictions = predict_outcome(data, arms, folds, settings.outcome_model, tick)
+    """Fit the propensity unless it was given, and the outcome under the marked `arms` at least."""
+    on_covariates = on_predictors = Regressions(data, data.covariates, splits, tick)
+    if data.predictors is not data.covariates:
+        on_predictors = Regressions(data, data.predictors, splits, tick)
+    propensity, notes = fit_propensities(on_covariates, flexible=doubly_robust), []
+    if propensity.models:
+        check_arms_spread(data, splits[0], arms)
+    chances = [_floored(data, each.taken, settings.clip) for each in propensity.repeats]
+    # Otherwise the outcome is predicted for the diagnostics alone, and a quick fit will do.
+    is_needed = doubly_robust or settings.transformers is None
+    if not is_needed and settings.outcome_model is not None:
+        notes.append("outcome_model is not used: it serves augmented and the default basis.")
+    model = settings.outcome_model if is_needed else None
+    outcome = fit_outcome(on_predictors, arms, model, thorough=is_needed)
+    mean = _mean_fit(propensity.repeats)
+    unclipped = [each.taken for each in propensity.repeats]
+    if propensity.models:
+        unclipped = _balanced(on_covariates, propensity, outcome, chances, arms)
+        chances = [_floored(data, each, settings.clip) for each in unclipped]
+    if settings.clip is not None:
+        raised = np.min([mean.taken, *unclipped], axis=0) < settings.clip
+        counts = f"{raised.sum():,} of {len(data):,}"
+        notes.append(f"Clipped {counts} logging probabilities up to {settings.clip:g}.")
+    learners = {"propensity": propensity.learners, "outcome": outcome.learners * is_needed}
     return Nuisances(
         data=data,
-        folds=folds,
-        propensities=propensities,
-        predictions=predictions,
-        notes=(*propensities.notes, *_unweighted_fits(data, settings)),
+        repeats=tuple(
+            Repeat(folds=folds, logging_prob=p, predictions=predictions)
+            for folds, p, predictions in zip(splits, chances, outcome.predictions, strict=True)
+        ),
+        propensities=Propensities(
+            taken=_floored(data, mean.taken, settings.clip), by_arm=mean.by_arm
+        ),
+        source=propensity.source,
+        is_balanced=bool(propensity.models),
+        learners={name: found for name, found in learners.items() if found},
+        misfit=None if propensity.models else find_misfit(on_covariates, mean, arms),
+        notes=(
+            *notes,
+            *_group_notes(data, on_covariates.clustered),
+            *_unweighted_fits(data, settings),
+        ),
     )
+
+
+def _floored(data: Data, taken: np.ndarray, floor: float | None) -> np.ndarray:
+    """Raise the probabilities of the actions taken to `floor`; without one, refuse a 0."""
+    if floor is not None:
+        return np.maximum(taken, floor)
+    data.table.refuse(
+        ~(taken > 0),
+        "The fitted propensity must be above 0 for the action that was taken",
+        taken,
+        "Use a smoother model, or set a floor such as clip=0.01.",
+    )
+    return taken
+
+
+def _mean_fit(repeats: list[Propensities]) -> Propensities:
+    first = repeats[0]
+    if all(each.by_arm is first.by_arm for each in repeats):
+        return first
+    taken, by_arm = (np.mean([vars(x)[name] for x in repeats], 0) for name in ("taken", "by_arm"))
+    return Propensities(taken=taken, by_arm=by_arm)
+
+
+def _balanced(
+    regressions: Regressions,
+    propensity: PropensityFit,
+    outcome: OutcomeFit,
+    chances: list[np.ndarray],
+    arms: np.ndarray,
+) -> list[np.ndarray]:
+    data, balanced = regressions.data, [each.copy() for each in chances]
+    y = (data.outcome - data.outcome_unit[0]) / data.outcome_unit[1]
+    for arm in np.flatnonzero(arms):
+        columns = balancing_columns(regressions, outcome.model, propensity.models[arm])
+        inside = data.action == arm
+        for taken, predictions in zip(balanced, outcome.predictions, strict=True):
+            # The prediction itself holds what only trees or a user's model found.
+            mean = predictions.mean[:, [arm]]
+            noise = max(np.std((y - mean[:, 0])[inside]), 0.1)
+            taken[inside] = balance_arm(data, int(arm), taken[inside], [columns, mean / noise])
+    regressions.tick()
+    return balanced
+
+
+def _group_notes(data: Data, clustered: Data) -> Iterator[str]:
+    if copies := data.cluster.max() - clustered.cluster.max():
+        yield (
+            f"{copies:,} rows repeat another exactly. They share its fold, but the standard errors "
+            "count them as independent; pass cluster= if they are not."
+        )
+    for column in numbered_groups(data):
+        name = data.encoder.names[data.encoder.owners[column]]
+        yield (
+            f"The numbers in {name!r} name groups within the clusters, so the default learners "
+            "also read them as categories."
+        )
 
 
 def _unweighted_fits(data: Data, settings: Settings) -> Iterator[str]:

@@ -5,7 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kcmc_jax.analysis.data.base import Data, by_appearance
+from kcmc_jax.analysis.nuisance.groups import fold_units
 from kcmc_jax.inference.cross_validation import assign_folds
+
+# The most rows for each default number of repeats.
+_REPEATS = ((2_500, 3), (10_000, 2))
 
 
 @dataclass(frozen=True)
@@ -22,12 +26,50 @@ class Folds:
     def take(self, rows: np.ndarray) -> "Folds":
         return replace(self, of_row=self.of_row[rows])
 
+    def splits(self, known: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each fold, the `known` rows outside it, and all rows in it."""
+        held_out = (self.of_row == fold for fold in range(self.count))
+        return [(np.flatnonzero(known & ~rows), np.flatnonzero(rows)) for rows in held_out]
 
-def make_folds(data: Data, count: int, seed: int) -> Folds:
-    """Draw `count` folds. Clusters stay whole, and each arm is dealt evenly over the folds."""
-    _, first_rows = np.unique(data.cluster, return_index=True)
-    if len(first_rows) < count:
-        units = "rows" if len(first_rows) == len(data) else "clusters"
-        raise ValueError(f"folds is {count}, but there are only {len(first_rows)} {units}.")
-    draw = np.random.default_rng(seed).random(len(first_rows))
-    return Folds(assign_folds(draw, count, by_appearance(data.arm)[first_rows])[data.cluster], seed)
+    def means(self, values: np.ndarray, weight: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """The mean of the known values outside each row's fold, or of all where none is known."""
+        means = np.full(len(values), np.average(values, weights=weight))
+        for train, test in self.splits(known):
+            if len(train):
+                means[test] = np.average(values[train], weights=weight[train])
+        return means
+
+
+def make_folds(
+    data: Data, count: int, seed: int, units: np.ndarray | None = None, repeat: int = 0
+) -> Folds:
+    """Draw `count` folds. Units, by default the clusters, stay whole, and arms are dealt evenly."""
+    if (clusters := data.cluster.max() + 1) < count:
+        name = "rows" if clusters == len(data) else "clusters"
+        raise ValueError(f"folds is {count}, but there are only {clusters} {name}.")
+    units = data.cluster if units is None else units
+    _, first_rows = np.unique(units, return_index=True)
+    draw = np.random.default_rng([seed, 3, repeat] if repeat else seed).random(len(first_rows))
+    return Folds(assign_folds(draw, count, by_appearance(data.arm)[first_rows])[units], seed)
+
+
+def make_splits(data: Data, count: int, seed: int, repeats: int) -> list[Folds]:
+    """Draw the folds of each repeat of the cross-fitting."""
+    units = fold_units(data)
+    return [make_folds(data, count, seed, units, repeat) for repeat in range(repeats)]
+
+
+def default_repeats(data: Data) -> int:
+    """Enough repeats that the split moves a result by a small part of its standard error."""
+    return next((repeats for most, repeats in _REPEATS if len(data) <= most), 1)
+
+
+def check_arms_spread(data: Data, folds: Folds, arms: np.ndarray) -> None:
+    """Refuse a marked arm whose rows all lie in one fold."""
+    for arm, label in enumerate(data.labels or ()):
+        if arms[arm] and np.ptp(folds.of_row[data.action == arm]) == 0:
+            raise ValueError(
+                f"The arm {label!r} has {np.sum(data.action == arm)} row(s), all in one fold, so "
+                "its propensity cannot be fitted out of fold. Merge or drop that arm, or pass "
+                "propensity or logging_prob."
+            )

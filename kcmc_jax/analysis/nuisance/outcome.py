@@ -1,18 +1,18 @@
 """Out-of-fold predictions of the outcome under each arm."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
-from kcmc_jax.analysis.data import ContinuousData, Data
-from kcmc_jax.analysis.nuisance.crossfit import Task
-from kcmc_jax.analysis.nuisance.folds import Folds
-from kcmc_jax.analysis.nuisance.learners import Regressor, fold_means, is_learnable
+from kcmc_jax.analysis.data import Data
+from kcmc_jax.analysis.nuisance import user_models
+from kcmc_jax.analysis.nuisance.learner import Learner
+from kcmc_jax.analysis.nuisance.regressions import Regressions
+from kcmc_jax.analysis.nuisance.ridge import Ridge
+from kcmc_jax.tables.table import describe_source
 
-# More rows of one arm than this would cost the default model time and gain the bounds nothing.
-_MOST_ROWS = 100_000
 # A step rises over this much of a probability, so that bounds stay continuous in the level.
 _RAMP = 0.02
 
@@ -40,54 +40,80 @@ class Predictions:
         return np.column_stack([self.mean[rows, arm], *steps])
 
 
-def predict_outcome(
-    data: Data, used: np.ndarray, folds: Folds, model: Any, tick: Callable[[], Any]
-) -> Predictions:
-    """Fit one model for each arm that is `used`: the user's `model`, or the default."""
+@dataclass(frozen=True, kw_only=True)
+class OutcomeFit:
+    """The predictions of each repeat, and how the mean was fitted."""
+
+    predictions: list[Predictions]
+    learners: tuple[Learner, ...]
+    model: Ridge | None  # the default learner's terms
+
+
+def fit_outcome(
+    regressions: Regressions, used: np.ndarray, model: Any, thorough: bool = True
+) -> OutcomeFit:
+    """Fit the user's `model` in each arm that is `used`, or the default to all arms at once.
+
+    Unless it is `thorough`, it tries no trees and leaves the spread at 0.
+    """
+    data, binary = regressions.data, regressions.data.has_binary_outcome
     center, scale = data.outcome_unit
-    y, low, span = data.outcome, data.outcome.min(), np.ptp(data.outcome)
-    binary = data.has_binary_outcome
-    # The default learners see the same numbers whatever the outcome's origin and unit.
-    origin, unit = (low, span) if binary else (center, scale)
-    x = data.predictors
-    if isinstance(data, ContinuousData) and model is None:
-        x = np.column_stack([x, x[:, :1] * x])  # the effect of a dose depends on who gets it
-    regressor = Regressor.prepare(data.predictors, folds.seed)
-    mean, spread = np.zeros((2, len(data), len(used)))
-    for arm in np.flatnonzero(used):
-        task = Task(
-            x=x, target=(y - origin) / unit, weight=data.weight, known=data.arm == arm, folds=folds
-        )
-        sample = _subsampled(task)
-        if model is None:
-            mean[:, arm] = regressor.predict(sample, binary)
-        else:
-            mean[:, arm] = (_predict_with(model, replace(task, target=y), data) - origin) / unit
-        if not binary:
-            spread[:, arm] = regressor.predict(
-                replace(sample, target=np.abs(task.target - mean[:, arm]))
-            )
-        tick()
-    if not binary:
-        return Predictions(mean, spread, None)
-    rate = np.clip(mean, 0, 1)
-    return Predictions((low + span * rate - center) / scale, None, rate)
-
-
-def _subsampled(task: Task) -> Task:
-    draw = np.random.default_rng([task.folds.seed, 1]).random(len(task.known))
-    return replace(task, known=task.known & (draw * task.known.sum() < _MOST_ROWS))
-
-
-def _predict_with(model: Any, task: Task, data: Data) -> np.ndarray:
-    if not is_learnable(task):
-        return fold_means(task)
-    if hasattr(model, "predict_proba"):
-        values, classes = np.unique(task.target, return_inverse=True)
-        task = replace(task, target=classes)
-        path = task.path(model, lambda fit, x: fit.predict_proba(x) @ values[fit.classes_])
+    # The default learner sees the same numbers whatever the outcome's origin and unit.
+    origin, unit = (data.outcome.min(), np.ptp(data.outcome)) if binary else (center, scale)
+    y, rows = (data.outcome - origin) / unit, np.arange(len(data))
+    if model is None:
+        means, learners, terms = _regress(regressions, y, binary, boost=thorough)
     else:
-        path = task.path(model, lambda fit, x: np.ravel(fit.predict(x)))
-    predictions = next(path)
-    data.table.refuse(~np.isfinite(predictions), "outcome_model must predict finite values")
-    return predictions
+        means = [(x - origin) / unit for x in _predict_with(model, regressions, used)]
+        loss = np.mean([_held_out_loss(data, y, x, used, binary) for x in means])
+        learners, terms = (Learner(str(describe_source(model)), float(loss), 1.0),), None
+    if binary:
+        rates = [np.clip(mean, 0, 1) for mean in means]
+        found = [Predictions((origin + unit * x - center) / scale, None, x) for x in rates]
+        return OutcomeFit(predictions=found, learners=learners, model=terms)
+    spreads = [np.zeros_like(mean) for mean in means]
+    if thorough:
+        residual = np.abs(y - np.mean(means, axis=0)[rows, data.arm])
+        typical = data.mean(residual) or 1.0
+        spreads = [
+            typical * x for x in _regress(regressions, residual / typical, False, boost=False)[0]
+        ]
+    found = [Predictions(mean, size, None) for mean, size in zip(means, spreads, strict=True)]
+    learners = tuple(replace(each, loss=each.loss * scale * scale) for each in learners)
+    return OutcomeFit(predictions=found, learners=learners, model=terms)
+
+
+def _regress(
+    regressions: Regressions, target: np.ndarray, binary: bool, boost: bool
+) -> tuple[list[np.ndarray], tuple[Learner, ...], Ridge | None]:
+    """Each repeat's (n, K) means of the target, the learners tried, and the terms chosen."""
+    data = regressions.data
+    if regressions.x.shape[1] == 0 or np.ptp(target) == 0:
+        arms = [data.arm == arm for arm in range(data.arm_count)]
+        by_arm = (
+            [folds.means(target, data.weight, x) for x in arms] for folds in regressions.splits
+        )
+        return list(map(np.column_stack, by_arm)), (), None
+    task = regressions.task(target, binary=binary, by_arm=True)
+    fit, position = regressions.fit(task, boost=boost), np.zeros(data.arm_count, int)
+    position[data.arm] = task.arm
+    means = [expit(x[:, position]) if binary else x[:, position] for x in fit.predictors]
+    return means, fit.learners, fit.model
+
+
+def _predict_with(model: Any, regressions: Regressions, used: np.ndarray) -> list[np.ndarray]:
+    data, means = regressions.data, []
+    for folds in regressions.splits:
+        means.append(np.full((len(data), len(used)), data.outcome_unit[0]))
+        for arm in np.flatnonzero(used):
+            means[-1][:, arm] = user_models.predict_arm(model, data, int(arm), folds)
+        regressions.tick()
+    return means
+
+
+def _held_out_loss(
+    data: Data, y: np.ndarray, means: np.ndarray, used: np.ndarray, binary: bool
+) -> float:
+    errors = np.abs(y - means[np.arange(len(y)), data.arm])
+    losses = -np.log(np.clip(1 - errors, 1e-12, 1)) if binary else errors**2
+    return float(np.average(losses, weights=data.weight * used[data.arm]))

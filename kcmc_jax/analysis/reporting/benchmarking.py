@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -10,7 +11,10 @@ import numpy as np
 from kcmc_jax.analysis.data import Data, DiscreteData
 from kcmc_jax.analysis.data.probabilities import check_probability, check_total, propensity_sources
 from kcmc_jax.analysis.nuisance.fit import Nuisances
-from kcmc_jax.analysis.nuisance.propensity import fit_propensities, logistic_in_sample
+from kcmc_jax.analysis.nuisance.folds import Folds
+from kcmc_jax.analysis.nuisance.propensity import fit_propensities
+from kcmc_jax.analysis.nuisance.refit import flexible_refit
+from kcmc_jax.analysis.nuisance.regressions import Regressions
 from kcmc_jax.analysis.reporting.display import text_table
 from kcmc_jax.support.progress import progress_bar
 from kcmc_jax.tables.columns import Label
@@ -88,21 +92,15 @@ def implied_gamma(with_covariate: Any, without_covariate: Any) -> Strength:
 
 def calibrate(nuisances: Nuisances, odds: bool, progress: bool) -> Calibration:
     """Refit the logging policy without each covariate, and compare odds or else probabilities."""
-    data = nuisances.data
-
-    def chances(part: Data) -> np.ndarray:
-        if isinstance(part, DiscreteData) and part.propensity_model is None:
-            # In sample and at one penalty, so that the two fits differ by the covariate alone.
-            return logistic_in_sample(part, strength)
-        fitted = fit_propensities(part, nuisances.folds, cross_fit=True)
-        return fitted.taken[:, None] if fitted.by_arm is None else fitted.by_arm
-
-    strength, owners, strengths = nuisances.propensities.strength, data.encoder.owners, {}
-    names, rows = data.encoder.names, data.subgroup
-    with progress_bar("calibrate", len(names), progress) as bar:
-        full = chances(data)
-        for position, name in enumerate(names):
-            reduced = chances(replace(data, covariates=data.covariates[:, owners != position]))
+    data, folds = nuisances.data, nuisances.repeats[0].folds
+    owners, rows, strengths = data.encoder.owners, data.subgroup, {}
+    with progress_bar("calibrate", len(data.encoder.names), progress) as bar:
+        refit = (
+            flexible_refit(data, folds) if nuisances.is_balanced else partial(_refit, data, folds)
+        )
+        full = refit(np.ones(len(owners), bool))
+        for position, name in enumerate(data.encoder.names):
+            reduced = refit(owners != position)
             strengths[name] = _strength(full[rows], reduced[rows], data.weight[rows], odds)
             bar.update()
     note = f"Gamma is the largest {'odds' if odds else 'likelihood'} ratio between "
@@ -111,6 +109,13 @@ def calibrate(nuisances: Nuisances, odds: bool, progress: bool) -> Calibration:
         kind = "logistic" if isinstance(data, DiscreteData) else "normal"
         note += f" The given probabilities cannot be refitted, so both fits are {kind}."
     return Calibration(dict(sorted(strengths.items(), key=lambda item: -item[1].gamma)), note)
+
+
+def _refit(data: Data, folds: Folds, kept: np.ndarray) -> np.ndarray:
+    """The propensities or the density under the user's model, or a line, on the `kept` columns."""
+    part = replace(data, covariates=data.covariates[:, kept], logging_prob=None)
+    (fit,) = fit_propensities(Regressions(part, part.covariates, [folds]), flexible=False).repeats
+    return fit.taken[:, None] if fit.by_arm is None else fit.by_arm
 
 
 def strongest(strengths: Calibration, covariates: Any) -> dict[Label, float]:

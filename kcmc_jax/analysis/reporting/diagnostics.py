@@ -8,21 +8,24 @@ from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimation.basis import ROWS_PER_COLUMN
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.dual_fit import TOP_ROWS
+from kcmc_jax.analysis.estimation.estimates import effective_units
 from kcmc_jax.analysis.estimation.scores import Estimator
-from kcmc_jax.analysis.reporting.overlap import misfit_warnings, overlap_warnings
+from kcmc_jax.analysis.reporting.bias import bias_warnings
+from kcmc_jax.analysis.reporting.overlap import overlap_warnings
 from kcmc_jax.support.checks import SIDES
 
 _MOST_TOP_SHARE = 0.5
-_FEWEST_CLUSTERS = 20
-_FEWEST_EVENTS = 5
+_FEWEST_CLUSTERS, _FEWEST_EFFECTIVE_UNITS = 20, 10
+_FEWEST_EVENTS = 10
+_LEAST_FREEDOM = 4
 
 
 def find_warnings(curve: Curve) -> list[str]:
     return [
         *_copies(curve.data),
-        *misfit_warnings(curve.data),
-        *(message for each in curve.estimators for message in overlap_warnings(each)),
-        *(message for each in curve.estimators for message in _crowded_basis(each)),
+        *bias_warnings(curve),
+        *overlap_warnings(curve),
+        *(message for each in curve.estimators for message in _crowded_basis(each[0])),
         *_small_sample(curve),
         *_solves(curve),
     ]
@@ -57,18 +60,31 @@ def _crowded_basis(estimator: Estimator) -> Iterator[str]:
 def _small_sample(curve: Curve) -> Iterator[str]:
     data = curve.data
     # Count within each arm and in the population: an ATT may rest on three treated towns of 100.
-    parts = [rows for each in curve.estimators for rows, _ in each.functional.parts()]
+    parts = [rows for each in curve.estimators for rows, _ in each[0].functional.parts()]
     parts.append(curve.estimand._population(data))
     clusters = min(len(np.unique(data.cluster[rows])) for rows in parts)
-    high = data.outcome == data.outcome.max()
-    events = min(min((rows & high).sum(), (rows & ~high).sum()) for rows in parts)
+    units = min(effective_units(data, rows) for rows in parts)
+    # Rows whose outcome is not the commonest, such as deaths or purchases.
+    events = min(
+        rows.sum() - np.unique(data.outcome[rows], return_counts=True)[1].max() for rows in parts
+    )
+    remedy = "Trust the bounds more than the intervals, or gather more"
     if clusters < _FEWEST_CLUSTERS:
         cause = f"only {clusters} independent rows or clusters"
-    elif events < _FEWEST_EVENTS and data.has_binary_outcome:
-        cause = f"only {events} row(s) with the rarer outcome"
+    elif units < _FEWEST_EFFECTIVE_UNITS:
+        cause = (
+            f"only {units:.1f} effective units, as a few rows or clusters hold most of the weight"
+        )
+    elif events < _FEWEST_EVENTS and np.ptp(data.outcome) > 0:
+        cause = (
+            f"only {events} row(s) with the rarer outcome{'' if data.has_binary_outcome else 's'}"
+        )
+    elif (freedom := curve.raw_estimate.freedom) < _LEAST_FREEDOM:
+        cause = f"a few extreme rows or clusters ({freedom:.1f} degrees of freedom)"
+        remedy = "Check them for wild outcomes and large weights, or gather more"
     else:
         return
-    yield f"Part of the result rests on {cause}, so the intervals are too narrow."
+    yield f"Part of the result rests on {cause}, so the intervals may be too narrow. {remedy} data."
 
 
 def _solves(curve: Curve) -> Iterator[str]:

@@ -5,7 +5,7 @@ The text is ASCII apart from the user's own words, so that any console can print
 
 import math
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from html import escape
 
 import numpy as np
@@ -20,7 +20,13 @@ def as_text(summary: Summary, wording: Wording) -> str:
     def wrapped(text: str) -> str:
         return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
 
-    lines = [summary.estimand, *_heading(summary), "", *text_table(_table(summary, wording)), ""]
+    lines = [
+        summary.estimand,
+        *_heading(summary, wording),
+        "",
+        *text_table(_table(summary, wording)),
+        "",
+    ]
     lines.append(wrapped(_sentence(summary, wording)))
     # One line each, so that a search of a log finds the whole of it.
     lines += [f"Warning: {warning}" for warning in summary.warnings]
@@ -41,7 +47,7 @@ def as_html(summary: Summary, wording: Wording) -> str:
     line, flag = "margin:0.3em 0", "border-left:4px solid #d55e00;padding-left:0.6em"
     parts = [
         tag("p", summary.estimand, f"{line};font-weight:bold"),
-        *(tag("p", text, line) for text in _heading(summary)),
+        *(tag("p", text, line) for text in _heading(summary, wording)),
         '<table style="border-collapse:collapse;color:inherit;margin:0.6em 0">',
         f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>",
         tag("p", _sentence(summary, wording), line),
@@ -80,15 +86,28 @@ def number_format(summary: Summary) -> Callable[[float], str]:
     return lambda value: f"{value:.{digits}e}"
 
 
-def _heading(summary: Summary) -> list[str]:
+def _heading(summary: Summary, wording: Wording) -> list[str]:
     show, settings = number_format(summary), summary.settings
     return [
         f"{len(summary.rows):,} rows; {settings['estimator']} estimator; "
         f"model {settings['model']}; {summary.basis_size:,} basis columns",
         f"Logging policy: {settings['logging_policy']}",
+        *_learners(summary, wording),
         f"With no hidden confounding: {show(summary.estimate)} "
         f"(standard error {show(summary.standard_error)})",
     ]
+
+
+def _learners(summary: Summary, wording: Wording) -> Iterator[str]:
+    """The learners that the stacks use, each with its weight and its held-out loss."""
+    for nuisance, learners in summary.learners.items():
+        loss = "log loss" if nuisance == "propensity" or wording.binary else "squared error"
+        used = [
+            f"{each.weight:.2f} x " * (len(learners) > 1) + f"{each.name} ({each.loss:.4g})"
+            for each in learners
+            if each.weight >= 0.005
+        ]
+        yield f"{nuisance.capitalize()} (held-out {loss}): {' + '.join(used) or 'a constant'}"
 
 
 def _table(summary: Summary, wording: Wording) -> list[list[str]]:

@@ -10,8 +10,7 @@ from kcmc_jax.support.checks import SIDES
 
 
 def find_notes(curve: Curve) -> list[str]:
-    first = curve.estimators[0]
-    return [*curve.data.notes, *first.nuisances.notes, *_assumptions(first), *_held(curve)]
+    return [*curve.data.notes, *curve.nuisances.notes, *_assumptions(curve.first), *_held(curve)]
 
 
 def _assumptions(estimator: Estimator) -> Iterator[str]:

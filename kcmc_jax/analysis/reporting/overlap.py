@@ -1,11 +1,14 @@
-"""Whether the logging probabilities fit the actions, and the logs cover the policy."""
+"""Overlap: whether the logs cover the actions that the estimand needs."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from kcmc_jax.analysis.data import ContinuousData, Data, DiscreteData
-from kcmc_jax.analysis.estimation.scores import Estimator
+from kcmc_jax.analysis.data import ContinuousData
+from kcmc_jax.analysis.estimands import Functional
+from kcmc_jax.analysis.estimation.curve import Curve
+from kcmc_jax.analysis.reporting.balance import outcome_weights, used_probabilities
+from kcmc_jax.inference.intervals import effective_size
 
 # Overlap is poor if the weights π/p leave less than this share of the rows' effective size,
 _LEAST_EFFECTIVE_SHARE = 0.05
@@ -14,39 +17,14 @@ _MOST_ON_ONE_ROW = 0.5
 # or over this share of the policy goes to actions that had this chance, relative to an even draw.
 _MOST_UNSUPPORTED, _NO_CHANCE = 0.01, 0.002
 _INFINITE_VARIANCE = 0.5
-# The least excess log loss a row that counts as a misfit: that of giving 0.5 for a true 0.57.
-_LEAST_MISFIT = 0.01
 
 
-def effective_size(weights: np.ndarray) -> float:
-    """Kish's effective sample size."""
-    relative = weights / weights.max()
-    return float(relative.sum() ** 2 / (relative @ relative))
-
-
-def misfit_warnings(data: Data) -> Iterator[str]:
-    """True probabilities predict the actions at least as well as the arms' shares do."""
-    if not isinstance(data, DiscreteData) or data.logging_prob is None:
-        return
-    shares = np.bincount(data.action, data.weight) / len(data)
-    loss = np.log(shares[data.action]) - np.log(data.logging_prob)
-    # The shares are fitted to these very rows, which Akaike's penalty allows for.
-    penalty = (len(shares) - 1) / effective_size(np.bincount(data.cluster, data.weight))
-    if data.mean(loss) - penalty > max(3 * data.standard_error(loss), _LEAST_MISFIT):
-        yield (
-            "The given probabilities predict the actions worse than the arms' shares do, so they "
-            "are probably the wrong ones. logging_prob is that of the action taken; propensity is "
-            f"that of the treated arm, or has one column for each of {data.arms}, in that order."
-        )
-
-
-def overlap_warnings(estimator: Estimator) -> Iterator[str]:
-    data, functional, taken = estimator.data, estimator.functional, estimator.logging_prob
-    continuous = isinstance(data, ContinuousData)
-    ratio, causes, sizes, totals = np.abs(functional.target) / taken, [], [], []
-    for rows, mass in functional.parts():
-        weights = data.weight * ratio * rows
-        size, top = effective_size(weights), weights.argmax()
+def overlap_warnings(curve: Curve) -> Iterator[str]:
+    data, taken = curve.data, used_probabilities(curve)
+    continuous, signed = isinstance(data, ContinuousData), outcome_weights(curve, taken)
+    causes, sizes, totals = [], [], []
+    for weights in (side for side in np.maximum([signed, -signed], 0) if side.any()):
+        size, top, rows = effective_size(weights), weights.argmax(), weights > 0
         sizes.append((size, int(rows.sum())))
         dominant = weights[top] > _MOST_ON_ONE_ROW * weights.sum()
         if dominant or size < _LEAST_EFFECTIVE_SHARE * effective_size(data.weight[rows]):
@@ -54,10 +32,17 @@ def overlap_warnings(estimator: Estimator) -> Iterator[str]:
                 f"row {data.table.rows[top]}, with a logging probability of "
                 f"{taken[top]:.2g}, has {weights[top] / weights.sum():.0%} of the weight"
             )
-        # The weights average to the policy's mass if p is right and covers the policy.
-        excess, expected = ratio * rows - mass, data.mean(mass)
-        if abs(data.mean(excess)) > max(5 * data.standard_error(excess), expected / 4):
-            totals.append(f"{1 + data.mean(excess) / expected:.2f}")
+    functionals, fitted = (
+        [each[0].functional for each in curve.estimators],
+        curve.nuisances.propensities,
+    )
+    for functional in functionals:
+        ratio = np.abs(functional.target) / fitted.taken
+        for rows, mass in functional.parts():
+            # The weights average to the policy's mass if p is right and covers the policy.
+            excess, expected = ratio * rows - mass, data.mean(mass)
+            if abs(data.mean(excess)) > max(5 * data.standard_error(excess), expected / 4):
+                totals.append(f"{1 + data.mean(excess) / expected:.2f}")
     # A ratio of densities is unbounded, and the rows that would show it are mostly not drawn.
     if continuous and _tail_index(ratio[ratio > 0]) > _INFINITE_VARIANCE:
         causes.append(
@@ -70,7 +55,7 @@ def overlap_warnings(estimator: Estimator) -> Iterator[str]:
             "logging probabilities are not those of the actions taken or the policy goes where the "
             "logs do not"
         )
-    if (share := _unsupported_share(estimator)) > _MOST_UNSUPPORTED:
+    if (share := max(_unsupported_share(curve, x) for x in functionals)) > _MOST_UNSUPPORTED:
         causes.append(
             f"{share:.0%} of the policy falls on actions that are all but never logged there"
         )
@@ -93,9 +78,8 @@ def _tail_index(weights: np.ndarray) -> float:
     return float(np.mean(logs[1:] - logs[0])) if top else 0.0
 
 
-def _unsupported_share(estimator: Estimator) -> float:
-    data, functional = estimator.data, estimator.functional
-    chances = estimator.nuisances.propensities.by_arm
+def _unsupported_share(curve: Curve, functional: Functional) -> float:
+    data, chances = curve.data, curve.nuisances.propensities.by_arm
     if not functional.by_arm.any():
         return 0.0
     unsupported = np.zeros(functional.by_arm.shape, bool)
@@ -104,5 +88,7 @@ def _unsupported_share(estimator: Estimator) -> float:
     for part in (functional.by_arm > 0, functional.by_arm < 0):
         logged = data.action[part[np.arange(len(data)), data.action]]
         unsupported |= part & (np.bincount(logged, minlength=part.shape[1]) == 0)
-    mass = np.abs(functional.by_arm)
+    mass = np.abs(functional.by_arm) * curve.estimand._population(data)[:, None]
+    if not mass.any():
+        return 0.0
     return data.mean((mass * unsupported).sum(axis=1)) / data.mean(mass.sum(axis=1))

@@ -1,15 +1,15 @@
 """The plots of a report. The colours are Okabe and Ito's, and no meaning rests on colour alone."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from kcmc_jax.analysis.data import Data
-from kcmc_jax.analysis.reporting.overlap import effective_size
 from kcmc_jax.analysis.reporting.summary import Summary, Wording
+from kcmc_jax.inference.intervals import effective_size
 from kcmc_jax.tables.columns import Label
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _BLUE, _VERMILION, _GREEN, _PURPLE = _COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7")
 _LINES, _MARKERS = ("-", "--", ":", "-."), "o^sD"
-_MOST_POINTS = 5_000
+_MOST_POINTS, _MOST_COVARIATES = 5_000, 25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,8 +88,8 @@ def plot_bounds(
     return ax
 
 
-def plot_overlap(ax: "Axes | None", report: Summary, data: Data, target: np.ndarray) -> "Axes":
-    """Draw the propensities in each arm; `target` is the estimand's π at the action taken."""
+def plot_overlap(ax: "Axes | None", report: Summary, data: Data, weights: np.ndarray) -> "Axes":
+    """Draw the propensities in each arm; `weights` are the estimand's own, for its title."""
     ax = _axes(ax)
     if report.arms is not None and len(report.arms) == 2 and report.propensity is not None:
         treated = report.settings["treated"]
@@ -106,11 +106,37 @@ def plot_overlap(ax: "Axes | None", report: Summary, data: Data, target: np.ndar
         shares = shares / data.weight[rows].sum()
         ax.stairs(shares, bins, color=_COLORS[k], alpha=0.15, fill=True)
         ax.stairs(shares, bins, color=_COLORS[k], linestyle=_LINES[k], linewidth=1.5, label=name)
-    weights = data.weight * np.abs(target) / report.logging_prob
-    size = effective_size(weights) if weights.any() else 0
+    size = effective_size(np.abs(weights)) if weights.any() else 0
     title = f"Overlap: effective sample size {size:,.0f} of {len(data):,} rows"
     ax.set_title(title, fontsize="medium")
     ax.set(xlabel=_literal(label), ylabel="share of rows")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def plot_balance(ax: "Axes | None", names: Sequence[str], stages: dict[str, np.ndarray]) -> "Axes":
+    """Draw a Love plot of the least balanced covariates, with one marker for each stage."""
+    shown = np.argsort(np.abs(list(stages.values())).max(axis=0), kind="stable")[-_MOST_COVARIATES:]
+    ax = _axes(ax, height=max(1.6 + 0.24 * len(shown), 3))
+    ax.axvspan(-0.1, 0.1, color="0.92", linewidth=0)
+    ax.axvline(0, color="0.3", linewidth=0.8)
+    for (stage, values), color, marker in zip(
+        stages.items(), (_VERMILION, _GREEN, _BLUE), "o^s", strict=False
+    ):
+        face = "none" if stage == "raw" else color
+        ax.plot(
+            values[shown],
+            range(len(shown)),
+            marker,
+            color=color,
+            markerfacecolor=face,
+            markersize=5,
+            label=stage,
+        )
+    ax.set_yticks(range(len(shown)), [_literal(names[k]) for k in shown], fontsize="small")
+    ax.set(xlabel="standardised mean difference", ylim=(-0.7, len(shown) - 0.3))
+    of = f": the {len(shown)} least balanced of {len(names)}" if len(shown) < len(names) else ""
+    ax.set_title(f"Covariate balance{of}", fontsize="medium")
     ax.legend(fontsize="small")
     return ax
 
@@ -179,11 +205,11 @@ def _literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def _axes(ax: "Axes | None") -> "Axes":
+def _axes(ax: "Axes | None", height: float = 4.5) -> "Axes":
     if ax is not None:
         return ax
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("Plots need matplotlib: install it, or the extra 'plot'.") from error
-    return pyplot.subplots(figsize=(7, 4.5), layout="constrained")[1]
+    return pyplot.subplots(figsize=(7, height), layout="constrained")[1]

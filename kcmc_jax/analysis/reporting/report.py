@@ -11,8 +11,13 @@ from jaxtyping import Float
 
 from kcmc_jax.analysis.estimation.breakdown import Breakdown, find_breakdown
 from kcmc_jax.analysis.estimation.curve import Curve
-from kcmc_jax.analysis.estimation.scores import Estimator
 from kcmc_jax.analysis.reporting import display, plots
+from kcmc_jax.analysis.reporting.balance import (
+    Balance,
+    find_balance,
+    outcome_weights,
+    used_probabilities,
+)
 from kcmc_jax.analysis.reporting.benchmarking import Calibration, calibrate, strongest
 from kcmc_jax.analysis.reporting.diagnostics import find_warnings
 from kcmc_jax.analysis.reporting.notes import find_notes
@@ -31,14 +36,18 @@ class Report(Summary):
     Attributes:
         estimand: what is bounded, in words.
         estimate, standard_error: the value with no hidden confounding.
+        degrees_of_freedom: of that standard error. Each interval uses Student's t with its own.
         levels: as given; NaN for a `Box`, which has none.
         lower, upper: the bounds, with their standard errors in `lower_se` and `upper_se`.
         lower_ci, upper_ci: the outer ends of the two bounds' two-sided intervals.
         basis_size: the number of moment constraints.
         rows: the positions in the table of the n rows that were used.
         arms: the sorted labels of the K arms; None for a continuous action.
-        logging_prob: (n,) the probability or density of the action taken, as it was used.
-        propensity: (n, K) the probability of each arm, fitted or given; None if it is unknown.
+        propensity: (n, K) the probability of each arm, given, or fitted and averaged over the
+            repeats, before any balancing; None if it is unknown.
+        logging_prob: (n,) its entry for the action taken, or that action's density, after `clip`.
+        learners: for "propensity" and "outcome", each fit that was tried: its `name`, held-out
+            `loss` and `weight` in the stack.
         warnings, notes: what puts the result in doubt, and what else was done.
         settings: the arguments, the seed and the package's version.
     """
@@ -60,13 +69,18 @@ class Report(Summary):
         """Find the Γ that each covariate would amount to if it were hidden."""
         if not self._calibration:
             odds = self.arms is not None and not isinstance(self._curve.model.box, LikelihoodRatio)
-            self._calibration.append(calibrate(self._estimator.nuisances, odds, self._progress))
+            self._calibration.append(calibrate(self._curve.nuisances, odds, self._progress))
         return self._calibration[0]
+
+    def balance(self) -> Balance:
+        """Return each covariate's standardised mean difference, before and after weighting."""
+        return find_balance(self._curve)
 
     def weights(self, level: float | None = None, side: str = "lower") -> Float[np.ndarray, " n"]:
         """The factors by which the worst confounding multiplies each row's weight 1/p.
 
-        The level is any level of the model, by default the report's largest.
+        The level is any level of the model, by default the report's largest. With repeated
+        cross-fitting they are those of the first repeat.
         """
         check_side(side)
         if level is not None and self._curve.parameter is None:
@@ -74,7 +88,7 @@ class Report(Summary):
         if level is None and self._curve.parameter is not None:
             level = self.levels.max()
         with jax.enable_x64(True):
-            return self._estimator.weights(self._curve.at(level), SIDES[side])
+            return self._curve.first.weights(self._curve.at(level), SIDES[side])
 
     def plot(
         self, ax: "Axes | None" = None, *, null: float | None = None, covariates: Any = 3
@@ -96,13 +110,22 @@ class Report(Summary):
 
     def plot_overlap(self, ax: "Axes | None" = None) -> "Axes":
         """Draw how the logging probabilities are spread within each arm, and return the axes."""
-        return plots.plot_overlap(ax, self, self._curve.data, self._estimator.functional.target)
+        weights = outcome_weights(self._curve, used_probabilities(self._curve))
+        return plots.plot_overlap(ax, self, self._curve.data, weights)
+
+    def plot_balance(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each covariate's `balance` before and after weighting, and return the axes."""
+        found = self.balance()
+        stages = found._columns()
+        if not self._curve.nuisances.is_balanced:
+            del stages["balanced"]
+        return plots.plot_balance(ax, found.covariates, stages)
 
     def plot_weights(
         self, ax: "Axes | None" = None, *, level: float | None = None, side: str = "lower"
     ) -> "Axes":
         """Draw the worst-case `weights` against the outcome, and return the axes."""
-        weights, used = self.weights(level, side), self._estimator.functional.target != 0
+        weights, used = self.weights(level, side), self._curve.first.functional.target != 0
         level = self.levels.max() if level is None else level
         title = plots.weights_title(self._wording, level, side)
         return plots.plot_weights(ax, self._curve.data, weights, used, title)
@@ -135,6 +158,11 @@ class Report(Summary):
             "basis_size": self.basis_size,
             "rows_used": len(self.rows),
             "rows_dropped": self._curve.data.table.size - len(self.rows),
+            "degrees_of_freedom": plain(self.degrees_of_freedom),
+            "learners": {
+                name: [vars(each) | {"loss": plain(each.loss)} for each in learners]
+                for name, learners in self.learners.items()
+            },
             "warnings": list(self.warnings),
             "notes": list(self.notes),
             "settings": copy.deepcopy(self.settings),
@@ -146,10 +174,6 @@ class Report(Summary):
     def _repr_html_(self) -> str:
         return display.as_html(self, self._wording)
 
-    @property
-    def _estimator(self) -> Estimator:
-        return self._curve.estimators[0]
-
     def _columns(self) -> dict[str, np.ndarray]:
         names = ("lower", "upper", "lower_ci", "upper_ci", "lower_se", "upper_se")
         return {"level": self.levels} | {name: getattr(self, name) for name in names}
@@ -157,7 +181,7 @@ class Report(Summary):
 
 def summarize(curve: Curve, settings: dict[str, Any], progress: bool) -> Report:
     """The last stage: a report of the curve at its own levels, with the diagnostics."""
-    data, levels, first = curve.data, curve.levels, curve.estimators[0]
+    data, levels, first = curve.data, curve.levels, curve.first
     by_level: dict[str, Any] = {}
     for side, sign in SIDES.items():
         by_level[side] = np.array([curve.bound(level, sign) for level in levels])
@@ -168,12 +192,14 @@ def summarize(curve: Curve, settings: dict[str, Any], progress: bool) -> Report:
         estimand=curve.estimand._name(data) + where,
         estimate=curve.estimate,
         standard_error=curve.raw_estimate.standard_error,
+        degrees_of_freedom=curve.raw_estimate.freedom,
         levels=np.array(levels, float),
         basis_size=first.basis.size + (curve.model.divergence is not None),
         rows=data.table.rows.copy(),
         arms=data.labels,
-        logging_prob=first.logging_prob.copy(),
-        propensity=copy.copy(first.nuisances.propensities.by_arm),
+        logging_prob=curve.nuisances.propensities.taken.copy(),
+        propensity=copy.copy(curve.nuisances.propensities.by_arm),
+        learners=dict(curve.nuisances.learners),
         warnings=tuple(find_warnings(curve)),
         notes=tuple(find_notes(curve)),
         settings=settings,
@@ -181,6 +207,7 @@ def summarize(curve: Curve, settings: dict[str, Any], progress: bool) -> Report:
             model=curve.model,
             parameter=curve.parameter,
             null=curve.estimand._null,
+            binary=data.has_binary_outcome,
             confidence=f"{100 * curve.confidence:g}%",
         ),
         _curve=curve,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from kcmc_jax.analysis.nuisance.learner import Learner
 from kcmc_jax.models import Model
 
 ByLevel = Float[np.ndarray, " levels"]
@@ -18,6 +19,7 @@ class Wording:
     model: Model
     parameter: str | None  # what a level is: "Gamma", "budget", or None if the model has none
     null: float | None  # the value that means no effect, if there is one
+    binary: bool  # whether the outcome's learners are measured by log loss
     confidence: str  # such as "95%"
 
 
@@ -28,6 +30,7 @@ class Summary:
     estimand: str
     estimate: float
     standard_error: float
+    degrees_of_freedom: float
     levels: ByLevel
     lower: ByLevel
     upper: ByLevel
@@ -40,6 +43,7 @@ class Summary:
     arms: tuple[Any, ...] | None
     logging_prob: Float[np.ndarray, " n"]
     propensity: Float[np.ndarray, "n K"] | None
+    learners: dict[str, tuple[Learner, ...]]
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     settings: dict[str, Any]

@@ -214,7 +214,7 @@ DOSE = {"policy": kcmc.Gaussian(0, 1), "model": None}
         (ARMS, {}, r"3 arms.*ATE\(treated=\.\.\., control=\.\.\.\)"),
         (ARMS, {"policy": kcmc.Always("a"), "propensity": CHANCES[:, 0]}, "n × 3"),
         (ARMS, {"policy": kcmc.ATT("a", "b"), "logging_prob": 0.3}, "ATT needs propensity"),
-        (ARMS | {"t": changed(ARMS["t"], 0, "d")}, {"policy": kcmc.Always("a")}, "'d' has 1 row"),
+        (ARMS | {"t": changed(ARMS["t"], 0, "d")}, {"policy": kcmc.Always("d")}, "'d' has 1 row"),
         (doses(), {}, "Gaussian"),
         (DATA, DOSE, "takes only 2 value"),
         (doses(), DOSE | {"model": kcmc.Tan(2)}, "use LikelihoodRatio"),

@@ -140,6 +140,7 @@ def test_augmented_is_aipw_without_confounding():
         "propensity": "p",
         "outcome_model": LinearRegression(),
         "model": kcmc.Tan([1, 1.0001]),
+        "repeats": 1,
     }
     ate, att = (run(DATA, policy=each, features=(), **options) for each in (kcmc.ATE(), kcmc.ATT()))
     assert ate.estimate == pytest.approx(np.mean(phi[1] - phi[0]))
@@ -160,7 +161,7 @@ def test_augmented_is_the_estimator_of_dorn_guo_and_kallus():
         s = q + np.minimum((Y - q) / 2, 2 * (Y - q))
         kappa = s[train].mean()
         phi[fold == k] = np.where(T, Y + odds * (s - kappa), kappa)[fold == k]
-    report = run(DATA, [], policy=kcmc.Always(1), propensity="p")
+    report = run(DATA, [], policy=kcmc.Always(1), propensity="p", repeats=1)
     assert report.lower[0] == pytest.approx(phi.mean(), abs=1e-3)
     assert report.lower_se[0] == pytest.approx(phi.std(ddof=1) / np.sqrt(N), rel=1e-3)
 
@@ -178,10 +179,11 @@ def test_augmented_survives_a_wrong_propensity_or_a_wrong_outcome_model():
     reach = (gamma - 1 / gamma) * norm.pdf(norm.ppf(1 / (1 + gamma)))
     wrong = 0.5 + 0.5 * (data["p"] - 0.5)
     for options in {"propensity": wrong}, {"propensity": "p", "outcome_model": DummyRegressor()}:
-        report = run(data, features=kcmc.Linear(), **options)
+        report = unwarned(run, data, features=kcmc.Linear(), **options)
         assert abs(report.lower[0] - (1 - reach)) < 3 * report.lower_se[0]
         assert abs(report.upper[0] - (1 + reach)) < 3 * report.upper_se[0]
-    naive = quick(data, propensity=wrong, model=kcmc.Tan(1))
+    with pytest.warns(kcmc.AnalysisWarning, match="fits badly|Imbalance remains"):
+        naive = quick(data, propensity=wrong, model=kcmc.Tan(1))
     assert naive.estimate > 1.1
 
 

@@ -8,6 +8,7 @@ import re
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy import stats
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.preprocessing import PolynomialFeatures
 
@@ -96,7 +97,8 @@ def test_the_sentence_tells_where_zero_enters(report):
 
 def test_confidence_sets_the_interval():
     report = quick(DATA, model=kcmc.Tan(1), confidence=0.8)
-    assert report.upper_ci - report.estimate == pytest.approx(1.2815516 * report.standard_error)
+    quantile = stats.t.ppf(0.9, report.degrees_of_freedom)
+    assert report.upper_ci - report.estimate == pytest.approx(quantile * report.standard_error)
     assert "80% interval" in str(report)
 
 

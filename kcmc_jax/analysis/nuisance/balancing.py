@@ -1,0 +1,89 @@
+"""Covariate balancing: tilt the fitted odds until each arm's weighted rows resemble the rest.
+
+The bias of a doubly robust estimate is the imbalance that the weights leave in the outcome model's
+error. Shrinkage leaves both in the directions that the two fits found, so those are balanced. With
+odds o = 1/p − 1 on an arm's rows, β solves Σ_{T = t} o·exp(βᵀz)·z + β = Σ_{T ≠ t} z, and the row's
+weight becomes 1 + o·exp(βᵀz). The scale of z is the error that the outcome model may have along it,
+in units of the noise, which makes this the trade of bias against variance.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from kcmc_jax.analysis.data import Data
+from kcmc_jax.analysis.nuisance.regressions import Regressions
+from kcmc_jax.analysis.nuisance.ridge import Ridge, gram
+from kcmc_jax.analysis.nuisance.selection import linear_terms
+from kcmc_jax.analysis.nuisance.terms import Term
+
+# The least variance allowed for the outcome model's error in a term, and the most.
+_LEAST_VARIANCE, _MOST_VARIANCE = 0.3, 30.0
+# Balancing may raise the sum of squared weights this many times; beyond that it is relaxed.
+_MOST_INFLATION = 2.0
+_RELAXATIONS = (1.0, 10.0, 100.0, 1e3, 1e4)
+_MOST_CELLS = 100_000_000
+_MOST_STEPS = 50
+
+
+def balancing_columns(
+    regressions: Regressions, outcome: Ridge | None, propensity: Ridge
+) -> np.ndarray:
+    """The covariates and the terms of both fits, each at the scale of its possible error."""
+    values = regressions.values
+    always = [Term.intercept(len(values)), *linear_terms(values, regressions.inputs)]
+    terms = {term.key: term for term in (*always, *propensity.terms)}
+    variances = dict.fromkeys(terms, _LEAST_VARIANCE)
+    if outcome is not None:
+        for term, variance in zip(
+            outcome.terms, outcome.variances / outcome.dispersion, strict=True
+        ):
+            terms[term.key] = term
+            variances[term.key] = max(variances.get(term.key, _LEAST_VARIANCE), variance)
+    variances[always[0].key] = _MOST_VARIANCE
+    fitting = np.cumsum([term.width for term in terms.values()]) * len(values) <= _MOST_CELLS
+    return np.hstack(
+        [
+            np.sqrt(min(variances[key], _MOST_VARIANCE)) * term(values)
+            for (key, term), fits in zip(terms.items(), fitting, strict=True)
+            if fits
+        ]
+    )
+
+
+def balance_arm(
+    data: Data, arm: int, chance: np.ndarray, columns: Sequence[np.ndarray]
+) -> np.ndarray:
+    """The balanced probabilities of one arm's own rows, from their fitted `chance`."""
+    inside = data.action == arm
+    z, weight = np.hstack([block[inside] for block in columns]), data.weight[inside]
+    rest = np.concatenate([(data.weight * ~inside) @ block for block in columns])
+    odds = 1 / chance - 1
+    for penalty in _RELAXATIONS:
+        beta = _solve(z, weight * odds, rest, penalty)
+        inverse = 1 + odds * np.exp(z @ beta)
+        if weight**2 @ inverse**2 <= _MOST_INFLATION * (weight**2 @ chance**-2):
+            return 1 / inverse
+    return chance
+
+
+def _solve(z: np.ndarray, mass: np.ndarray, rest: np.ndarray, penalty: float) -> np.ndarray:
+    """Minimise Σ mass·exp(βᵀz) − βᵀrest + penalty·‖β‖²/2 by Newton's method."""
+
+    def objective(beta: np.ndarray) -> float:
+        return mass @ np.exp(np.minimum(z @ beta, 300)) - beta @ rest + penalty * beta @ beta / 2
+
+    beta = np.zeros(z.shape[1])
+    for _ in range(_MOST_STEPS):
+        tilted = mass * np.exp(z @ beta)
+        gradient = rest - tilted @ z - penalty * beta
+        hessian = gram(z, tilted)
+        hessian[np.diag_indices_from(hessian)] += penalty + 1e-13 * np.trace(hessian)
+        step, before = cho_solve(cho_factor(hessian), gradient), objective(beta)
+        while objective(beta + step) > before + 1e-12 * abs(before):
+            step /= 2
+        beta = beta + step
+        if step @ gradient < 1e-4:
+            break
+    return beta

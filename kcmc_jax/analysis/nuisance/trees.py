@@ -1,0 +1,98 @@
+"""Boosted trees, for the rules and deep interactions that no term of the ridge regression fits."""
+
+from typing import Any
+
+import numpy as np
+
+from kcmc_jax.analysis.nuisance.task import Task
+
+_SIZES = (8, 25, 60, 140, 300)
+_BINS, _LEAVES, _RATE = 128, 8, 0.15
+_MOST_INPUTS = 20
+# A larger ensemble must lower the held-out loss by this share.
+_LEAST_GAIN = 3e-3
+# A working response is cut here, since it is unbounded where a fitted probability is near 0 or 1.
+_LONGEST_STEP = 8.0
+
+
+def binned(values: np.ndarray) -> np.ndarray:
+    """Each column's rank, coarsely, which spares every fit the sorting."""
+    bins = np.empty(values.shape, np.uint8)
+    for j, column in enumerate(values.T):
+        edges = np.quantile(column, np.arange(1, _BINS) / _BINS, method="lower")
+        bins[:, j] = np.searchsorted(np.union1d(edges, column.min()), column)
+    return bins
+
+
+class Booster:
+    """Trees fitted to one fold's training rows: to the target, or to what a `base` fit leaves."""
+
+    def __init__(self, training: Task, base: np.ndarray | None, used: list[int]) -> None:
+        from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+
+        self.is_classifier = training.binary and base is None
+        kind = (
+            HistGradientBoostingClassifier if self.is_classifier else HistGradientBoostingRegressor
+        )
+        self.columns = _strongest(training, used)
+        self.x = np.column_stack([training.inputs[:, self.columns], training.arm])
+        self.target, self.weight = training.target, training.weight
+        if base is not None:
+            slope, self.weight = training.derivatives(base)
+            self.target = slope / self.weight
+            if training.binary:
+                self.target = np.clip(self.target, -_LONGEST_STEP, _LONGEST_STEP)
+        self.model: Any = kind(
+            learning_rate=_RATE,
+            max_leaf_nodes=_LEAVES,
+            l2_regularization=2.0,
+            early_stopping=False,
+            warm_start=True,
+            random_state=0,
+        )
+
+    def grow(self, trees: int) -> None:
+        weight = self.weight if np.ptp(self.weight) else None
+        self.model.set_params(max_iter=trees).fit(self.x, self.target, sample_weight=weight)
+
+    def predict(self, rows: Task) -> np.ndarray:
+        """What the trees add under every arm, of shape (n, K)."""
+        predict = self.model.decision_function if self.is_classifier else self.model.predict
+        arms = (np.full(len(rows), arm) for arm in range(rows.arm_count))
+        x = rows.inputs[:, self.columns]
+        return np.column_stack([predict(np.column_stack([x, arm])) for arm in arms])
+
+
+# A booster, the rows that it holds out, and the predictor there to which its trees are added.
+Fold = tuple[Booster, Task, np.ndarray | float]
+
+
+def choose_size(folds: list[Fold], untouched: float) -> tuple[int, list[np.ndarray]]:
+    """The size at which the held-out loss stops falling from `untouched`, and its predictions."""
+    best, least, predictions = 0, untouched, []
+    for size in _SIZES:
+        grown = grow(folds, size)
+        losses = (
+            rows.weight @ rows.losses(rows.at_arm(x))
+            for (_, rows, _), x in zip(folds, grown, strict=True)
+        )
+        loss = sum(losses) / sum(rows.weight.sum() for _, rows, _ in folds)
+        if loss > (1 - _LEAST_GAIN) * least:
+            break
+        best, least, predictions = size, loss, grown
+    return best, predictions
+
+
+def grow(folds: list[Fold], size: int) -> list[np.ndarray]:
+    """Each fold's held-out predictor (rows, K) with this many trees."""
+    for booster, _, _ in folds:
+        booster.grow(size)
+    return [base + booster.predict(rows) for booster, rows, base in folds]
+
+
+def _strongest(training: Task, used: list[int]) -> np.ndarray:
+    """The inputs that the ridge fit `used`, and then those most correlated with the target."""
+    deviation, x = training.target - training.target.mean(), training.inputs
+    strength = np.abs(deviation @ x) / np.maximum(x.std(axis=0), 1e-9)
+    strength[used] = np.inf
+    return np.sort(np.argsort(-strength, kind="stable")[:_MOST_INPUTS])

@@ -1,0 +1,93 @@
+"""Covariate balance: standardised mean differences under the estimand's own weights."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kcmc_jax.analysis.data import Data, DiscreteData
+from kcmc_jax.analysis.estimation.curve import Curve
+from kcmc_jax.analysis.reporting.display import text_table
+from kcmc_jax.support.normal import normal_density
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Balance:
+    """Standardised mean differences, with one entry for each number and each category.
+
+    An effect compares its two sides. The value of a policy compares the rows that follow it with
+    the rows that it is for. The unit is the root of the two sides' mean variance before weighting.
+
+    Attributes:
+        covariates: the names, with a category as "name = category".
+        raw: before weighting.
+        fitted: weighted by the fitted or given propensity.
+        balanced: with the weights that the estimate used; `fitted` again if nothing was balanced.
+    """
+
+    covariates: tuple[str, ...]
+    raw: np.ndarray
+    fitted: np.ndarray
+    balanced: np.ndarray
+
+    def to_pandas(self) -> Any:
+        """Return one row a covariate, with the columns `raw`, `fitted` and `balanced`."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns(), pd.Index(self.covariates, name="covariate"))
+
+    def __repr__(self) -> str:
+        columns = self._columns()
+        rows = [
+            [name, *(f"{round(x[k], 3) + 0.0:.3f}" for x in columns.values())]
+            for k, name in enumerate(self.covariates)
+        ]
+        note = "Standardised mean differences. After weighting, under 0.1 in size is the usual aim."
+        return "\n".join([*text_table([["covariate", *columns], *rows], left=1), note])
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        return {"raw": self.raw, "fitted": self.fitted, "balanced": self.balanced}
+
+
+def outcome_weights(curve: Curve, logging_prob: np.ndarray) -> np.ndarray:
+    """The signed weight of each row's outcome in the estimate, under these probabilities."""
+    ratios = [repeats[0].functional.target / logging_prob for repeats in curve.estimators]
+    return curve.data.weight * curve.estimand._weights(curve.data, ratios)
+
+
+def used_probabilities(curve: Curve) -> np.ndarray:
+    """The probabilities whose inverses are the repeats' mean weights."""
+    return 1 / np.mean([1 / repeat.logging_prob for repeat in curve.nuisances.repeats], axis=0)
+
+
+def find_balance(curve: Curve) -> Balance:
+    data, x = curve.data, curve.data.covariates
+    stages = _marginal(data), curve.nuisances.propensities.taken, used_probabilities(curve)
+    sides = [_sides(curve, outcome_weights(curve, p)) for p in stages]
+    variance = np.mean(np.einsum("sn,nd,nd->sd", sides[0], x, x) - (sides[0] @ x) ** 2, axis=0)
+    # A covariate that is constant on both sides is measured by its overall spread, which is 1.
+    spread = np.sqrt(np.where(variance > 1e-12, variance, 1))
+    raw, fitted, balanced = ((first - second) @ x / spread for first, second in sides)
+    return Balance(covariates=_names(data), raw=raw, fitted=fitted, balanced=balanced)
+
+
+def _sides(curve: Curve, weights: np.ndarray) -> np.ndarray:
+    """The two distributions over the rows that ought to agree, of shape (2, n)."""
+    sides = np.maximum([weights, -weights], 0)
+    sides[~sides.any(axis=1)] = curve.data.weight * curve.estimand._population(curve.data)
+    return sides / sides.sum(axis=1, keepdims=True)
+
+
+def _marginal(data: Data) -> np.ndarray:
+    """The probability or density of each row's action, ignoring the covariates."""
+    if isinstance(data, DiscreteData):
+        return (np.bincount(data.action, data.weight) / len(data))[data.action]
+    return np.maximum(normal_density(data.action, data.action.mean(), data.action.std()), 1e-300)
+
+
+def _names(data: Data) -> tuple[str, ...]:
+    return tuple(
+        str(each.name) if each.categories is None else f"{each.name} = {each.categories[k]}"
+        for each in data.encoder.covariates
+        for k in range(len(each.center))
+    )

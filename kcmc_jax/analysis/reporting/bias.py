@@ -1,0 +1,113 @@
+"""Warnings that the nuisance fits may have left the estimate biased by observed confounding."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from kcmc_jax.analysis.data import Data, DiscreteData
+from kcmc_jax.analysis.estimation.curve import Curve
+from kcmc_jax.analysis.nuisance.groups import with_repeats_clustered
+from kcmc_jax.analysis.nuisance.misfit import LEAST_MISFIT
+from kcmc_jax.analysis.nuisance.ridge import gram
+from kcmc_jax.inference.intervals import effective_size
+
+# An imbalance counts beyond this many of its own standard errors, and this many of the estimate's.
+_LEAST_SIGNIFICANCE, _LEAST_SIZE = 3.5, 1.0
+_MOST_SCORE_COLUMNS = 400
+
+
+def bias_warnings(curve: Curve) -> Iterator[str]:
+    yield from list(_wrong_probabilities(curve.data)) or _misfit(curve)
+    yield from _imbalance(curve)
+
+
+def _wrong_probabilities(data: Data) -> Iterator[str]:
+    """True probabilities predict the actions at least as well as the arms' shares do."""
+    if not isinstance(data, DiscreteData) or data.logging_prob is None:
+        return
+    shares = np.bincount(data.action, data.weight) / len(data)
+    loss = np.log(shares[data.action]) - np.log(data.logging_prob)
+    # The shares are fitted to these very rows, which Akaike's penalty allows for.
+    penalty = (len(shares) - 1) / effective_size(np.bincount(data.cluster, data.weight))
+    if data.mean(loss) - penalty > max(3 * data.standard_error(loss), LEAST_MISFIT):
+        yield (
+            "The given probabilities predict the actions worse than the arms' shares do, so they "
+            "are probably the wrong ones. logging_prob is that of the action taken; propensity is "
+            f"that of the treated arm, or has one column for each of {data.arms}, in that order."
+        )
+
+
+def _misfit(curve: Curve) -> Iterator[str]:
+    if (misfit := curve.nuisances.misfit) is not None:
+        yield (
+            f"The propensity fits badly: a flexible correction lowers its log loss for the arm "
+            f"{(curve.data.labels or ())[misfit.arm]!r} from {misfit.loss:.3f} to "
+            f"{misfit.corrected_loss:.3f} on held-out rows, so the result may be biased. "
+            f"{_remedy(curve)}"
+        )
+
+
+def _imbalance(curve: Curve) -> Iterator[str]:
+    shift, error = prognostic_imbalance(curve)
+    if abs(shift) > max(
+        _LEAST_SIGNIFICANCE * error,
+        _LEAST_SIZE * curve.raw_estimate.standard_error,
+        1e-9 * curve.data.outcome_unit[1],
+    ):
+        consequence = "and the result is probably biased by about as much"
+        if curve.first.doubly_robust:
+            consequence = "so the result rests on the outcome model to correct that"
+        yield (
+            f"Imbalance remains: under the propensity's weights the covariates alone move the "
+            f"predicted outcome by {shift:.3g}, {consequence}. See report.balance(). "
+            f"{_remedy(curve)}"
+        )
+
+
+def prognostic_imbalance(curve: Curve) -> tuple[float, float]:
+    """How far weighting misses the known mean of the predicted outcome, and a standard error."""
+    data, nuisances = with_repeats_clustered(curve.data), curve.nuisances
+    if not isinstance(data, DiscreteData):
+        return 0.0, 0.0
+    predicted = np.mean([repeat.predictions.mean for repeat in nuisances.repeats], axis=0)
+    taken, chances = nuisances.propensities.taken, nuisances.propensities.by_arm
+    by_arm, worth = curve.first.functional.by_arm, np.zeros(predicted.shape)
+    for part in (np.maximum(by_arm, 0), np.minimum(by_arm, 0)):
+        if part.any():  # centred, as weights that are scaled to their total would have it
+            worth += part * (
+                predicted - data.mean((part * predicted).sum(1)) / data.mean(part.sum(1))
+            )
+    terms = data.at_action(worth) / taken - worth.sum(axis=1)
+    error = data.standard_error(terms)
+    if chances is not None and _is_linear_logit(curve):
+        error = data.standard_error(terms - _explained_by_logit(data, chances, terms))
+    elif chances is not None:
+        # The rare rows of large weight may not have been drawn, but their variance is known.
+        variance = (worth**2 / np.maximum(chances, 1 / len(data))).sum(1) - worth.sum(1) ** 2
+        error = max(error, np.sqrt(max(data.weight**2 @ variance, 0)) / len(data))
+    scale = data.outcome_unit[1] / data.mean(curve.estimand._population(data))
+    return scale * data.mean(terms), scale * error
+
+
+def _explained_by_logit(data: DiscreteData, chances: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """The part of the terms that a logit fitted in sample cancels, by projection on its scores."""
+    x = np.column_stack([np.ones(len(data)), data.covariates])
+    if x.shape[1] * (data.arm_count - 1) > min(_MOST_SCORE_COLUMNS, len(data) / 20):
+        return np.zeros(len(data))
+    errors = (data.action[:, None] == np.arange(data.arm_count)) - chances
+    scores = (x[:, :, None] * errors[:, None, 1:]).reshape(len(x), -1)
+    return scores @ np.linalg.lstsq(gram(scores, data.weight), (data.weight * terms) @ scores)[0]
+
+
+def _is_linear_logit(curve: Curve) -> bool:
+    data = curve.data
+    is_ours = data.logging_prob is None and data.propensity_model is None
+    return is_ours and not curve.first.doubly_robust
+
+
+def _remedy(curve: Curve) -> str:
+    if curve.nuisances.is_balanced:
+        return "Add covariates in the form in which they act, or choose a subgroup with overlap."
+    if _is_linear_logit(curve):
+        return 'Use estimator="augmented", whose default propensity is flexible.'
+    return 'Check it, or leave propensity and logging_prob out and use estimator="augmented".'
