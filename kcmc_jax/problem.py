@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from kcmc_jax.support.checks import (
     Requirement,
     as_numbers,
+    check_row_labels,
     enforce,
     is_concrete,
     not_finite,
@@ -119,7 +120,7 @@ class Problem(eqx.Module):
         }
         if sample_weight is not None:
             given["sample_weight"] = sample_weight
-        _check_row_labels(given)
+        check_row_labels(given)
         arrays = {name: as_numbers(name, value) for name, value in given.items()}
         _check_shapes(arrays)
         dtype = _common_dtype(arrays.values())
@@ -202,16 +203,6 @@ class Solution(eqx.Module):
     def converged(self) -> Bool[Array, ""]:
         """Whether `gap` met the solver's tolerance."""
         return self.status == Status.converged
-
-
-def _check_row_labels(given: dict[str, Any]) -> None:
-    indexed = [(name, value.index) for name, value in given.items() if hasattr(value, "iloc")]
-    for name, index in indexed[1:]:
-        if len(index) == len(indexed[0][1]) and not index.equals(indexed[0][1]):
-            raise ValueError(
-                f"`{indexed[0][0]}` and `{name}` have different indexes. Align them, or pass "
-                "NumPy arrays to match their rows by position."
-            )
 
 
 def _check_shapes(arrays: dict[str, Any]) -> None:

@@ -19,7 +19,7 @@ def analyze(
     data: Any,
     outcome: Hashable,
     treatment: Hashable,
-    covariates: Iterable[Hashable],
+    covariates: Iterable[Hashable] | None,
     *,
     policy: Estimand | None = None,
     model: Model | None = None,
@@ -39,6 +39,7 @@ def analyze(
     clip: float | None = None,
     solver: Solver = Newton(),
     progress: bool = True,
+    keep_missing: bool = False,
 ) -> Report:
     """Bound the value of a policy, or an effect, under hidden confounding of each given strength.
 
@@ -47,7 +48,8 @@ def analyze(
 
     Args:
         data: a pandas, Polars or PyArrow table, or a mapping from names to arrays.
-        outcome, treatment, covariates: names of its columns.
+        outcome, treatment, covariates: names of its columns. A covariate may be a matrix in the
+            mapping, and None stands for no covariates.
         policy: `ATE()` by default; `ATT`, `ATC`, `Always`, `Discrete`, `Gaussian`, what `learn`
             returns, or `a - b`.
         model: `Tan([1, 1.5, 2, 3])` by default, and `LikelihoodRatio` for a continuous action.
@@ -67,6 +69,7 @@ def analyze(
             on the covariates alone.
         outcome_model: a scikit-learn model of the outcome, fitted out of fold in each arm.
         drop_missing: drop the rows with a missing value, and count them in the report.
+        keep_missing: keep the rows that lack only covariates, and adjust for being missing.
         clip: raise logging probabilities below this to it, and count them in the report.
         solver: any of the core's solvers.
         progress: show a bar once the work has taken a few seconds.
@@ -101,7 +104,7 @@ def analyze(
         treatment=treatment,
         covariates=covariates,
         continuous=policy._continuous,
-        treated=policy._treated,
+        compared=policy._named_arms,
         inputs=policy._inputs(),
         propensity=propensity,
         logging_prob=logging_prob,
@@ -109,6 +112,7 @@ def analyze(
         cluster=cluster,
         subgroup=subgroup,
         drop_missing=drop_missing,
+        keep_missing=keep_missing,
     )
     report = run_stages(read_data(Table(data), roles), policy, model, settings)
     for message in report.warnings:

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from kcmc_jax.analysis.data.propensity_columns import SUM_TOLERANCE
 from kcmc_jax.analysis.estimands import Discrete
+from kcmc_jax.tables.sources import split_columns
 from kcmc_jax.tables.table import Table
 
 
@@ -14,7 +16,9 @@ def from_bandit_feedback(feedback: Mapping[str, Any], action_dist: Any) -> dict[
 
     Args:
         feedback: `action` and `reward` of shape (n,), and where they exist `context` (n, d),
-            `position` (n,) and `pscore` (n,), the probability of the action taken.
+            `position` (n,), `pscore` (n,), the probability of the action taken, and `pi_b`, the
+            logging policy in the shape of `action_dist`. Only `pi_b` can show that the policy takes
+            actions which the logs never would.
         action_dist: (n, actions, positions) the policy's probabilities, or (n, actions).
 
     Use it as `analyze(**from_bandit_feedback(feedback, action_dist))`.
@@ -27,39 +31,68 @@ def from_bandit_feedback(feedback: Mapping[str, Any], action_dist: Any) -> dict[
         raise ValueError(f"feedback has no {absent[0]!r}; its keys are {list(feedback)}.")
     data = {key: feedback[key] for key in ("action", "reward")}
     table = Table(data)
-    n, chances = len(table), np.asarray(action_dist)
-    chances = chances[:, :, None] if chances.ndim == 2 else chances
-    if chances.ndim != 3 or len(chances) != n:
-        raise ValueError(
-            f"action_dist must have shape ({n}, actions, positions), not {chances.shape}."
-        )
+    chances = _read_policy(table, action_dist, "action_dist")
     _, actions, slots = chances.shape
-    _check_indices(table, table.numbers("action", "action"), "action", actions)
-    if feedback.get("position") is None and slots > 1:
-        raise ValueError(f"action_dist has {slots} positions, but feedback has no 'position'.")
+    action = _read_indices(table, "action", "action", actions)
     given = feedback.get("position")
-    position = table.numbers(0 if given is None else given, "position")
-    _check_indices(table, position, "position", slots)
-    position = position.astype(int)
-
-    covariates: dict[str, Any] = {}
-    if feedback.get("context") is not None:
-        context = np.asarray(feedback["context"])
-        if context.ndim != 2 or len(context) != n:
-            raise ValueError(f"context must have shape ({n}, d), not {context.shape}.")
-        covariates = {f"context_{j}": column for j, column in enumerate(context.T)}
+    if given is None and slots > 1:
+        raise ValueError(f"action_dist has {slots} positions, but feedback has no 'position'.")
+    position = _read_indices(table, 0 if given is None else given, "position", slots)
+    covariates = _context(table, feedback.get("context"))
     if np.ptp(position):
         covariates["position"] = np.array([f"slot {k}" for k in range(slots)])[position]
-    return {
+    arguments = {
         "data": data | covariates,
         "outcome": "reward",
         "treatment": "action",
         "covariates": list(covariates),
-        "policy": Discrete(dict(enumerate(chances[np.arange(n), :, position].T))),
+        "policy": Discrete(dict(enumerate(chances[table.rows, :, position].T))),
         "logging_prob": feedback.get("pscore"),
     }
+    if feedback.get("pi_b") is None:
+        return arguments
+    logged = _logging_policy(table, feedback["pi_b"], chances.shape)[table.rows, :, position]
+    _check_pscore(table, feedback.get("pscore"), logged[table.rows, action])
+    return arguments | {"logging_prob": None, "propensity": dict(enumerate(logged.T))}
 
 
-def _check_indices(table: Table, values: np.ndarray, name: str, count: int) -> None:
+def _read_policy(table: Table, source: Any, name: str) -> np.ndarray:
+    chances = np.asarray(table.align(name, source))
+    chances = chances[:, :, None] if chances.ndim == 2 else chances
+    if chances.ndim != 3 or len(chances) != len(table):
+        raise ValueError(
+            f"{name} must have shape ({len(table)}, actions, positions), not {chances.shape}."
+        )
+    return chances
+
+
+def _logging_policy(table: Table, source: Any, shape: tuple[int, ...]) -> np.ndarray:
+    chances = _read_policy(table, source, "pi_b")
+    if chances.shape[1:] not in (shape[1:], (shape[1], 1)):
+        raise ValueError(f"pi_b has shape {chances.shape}, but action_dist has {shape}.")
+    return np.broadcast_to(chances, shape)
+
+
+def _check_pscore(table: Table, pscore: Any, taken: np.ndarray) -> None:
+    if pscore is not None:
+        given = table.numbers(pscore, "pscore")
+        requirement = "pscore must be pi_b's probability of the action taken"
+        advice = "Remove the one that is not the logging policy from feedback."
+        table.refuse(np.abs(given - taken) > SUM_TOLERANCE, requirement, given, advice)
+
+
+def _context(table: Table, context: Any) -> dict[str, Any]:
+    if context is None:
+        return {}
+    columns = split_columns(context)
+    if columns is None or np.shape(context)[0] != len(table):
+        raise ValueError(f"context must have shape ({len(table)}, d), not {np.shape(context)}.")
+    aligned = (np.asarray(table.align("context", column)) for column in columns.values())
+    return {f"context_{j}": column for j, column in enumerate(aligned)}
+
+
+def _read_indices(table: Table, source: Any, name: str, count: int) -> np.ndarray:
+    values = table.numbers(source, name)
     requirement = f"{name} must be a whole number from 0 to {count - 1}, as action_dist has {count}"
     table.refuse(~np.isin(values, np.arange(count)), requirement, values)
+    return values.astype(int)

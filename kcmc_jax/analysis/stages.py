@@ -62,7 +62,7 @@ def on_rows(data: Data, model: Model) -> Model:
     """The model with any limits that it holds for each row cut to the rows in use."""
     if not isinstance(model.box, Box):
         return model
-    limits = model.box.lower, model.box.upper
+    limits = model.box._as_given()
     box = Box(*(data.table.numbers(x, "A limit of the Box") if np.ndim(x) else x for x in limits))
     return box if model.divergence is None else box & model.divergence
 

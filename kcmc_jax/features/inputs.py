@@ -4,7 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from kcmc_jax.support.checks import Requirement, as_numbers, enforce, is_concrete, not_finite
+from kcmc_jax.support.checks import (
+    Requirement,
+    as_numbers,
+    check_row_labels,
+    enforce,
+    is_concrete,
+    not_finite,
+)
 
 
 def require(name: str, values: Any, broken: Any, requirement: str) -> None:
@@ -34,6 +41,7 @@ def training_rows(x: Any, sample_weight: Any) -> tuple[np.ndarray, np.ndarray]:
             "`fit` needs rows on this machine. Fit on one process, and send the result to the "
             "others with `jax.experimental.multihost_utils.broadcast_one_to_all`."
         )
+    check_row_labels({"x": x, "sample_weight": sample_weight})
     x = numbers("x", np.asarray(as_numbers("x", x)), 2)
     weight = np.ones(len(x))
     if sample_weight is not None:

@@ -13,6 +13,7 @@ from scipy.spatial.distance import pdist, squareform
 from kcmc_jax.features.inputs import training_rows
 from kcmc_jax.features.linear import FittedLinear, Linear
 from kcmc_jax.support.checks import check_count
+from kcmc_jax.tables.size_limits import MAX_LANDMARKS
 
 _LANDMARKS = 256
 # The kernel is evaluated against this many landmarks at a time, which bounds the memory.
@@ -46,6 +47,7 @@ class KernelPCA(eqx.Module):
         rank: the number of features.
         bandwidth: s in exp(−‖x − x′‖² / 2s²); by default the median distance between landmarks.
         landmarks: how many rows stand for the data; by default 256, or `rank` + 1 if that is more.
+            The limit is 5,000.
         seed: fixes the choice of landmarks.
 
     >>> x = np.random.default_rng(0).normal(size=(100, 3))
@@ -73,9 +75,14 @@ class KernelPCA(eqx.Module):
         sample_weight: Float[ArrayLike, " n"] | None = None,
     ) -> FittedKernelPCA:
         """Choose landmarks and diagonalise their kernel. `y` is for scikit-learn's protocol."""
+        m = self.landmarks or max(_LANDMARKS, self.rank + 1)
+        if m > MAX_LANDMARKS:
+            raise ValueError(
+                f"KernelPCA would have {m:,} landmarks; the limit is {MAX_LANDMARKS:,}. Lower "
+                "`landmarks` or `rank`."
+            )
         x, weight = training_rows(x, sample_weight)
         scaler = Linear().fit(x, sample_weight=weight)
-        m = self.landmarks or max(_LANDMARKS, self.rank + 1)
         landmarks = _spread_rows(scaler._standardise(x), weight, m, self.seed)
 
         distance = pdist(landmarks)

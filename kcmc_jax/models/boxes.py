@@ -1,8 +1,10 @@
 """Models that hold each row's weight between two limits."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -10,6 +12,8 @@ from jaxtyping import Array, ArrayLike, Float
 from kcmc_jax.models.base import AbstractBox, Limits, as_level
 from kcmc_jax.problem import Status
 from kcmc_jax.support.checks import Requirement, not_finite
+from kcmc_jax.tables.row_index import RowIndex
+from kcmc_jax.tables.sources import has_index
 
 
 class _GammaBox(AbstractBox):
@@ -71,8 +75,19 @@ class LikelihoodRatio(_GammaBox):
         return 1 / gamma, gamma
 
 
+@dataclass(frozen=True)
+class _RowLabels:
+    """The pandas index of a box's limits. All compare equal, so that none causes a compilation."""
+
+    index: Any = field(compare=False)
+    on_limits: tuple[bool, bool] = field(compare=False)
+
+
 class Box(AbstractBox):
     """Limits of your own: 0 ≤ `lower` ≤ 1 ≤ `upper` < ∞, each one number or an array of n.
+
+    `analyze` and `learn` align a pandas Series with the table by its index. A `Problem` has no
+    index, so there rows are matched by position.
 
     Example:
         >>> Box(0.5, [1, 2, 3])
@@ -81,9 +96,23 @@ class Box(AbstractBox):
 
     lower: Any
     upper: Any
+    _labels: _RowLabels = eqx.field(static=True)
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        index = next((x.index for x in (lower, upper) if has_index(x)), None)  # type: ignore[union-attr]
+        self._labels = _RowLabels(index, (has_index(lower), has_index(upper)))
+        upper = RowIndex(index).align("`upper`", upper, "`lower`")
         self.lower, self.upper = as_level("lower", lower), as_level("upper", upper)
+
+    def _as_given(self) -> list[Any]:
+        """The two limits, each a pandas Series again if it was one."""
+        limits = [self.lower, self.upper]
+        if self._labels.index is None:
+            return limits
+        import pandas as pd
+
+        pairs = zip(limits, self._labels.on_limits, strict=True)
+        return [pd.Series(x, self._labels.index) if labelled else x for x, labelled in pairs]
 
     @property
     def level(self) -> None:

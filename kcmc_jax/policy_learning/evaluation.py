@@ -11,6 +11,7 @@ from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.analysis.stages import run_stages
 from kcmc_jax.models import Model
 from kcmc_jax.policy_learning.learned import LearnedPolicy
+from kcmc_jax.policy_learning.subgroup_policy import SubgroupPolicy
 from kcmc_jax.policy_learning.training import Trained
 
 _WIDTH = 100
@@ -23,6 +24,7 @@ def evaluate_held_out(
     model: Model,
     settings: Settings,
     record: dict[str, Any],
+    subgroup_column: str | None,
 ) -> LearnedPolicy:
     """Analyse the policy on the held-out `data`, and choose between it and the baseline."""
     policy, report, lower, lower_ci, warnings = trained.policy, None, 0.0, 0.0, []
@@ -35,16 +37,20 @@ def evaluate_held_out(
             data, policy if baseline is None else policy - baseline, model, settings
         )
         lower, lower_ci = float(report.lower[0]), float(report.lower_ci[0])
-        warnings += report.warnings
+    warnings += data.warnings if report is None else report.warnings
     improved = None if baseline is None else lower_ci > 0
     acting = policy if baseline is None or improved else baseline
     if acting is baseline:
         lower, lower_ci = 0.0, 0.0
+    elif data.arguments["subgroup"] is not None:
+        acting = SubgroupPolicy(policy, subgroup_column, baseline if subgroup_column else None)
+        warnings += [acting.warning] if acting.warning else []
     lines = [
         f"A policy for {data.treatment_name}, learned on {record['training_rows']:,} rows under "
         f"{model!r} and evaluated on {len(data):,} others.",
         textwrap.fill(_finding(report, baseline, improved, data), _WIDTH),
         *(f"Note: {note}" for note in (data.notes if report is None else report.notes)),
+        *_scope(acting),
     ]
     return LearnedPolicy(
         lower=lower,
@@ -58,6 +64,12 @@ def evaluate_held_out(
         _acting=acting,
         _summary="\n".join(lines),
     )
+
+
+def _scope(acting: Policy) -> list[str]:
+    if not isinstance(acting, SubgroupPolicy) or acting.warning:
+        return []
+    return [f"Note: Where {acting.column!r} is false, it is {acting.baseline!r}."]
 
 
 def _tells_apart(data: Data, policy: Policy, baseline: Policy) -> bool:

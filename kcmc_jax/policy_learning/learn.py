@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from kcmc_jax.analysis.data import Data, DiscreteData, Roles, read_data
+from kcmc_jax.analysis.data.roles import list_names
 from kcmc_jax.analysis.estimands import Policy, check_logged
 from kcmc_jax.analysis.nuisance.fit import fitting_context
 from kcmc_jax.analysis.nuisance.folds import make_folds
@@ -16,13 +17,15 @@ from kcmc_jax.analysis.stages import check_model, on_rows
 from kcmc_jax.models import Model
 from kcmc_jax.policy_learning.evaluation import evaluate_held_out
 from kcmc_jax.policy_learning.learned import acting_policy
-from kcmc_jax.policy_learning.storage import check_storable
+from kcmc_jax.policy_learning.storage import check_storable, with_notations
 from kcmc_jax.policy_learning.training import Training
 from kcmc_jax.policy_optimization.ascent import STEPS, Ascent
 from kcmc_jax.policy_optimization.policies import check_hidden, check_std
 from kcmc_jax.solvers import Newton, Solver
 from kcmc_jax.support.warning import AnalysisWarning
 from kcmc_jax.tables.encoder import Encoder
+from kcmc_jax.tables.labels import plain_label
+from kcmc_jax.tables.size_limits import MAX_BASIS_COLUMNS, check_network, check_size
 from kcmc_jax.tables.table import Table
 
 _GAMMA = 2.0
@@ -34,7 +37,7 @@ def learn(
     data: Any,
     outcome: Hashable,
     treatment: Hashable,
-    covariates: Iterable[Hashable],
+    covariates: Iterable[Hashable] | None,
     *,
     model: Model | None = None,
     baseline: Policy | None = None,
@@ -60,6 +63,7 @@ def learn(
     clip: float | None = None,
     solver: Solver = Newton(),
     progress: bool = True,
+    keep_missing: bool = False,
 ) -> Any:
     """Learn the policy whose worst case is best on some rows, and bound its value on the rest.
 
@@ -74,6 +78,7 @@ def learn(
         hidden: the widths of a network's hidden layers. With none the policy is linear.
         std: for a continuous action, the standard deviation of the Gaussian policy.
         held_out: the share of the rows, or of the clusters, kept for the bound.
+        subgroup: as a column's name, it lets the policy keep the baseline outside the subgroup.
         optimizer, steps: as in `learn_policy`.
 
     >>> from kcmc_jax import Always, Tan
@@ -99,9 +104,11 @@ def learn(
     check_hidden(hidden)
     if continuous:
         check_std(std)
+    table = Table(data)
     if baseline is not None:
         baseline = acting_policy(baseline)
         _check_baseline(baseline, continuous)
+        baseline = with_notations(baseline, table)
     roles = Roles(
         outcome=outcome,
         treatment=treatment,
@@ -114,14 +121,17 @@ def learn(
         cluster=cluster,
         subgroup=subgroup,
         drop_missing=drop_missing,
+        keep_missing=keep_missing,
     )
-    logs = read_data(Table(data), roles)
-    encoder = _policy_encoder(logs, decide_on)
+    logs = read_data(table, roles)
+    encoder, marker = _policy_encoder(logs, table, decide_on), _subgroup_column(table, subgroup)
+    check_network([len(encoder.owners), *hidden, logs.arm_count], len(logs))
     if baseline is not None:
         check_logged(baseline, baseline._functionals(logs), logs)
     model = logs.default_model(_GAMMA) if model is None else model
     check_model(logs, model)
     first, second = _split(logs, held_out, settings)
+    _check_basis(first, baseline, features=0)
     record = {
         "baseline": None if baseline is None else repr(baseline),
         "decide_on": encoder.names,
@@ -135,9 +145,12 @@ def learn(
     with fitting_context():
         path = [model.with_level(x) for x in model.level] if np.ndim(model.level) else [model]
         training, policies = Training.prepare(first, baseline, settings), []
+        _check_basis(first, baseline, training.features.shape[1])
         for each in path:
             trained = training.fit(on_rows(first, each), encoder, hidden, std, seed, ascent)
-            policies.append(evaluate_held_out(trained, baseline, second, each, settings, record))
+            policies.append(
+                evaluate_held_out(trained, baseline, second, each, settings, record, marker)
+            )
     for message in dict.fromkeys(message for policy in policies for message in policy.warnings):
         warnings.warn(message, AnalysisWarning, stacklevel=2)
     return policies if np.ndim(model.level) else policies[0]
@@ -155,19 +168,32 @@ def _check_baseline(baseline: Policy, continuous: bool) -> None:
         raise ValueError(f"std is for a continuous action, but baseline {baseline!r} chooses arms.")
 
 
-def _policy_encoder(data: Data, names: Iterable[Hashable] | None) -> Encoder:
+def _check_basis(data: Data, baseline: Policy | None, features: int) -> None:
+    """Refuse a training basis that is too large: a constant, the predictions and the features."""
+    groups = data.arm_count * (1 if baseline is None else 2)  # a gain has both signs in each arm
+    columns = groups * (1 + (3 if data.has_binary_outcome else 2) + features)
+    what = f"The basis for learning, with {data.arm_count:,} arms,"
+    check_size(what, len(data), columns, MAX_BASIS_COLUMNS, "Merge arms, or use fewer features.")
+
+
+def _policy_encoder(data: Data, table: Table, names: Iterable[Hashable] | None) -> Encoder:
     """The encoding of the covariates that the policy reads; a constant one is not among them."""
     known = data.encoder.names
-    if names is not None and not isinstance(names, Iterable):
-        raise TypeError(f"decide_on must be a list of column names, not {names!r}.")
-    chosen = known if names is None else [names] if isinstance(names, str) else list(names)
-    for name in chosen:
-        data.table.require(name, "decide_on")
-        if name not in known:
+    given = known if names is None else table.expand(list_names(table, names, "decide_on"))
+    for name in given:
+        table.require(name, "decide_on")
+        if plain_label(name) not in known:
             raise ValueError(
                 f"decide_on names column {name!r}, which is not a covariate. Add it to covariates."
             )
+    chosen = set(map(plain_label, given))
     return Encoder(tuple(x for x in data.encoder.covariates if x.name in chosen and x.center))
+
+
+def _subgroup_column(table: Table, subgroup: Any) -> str | None:
+    """The name by which a policy can find the subgroup in new rows, if it has one."""
+    named = isinstance(subgroup, str | tuple) and subgroup in table
+    return str(subgroup) if named else None
 
 
 def _split(data: Data, share: Any, settings: Settings) -> tuple[Data, Data]:

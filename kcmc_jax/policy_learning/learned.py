@@ -1,6 +1,7 @@
 """The policy that `learn` returns."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -10,8 +11,11 @@ from jaxtyping import Float
 
 from kcmc_jax.analysis.estimands.policies import Policy
 from kcmc_jax.analysis.reporting.report import Report
-from kcmc_jax.policy_learning import storage
+from kcmc_jax.policy_learning import files, storage
 from kcmc_jax.policy_learning.network_policy import NetworkPolicy
+from kcmc_jax.policy_learning.schema import Document
+from kcmc_jax.policy_learning.subgroup_policy import SubgroupPolicy
+from kcmc_jax.support.warning import AnalysisWarning
 from kcmc_jax.tables.arms import Arms
 from kcmc_jax.tables.table import Table
 
@@ -48,56 +52,63 @@ class LearnedPolicy(Policy):
         """The probability of each of the `arms` on each row of a table."""
         if self.arms is None:
             raise ValueError("A continuous action has no arms. `predict` gives its mean.")
-        return self._probabilities(Table(data), Arms(self.arms))
+        return self._probabilities(self._read(data), Arms(self.arms))
 
     def predict(self, data: Any) -> np.ndarray:
         """The likeliest arm, or the mean of a continuous action, on each row of a table.
 
         The bounds are those of the random policy, which draws each action with its probability.
         """
+        table = self._read(data)
         if self.arms is None:
-            return self._normal(Table(data))[0]
-        return np.array(self.arms)[self.predict_proba(data).argmax(axis=1)]
+            return self._normal(table)[0]
+        return np.array(self.arms)[self._probabilities(table, Arms(self.arms)).argmax(axis=1)]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy and its encoders as JSON, which every later release will `load`."""
-        content = {
-            "policy": storage.policy_to_json(self._acting),
-            "arms": self.arms,
-            "improved": self.improved,
-            "lower": _to_json(self.lower),
-            "lower_ci": _to_json(self.lower_ci),
-            "summary": self._summary,
-            "warnings": self.warnings,
-            "settings": self.settings,
-            "history": self.history.tolist(),
-        }
-        storage.write_document(path, content)
+        document = Document(
+            policy=storage.entry_of(self._acting),
+            arms=None if self.arms is None else list(self.arms),
+            improved=self.improved,
+            lower=_to_json(self.lower),
+            lower_ci=_to_json(self.lower_ci),
+            summary=self._summary,
+            warnings=list(self.warnings),
+            settings=self.settings,
+            history=self.history.tolist(),
+        )
+        files.write_document(path, document)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a policy that `save` wrote. The file holds only data, and no code is run."""
-        saved = storage.read_document(path)
-        try:
-            arms = None if saved["arms"] is None else tuple(saved["arms"])
-            acting = storage.policy_from_json(saved["policy"], arms)
-            if acting._continuous != (arms is None):
-                raise ValueError("its policy does not fit its arms")
-            return cls(
-                lower=_from_json(saved["lower"]),
-                lower_ci=_from_json(saved["lower_ci"]),
-                improved=saved["improved"],
-                arms=arms,
-                history=np.array(saved["history"], np.float64),
-                warnings=tuple(saved["warnings"]),
-                settings=dict(saved["settings"]),
-                report=None,
-                _acting=acting,
-                _summary=str(saved["summary"]),
-            )
-        except (LookupError, TypeError, ValueError) as error:
-            cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
-            raise ValueError(f"The policy in {os.fspath(path)!r} is damaged: {cause}.") from error
+        saved = files.read_document(path)
+        with files.blaming(path):
+            arms = storage.labels_of(saved.arms)
+            acting = storage.policy_of(saved.policy, arms)
+        learned_in_subgroup = saved.settings.get("subgroup") and saved.improved is not False
+        if learned_in_subgroup and isinstance(acting, NetworkPolicy):  # as version 1 holds it
+            acting = SubgroupPolicy(acting, None, None)
+        return cls(
+            lower=_from_json(saved.lower),
+            lower_ci=_from_json(saved.lower_ci),
+            improved=saved.improved,
+            arms=arms,
+            history=np.array(saved.history, np.float64),
+            warnings=tuple(saved.warnings),
+            settings=saved.settings,
+            report=None,
+            _acting=acting,
+            _summary=saved.summary,
+        )
+
+    def _read(self, data: Any) -> Table:
+        """The table to act on, after a warning if the policy goes beyond its evidence there."""
+        table = Table(data)
+        if isinstance(self._acting, SubgroupPolicy):
+            for message in self._acting.warnings_on(table):
+                warnings.warn(message, AnalysisWarning, stacklevel=3)
+        return table
 
     @property
     def _continuous(self) -> bool:
@@ -114,7 +125,7 @@ class LearnedPolicy(Policy):
 
     def __repr__(self) -> str:
         # One short line, because reports quote it.
-        acting = self._acting
+        acting = self._acting.rule if isinstance(self._acting, SubgroupPolicy) else self._acting
         if not isinstance(acting, NetworkPolicy):
             return f"LearnedPolicy(kept {acting!r})"
         names = [repr(name) for name in acting.encoder.names]

@@ -31,10 +31,7 @@ def network_of(
     weights: Any, biases: Any, arms: tuple[Label, ...] | None, std: Any
 ) -> ParametricPolicy:
     """The policy class that suits the action, with these layers."""
-    blank = blank_network(len(weights[0]), arms, std, [len(bias) for bias in biases[:-1]])
-    layers = tuple(weights), tuple(biases)
-    if jax.tree.map(np.shape, layers) != jax.tree.map(np.shape, (blank.weights, blank.biases)):
-        raise ValueError("the layers' shapes do not fit each other and the action")
+    blank, layers = blank_network(0, arms, std, ()), (tuple(weights), tuple(biases))
     return eqx.tree_at(lambda network: (network.weights, network.biases), blank, layers)
 
 
@@ -51,8 +48,7 @@ class NetworkPolicy(Policy):
         return self.arms is None
 
     def _inputs(self) -> dict[str, Any]:
-        # Any other kind of name would be taken for a number; the encoder checks those columns.
-        return {f"column {name!r}": name for name in self.encoder.names if isinstance(name, str)}
+        return {f"column {x.name!r}": x.source for x in self.encoder.covariates}
 
     def _choices(self, table: Table) -> Mapping[Any, np.ndarray]:
         chances = self._predict(table)

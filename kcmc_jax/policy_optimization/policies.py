@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from kcmc_jax.features.inputs import numbers, require
-from kcmc_jax.support.checks import check_count
+from kcmc_jax.support.checks import check_count, check_row_labels
+from kcmc_jax.tables.size_limits import check_network
 
 
 class ParametricPolicy(eqx.Module):
@@ -27,6 +28,7 @@ class ParametricPolicy(eqx.Module):
         check_count("covariates", covariates, least=0)
         check_count("seed", seed, least=0)
         check_hidden(hidden)
+        check_network([covariates, *hidden, outputs])
         rng, widths = np.random.default_rng(seed), [covariates, *hidden]
         # Units that bend within the data, at different places. From small weights and no biases
         # the score would start linear and odd, and the policy would saturate before it bends.
@@ -57,6 +59,7 @@ class ParametricPolicy(eqx.Module):
         """Refuse finite actions that this class cannot take."""
 
     def _rows(self, x: Any, action: Any) -> tuple[Any, Any]:
+        check_row_labels({"x": x, "action": action})
         x = self._covariates(x)
         action = numbers("action", action, 1, len(x))
         self._check_action(action)

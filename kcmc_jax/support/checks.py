@@ -44,6 +44,17 @@ def as_numbers(argument: str, value: Any) -> Any:
     return array
 
 
+def check_row_labels(given: dict[str, Any]) -> None:
+    """Refuse pandas objects whose rows, matched by position, have different labels."""
+    indexed = [(name, value.index) for name, value in given.items() if hasattr(value, "iloc")]
+    for name, index in indexed[1:]:
+        if len(index) == len(indexed[0][1]) and not index.equals(indexed[0][1]):
+            raise ValueError(
+                f"`{indexed[0][0]}` and `{name}` have different indexes. Align them, or pass "
+                "NumPy arrays to match their rows by position."
+            )
+
+
 def own_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
     """Return a copy that JAX can adopt as it is, which needs an address divisible by 64.
 

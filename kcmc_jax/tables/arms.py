@@ -1,15 +1,22 @@
 """The arms of a discrete treatment."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from kcmc_jax.tables.columns import Column, Label, plain_label, read_column
-from kcmc_jax.tables.parsing import read_labels, refuse_twins, tidy
+from kcmc_jax.tables.columns import Column, read_column
+from kcmc_jax.tables.labels import Label, flatten, plain_label, quote, refuse_twins, tidy, word_of
+from kcmc_jax.tables.parsing import read_labels
 from kcmc_jax.tables.size_limits import MAX_ARMS, check_size
 
 _CONTINUOUS = "For a continuous action, pass policy=Gaussian(mean, std)."
+# Words that mark an arm as the lesser one, or as the absence of a treatment.
+_LESSER = re.compile(
+    r"\b(no|not|non\w*|never|without|un(treated|exposed|vaccinated)|false|off|absent|control|placebo"
+    r"|sham|usual|standard|baseline|before|pre|low|lower|less|small|short)\b"
+)
 
 
 @dataclass(frozen=True)
@@ -23,14 +30,27 @@ class Arms:
         return len(self.labels)
 
     def __str__(self) -> str:
-        return ", ".join(map(repr, self.labels[:12])) + (", ..." if len(self) > 12 else "")
+        return ", ".join(map(quote, self.labels[:12])) + (", ..." if len(self) > 12 else "")
+
+    @property
+    def order_in_doubt(self) -> bool:
+        """Whether two words have an order that their meaning does not bear out.
+
+        A file from Stata or SPSS orders its labels by their codes, as in 1 = Yes and 2 = No.
+        """
+        if self.marked is None or not isinstance(self.labels[0], str):
+            return False
+        lesser = [bool(_LESSER.search(word_of(x).replace("_", " "))) for x in self.labels]
+        return lesser[self.marked] or not lesser[1 - self.marked]
 
     def find(self, label: Any) -> int | None:
         """The position of an arm, or None if it was never logged."""
         wanted = plain_label(label)
         if isinstance(wanted, str):
             wanted = tidy(wanted)
-            if wanted not in self.labels:  # the arm "1" was read as the number 1
+            if flatten(wanted) in self.labels and wanted not in self.labels:
+                wanted = flatten(wanted)
+            if wanted and wanted not in self.labels:  # the arm "1" was read as the number 1
                 wanted = read_labels(read_column("an arm", [wanted])).distinct()[0][0]
         return self.labels.index(wanted) if wanted in self.labels else None
 
@@ -62,7 +82,7 @@ def read_arms(column: Column) -> tuple[Arms, np.ndarray]:
     if worded:
         refuse_twins(f"The treatment, {column.name},", labels)
         labels = [tidy(str(label)) for label in labels]
-    order = np.argsort(np.array(labels), kind="stable")
+    order = sorted(range(len(labels)), key=labels.__getitem__)
     rank = np.argsort(order)
     marked = None
     if len(labels) == 2 and (column.ordered or not worded):

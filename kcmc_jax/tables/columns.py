@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any, Literal
@@ -10,12 +10,15 @@ from typing import Any, Literal
 import narwhals.stable.v2 as nw
 import numpy as np
 
-Label = bool | int | float | str
+from kcmc_jax.tables.labels import Label as Label
+from kcmc_jax.tables.labels import plain_label as plain_label
+from kcmc_jax.tables.notation import Notation, Quantity
+
 Kind = Literal["number", "boolean", "date", "text", "category"]
 
 _DAY = dt.timedelta(days=1)
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
-_TIMES = (dt.date, dt.time, dt.timedelta)
+_TIMES: dict[Quantity, type] = {"date": dt.date, "duration": dt.timedelta, "time of day": dt.time}
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,9 @@ class Column:
     missing: np.ndarray
     labels: tuple[Label, ...] = ()
     ordered: bool = False  # the user declared the order of `labels`
+    notation: Notation = field(default_factory=Notation)
     reading: str = ""  # how text was turned into these values, for the report
+    unclear: Label | None = None  # a label whose decimal point might be a thousands separator
 
     @property
     def coded(self) -> bool:
@@ -44,19 +49,14 @@ class Column:
             return [self.labels[code] for code in values], codes
         return [plain_label(value) for value in values], codes
 
-
-def plain_label(value: Any) -> Label:
-    """A label as a value that JSON can hold; a whole number is an `int`."""
-    if isinstance(value, bool | np.bool_):
-        return bool(value)
-    if isinstance(value, Integral):
-        return int(value)
-    if isinstance(value, np.floating):
-        value = float(str(value))  # a float32 0.1 is the label 0.1
-    if isinstance(value, Real | Decimal):
-        number = float(value)
-        return int(number) if number.is_integer() else number
-    return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
+    def as_text(self) -> "Column":
+        """Text or categories as text, with only the labels that occur."""
+        if self.missing.all():
+            return replace(self, kind="text", values=np.zeros_like(self.values), labels=("",))
+        codes = np.zeros_like(self.values)
+        found, codes[~self.missing] = self.take(~self.missing).distinct()
+        labels = tuple(label if isinstance(label, float) else str(label) for label in found)
+        return replace(self, kind="text", values=codes, labels=labels)
 
 
 def in_days(time: dt.date | dt.time | dt.timedelta) -> float:
@@ -87,15 +87,15 @@ def read_column(name: str, source: Any) -> Column:
     if array.dtype.kind in "biuf":
         return _from_numbers(name, array, masked)
     if array.dtype.kind in "mM":
-        origin = np.zeros((), array.dtype)
-        days = (array - origin).astype("timedelta64[us]") / np.timedelta64(1, "D")
-        return replace(_from_numbers(name, days, masked), kind="date")
+        return _from_numpy_times(name, array, masked)
     return _from_objects(name, array.tolist(), masked)
 
 
 def _from_series(name: str, series: nw.Series) -> Column:
     null = series.is_null().to_numpy().astype(bool)
     dtype = series.dtype
+    if dtype in (nw.Int128, nw.UInt128):  # NumPy has no such types
+        return _from_objects(name, series.to_list(), null)
     if dtype.is_integer() or dtype.is_float() or dtype == nw.Boolean:
         present = series.drop_nulls().to_numpy()
         values = np.zeros(len(null), bool if dtype == nw.Boolean else present.dtype)
@@ -112,7 +112,19 @@ def _from_series(name: str, series: nw.Series) -> Column:
 
 def _from_numbers(name: str, values: np.ndarray, missing: np.ndarray) -> Column:
     kind: Kind = "boolean" if values.dtype == bool else "number"
-    return Column(name, kind, values, missing | np.isnan(values))
+    missing = missing | np.isnan(values)
+    fractional = values.dtype.kind == "f" and (values != np.floor(values))[~missing].any()
+    notation = Notation(decimal_mark="." if fractional else None)
+    return Column(name, kind, values, missing, notation=notation)
+
+
+def _from_numpy_times(name: str, times: np.ndarray, missing: np.ndarray) -> Column:
+    since = times - np.zeros((), times.dtype)
+    if np.datetime_data(times.dtype)[0] in ("Y", "M"):  # NumPy will not divide these by a day
+        since = since.astype("timedelta64[s]")
+    days = since / np.timedelta64(1, "D")
+    notation = Notation(quantity="date" if times.dtype.kind == "M" else "duration")
+    return Column(name, "date", days, missing | np.isnan(days), notation=notation)
 
 
 def _from_objects(name: str, objects: list[Any], null: np.ndarray) -> Column:
@@ -125,13 +137,29 @@ def _from_objects(name: str, objects: list[Any], null: np.ndarray) -> Column:
         return Column(name, "number", np.zeros(len(codes)), missing)
     if all_are(bool | np.bool_):
         return Column(name, "boolean", np.array(items, bool)[codes], missing)
+    if all_are(np.timedelta64) or all_are(np.datetime64):
+        return _from_numpy_times(name, np.array(items)[codes], missing)
+    if all_are(Integral):
+        # IDs too long for int64 stay Python's integers, since floats would merge them.
+        exact = np.array(items, int if all(abs(item) < 2**63 for item in items) else object)
+        return Column(name, "number", exact[codes], missing)
     if all_are(Real | Decimal):
-        exact = all_are(Integral) and all(abs(item) < 2**63 for item in items)
-        return Column(name, "number", np.array(items, int if exact else float)[codes], missing)
-    if all_are(_TIMES):
-        return Column(name, "date", np.array([in_days(item) for item in items])[codes], missing)
-    labels, merged = np.unique([str(plain_label(item)) for item in items], return_inverse=True)
-    return Column(name, "text", merged[codes], missing, tuple(labels.tolist()))
+        return _from_numbers(name, np.array(items, float)[codes], missing)
+    for quantity, kind in _TIMES.items():
+        if all_are(kind):
+            days = np.array([in_days(item) for item in items])
+            return Column(name, "date", days[codes], missing, notation=Notation(quantity=quantity))
+    return _from_text(name, items, codes, missing)
+
+
+def _from_text(name: str, items: list[Any], codes: np.ndarray, missing: np.ndarray) -> Column:
+    # A float among text stays a float: as text, 1.234 could be read as a thousand and more.
+    found = [x if isinstance(x, float) else str(x) for x in map(plain_label, items)]
+    # An array of strings would give every label the length of the longest.
+    labels = sorted(dict.fromkeys(found), key=str)
+    position = {label: code for code, label in enumerate(labels)}
+    merged = np.array([position[label] for label in found])
+    return Column(name, "text", merged[codes], missing, tuple(labels))
 
 
 def _factorize(

@@ -1,12 +1,13 @@
 """Covariates of any type as standardised numbers."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kcmc_jax.tables.columns import Column, Label, plain_label
-from kcmc_jax.tables.parsing import refuse_twins, tidy
+from kcmc_jax.tables.columns import Column
+from kcmc_jax.tables.labels import Label, flatten, plain_label, quote, refuse_twins, tidy
+from kcmc_jax.tables.notation import KnownColumn, Notation
 from kcmc_jax.tables.size_limits import MAX_CATEGORIES, MAX_ENCODED_COLUMNS, check_size
 from kcmc_jax.tables.table import Table
 
@@ -18,21 +19,40 @@ _FEWEST_IDS = 20
 
 @dataclass(frozen=True)
 class Covariate:
-    """How one covariate becomes columns: none if it is constant, and one if it is binary."""
+    """How one covariate becomes columns: none if it is constant, and one if it is binary.
+
+    If it has gaps, one more column marks them, and the others are 0 there.
+    """
 
     name: Label
     categories: tuple[str, ...] | None  # None for a number
     center: tuple[float, ...]
     scale: tuple[float, ...]
+    notation: Notation | None = None  # of a number
+    has_gaps: bool = False
 
-    def encode(self, table: Table) -> np.ndarray:
+    @property
+    def source(self) -> KnownColumn:
+        categorical = self.categories is not None
+        return KnownColumn(
+            self.name, self.notation, has_gaps=self.has_gaps, categorical=categorical
+        )
+
+    def encode(self, table: Table, column: Column) -> np.ndarray:
+        center, scale = np.array(self.center), np.array(self.scale)
+        if not self.has_gaps:
+            return (self._values(table, column) - center) / scale
+        raw, present = np.tile(center, (len(table), 1)), ~column.missing
+        if present.any():
+            raw[present, :-1] = self._values(table.take(present), column.take(present))
+        raw[:, -1] = column.missing
+        return (raw - center) / scale
+
+    def _values(self, table: Table, column: Column) -> np.ndarray:
+        width = len(self.center) - self.has_gaps
         if self.categories is None:
-            raw = table.finite(table.named(self.name, "covariates"))[:, None]
-            raw = raw[:, : len(self.center)]
-        else:
-            codes = _category_codes(table, self.name, self.categories)
-            raw = codes[:, None] == np.arange(len(self.center))
-        return (raw - np.array(self.center)) / np.array(self.scale)
+            return table.finite(column)[:, None][:, :width]
+        return _category_codes(table, column, self.categories)[:, None] == np.arange(width)
 
 
 @dataclass(frozen=True)
@@ -42,12 +62,17 @@ class Encoder:
     covariates: tuple[Covariate, ...]
 
     @classmethod
-    def fit(cls, table: Table, names: Sequence[Hashable], weight: np.ndarray) -> "Encoder":
-        encoder = cls(tuple(_fit_covariate(table, name, weight) for name in names))
+    def fit(
+        cls, table: Table, names: Sequence[Hashable], weight: np.ndarray
+    ) -> tuple["Encoder", np.ndarray]:
+        """The encoding of these columns, and the encoded columns themselves."""
+        columns = [table.named(name, "covariates") for name in names]
+        pairs = zip(names, columns, strict=True)
+        encoder = cls(tuple(_fit_covariate(table, *pair, weight) for pair in pairs))
         advice = "Merge rare categories, or use fewer covariates."
         width = len(encoder.owners)
         check_size("The encoded covariates", len(table), width, MAX_ENCODED_COLUMNS, advice)
-        return encoder
+        return encoder, encoder._encode(table, columns)
 
     @property
     def names(self) -> list[Label]:
@@ -61,41 +86,58 @@ class Encoder:
 
     def transform(self, table: Table) -> np.ndarray:
         """The encoded covariates of this or another table, of shape (n, d)."""
+        return self._encode(table, (table.column(x.source, "covariates") for x in self.covariates))
+
+    def _encode(self, table: Table, columns: Iterable[Column]) -> np.ndarray:
         owners = self.owners
         encoded = np.empty((len(table), len(owners)))
-        for position, covariate in enumerate(self.covariates):
-            encoded[:, owners == position] = covariate.encode(table)
+        for position, (covariate, column) in enumerate(zip(self.covariates, columns, strict=True)):
+            if covariate.center:
+                encoded[:, owners == position] = covariate.encode(table, column)
         return encoded
 
 
-def _fit_covariate(table: Table, name: Hashable, weight: np.ndarray) -> Covariate:
-    column, label = table.named(name, "covariates"), plain_label(name)
-    if column.coded:
-        categories = _categories(column)
-        codes = _category_codes(table, label, categories)
-        share = np.bincount(codes, weight) / weight.sum()
-        share = share if len(share) > 2 else share[:-1]
-        scale = np.sqrt(share * (1 - share))
-        return Covariate(label, categories, tuple(share.tolist()), tuple(scale.tolist()))
+def _fit_covariate(table: Table, name: Hashable, column: Column, weight: np.ndarray) -> Covariate:
+    present = ~column.missing
+    if not present.any():
+        return Covariate(plain_label(name), (), (), ())
+    fit = _fit_categories if column.coded else _fit_number
+    covariate = fit(table.take(present), plain_label(name), column.take(present), weight[present])
+    if present.all():
+        return covariate
+    share = float(np.average(column.missing, weights=weight))
+    center, scale = (*covariate.center, share), (*covariate.scale, (share * (1 - share)) ** 0.5)
+    return replace(covariate, center=center, scale=scale, has_gaps=True)
+
+
+def _fit_categories(table: Table, name: Label, column: Column, weight: np.ndarray) -> Covariate:
+    categories = _categories(column)
+    share = np.bincount(_category_codes(table, column, categories), weight) / weight.sum()
+    share = share if len(share) > 2 else share[:-1]
+    scale = np.sqrt(share * (1 - share))
+    return Covariate(name, categories, tuple(share.tolist()), tuple(scale.tolist()))
+
+
+def _fit_number(table: Table, name: Label, column: Column, weight: np.ndarray) -> Covariate:
     values = table.finite(column)
     if column.reading and column.kind == "number" and _numbers_the_rows(values):
         raise _id_error(column, len(values))
     span = np.ptp(values)
     if span <= _ROUNDING * np.abs(values).max():
-        return Covariate(label, None, (), ())
+        return Covariate(name, None, (), (), column.notation)
     center = np.average(values, weights=weight)
     spread = span * np.sqrt(np.average(((values - center) / span) ** 2, weights=weight))
-    return Covariate(label, None, (float(center),), (float(spread),))
+    return Covariate(name, None, (float(center),), (float(spread),), column.notation)
 
 
 def _categories(column: Column) -> tuple[str, ...]:
-    labels, _ = column.distinct()
+    labels = list(dict.fromkeys(map(str, column.distinct()[0])))
     if len(labels) >= _FEWEST_IDS and 2 * len(labels) > len(column.values):
         raise _id_error(column, len(labels))
     if len(labels) > MAX_CATEGORIES:
         raise ValueError(
-            f"{column.name} has {len(labels):,} categories, such as {labels[0]!r}; the limit is "
-            f"{MAX_CATEGORIES:,}. Merge the rare ones, or pass it as cluster= if it is an ID."
+            f"{column.name} has {len(labels):,} categories, such as {quote(labels[0])}; the limit "
+            f"is {MAX_CATEGORIES:,}. Merge the rare ones, or pass it as cluster= if it is an ID."
         )
     refuse_twins(column.name, labels)
     return tuple(sorted(tidy(str(label)) for label in labels))
@@ -112,16 +154,16 @@ def _id_error(column: Column, distinct: int) -> ValueError:
     )
 
 
-def _category_codes(table: Table, name: Label, categories: tuple[str, ...]) -> np.ndarray:
-    column = table.named(name, "covariates", parser=None)
+def _category_codes(table: Table, column: Column, categories: tuple[str, ...]) -> np.ndarray:
     table.refuse(column.missing, f"{column.name} must have no missing values")
     labels, codes = column.distinct()
     position = {category: code for code, category in enumerate(categories)}
-    known = np.array([position.get(tidy(str(label)), -1) for label in labels])[codes]
+    words = (tidy(str(label)) for label in labels)
+    known = np.array([position.get(x, position.get(flatten(x), -1)) for x in words])[codes]
     table.refuse(
         known < 0,
         f"{column.name} must hold only the categories seen in fitting",
-        advice=f"It holds {labels[codes[known.argmin()]]!r}; the known ones are "
-        f"{', '.join(map(repr, categories[:12]))}{', ...' if len(categories) > 12 else '.'}",
+        advice=f"It holds {quote(labels[codes[known.argmin()]])}; the known ones are "
+        f"{', '.join(map(quote, categories[:12]))}{', ...' if len(categories) > 12 else '.'}",
     )
     return known

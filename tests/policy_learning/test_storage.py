@@ -4,6 +4,7 @@ import datetime as dt
 import json
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -100,7 +101,21 @@ def test_a_category_that_was_never_seen_is_refused():
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda saved: saved.update(version=2), "version 2.*Upgrade"),
+        (lambda saved: saved.update(version=3), "version 3.*Upgrade"),
+        (lambda saved: saved.update(version=True), "'version'"),
+        (lambda saved: saved.update(lower=10**400), r"lower` is not finite"),
+        (lambda saved: saved.update(arms="ab"), r"got `str`, at `\$.arms`"),
+        (lambda saved: saved.update(arms=["a", "a", "b"]), "'arms' are not different"),
+        (lambda saved: saved.update(arms=["a", 1, 2]), "'arms' are not different"),
+        (lambda saved: saved["arms"].reverse(), "'arms'.*sorted"),
+        (lambda saved: saved.update(improved="false"), r"got `str`, at `\$.improved`"),
+        (lambda saved: saved.update(warnings="none"), r"\$.warnings"),
+        (lambda saved: saved.update(history=[[1.0]]), r"\$.history\[0\]"),
+        (lambda saved: saved.update(policy={"kind": "always", "arm": "x"}), "'arm'.*not among"),
+        (lambda saved: saved["policy"].update(std=1.0), "'std'"),
+        (lambda saved: saved["policy"].update(layers=[]), r"\$.policy.layers"),
+        (lambda saved: saved["policy"]["layers"][0]["weights"][3].pop(), r"layers\[0\]"),
+        (lambda saved: saved["policy"]["covariates"][0].update(has_gap=True), "has_gap"),
         (lambda saved: saved.update(format="other"), "not a policy saved by"),
         (lambda saved: saved.pop("history"), "lacks 'history'"),
         (lambda saved: saved.update(arms=None), "damaged"),
@@ -114,8 +129,48 @@ def test_a_category_that_was_never_seen_is_refused():
 def test_a_damaged_or_newer_file_is_refused(tmp_path, spoil, message):
     saved = document()
     spoil(saved)
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(ValueError, match=rf"policy\.json.*{message}"):
         load(tmp_path, saved)
+
+
+def test_a_small_file_cannot_ask_for_large_layers(tmp_path):
+    saved, wide = document(), {"weights": [], "biases": [0.0] * 14_000}
+    saved["policy"] |= {"covariates": [], "layers": [wide, wide, saved["policy"]["layers"][1]]}
+    tracemalloc.start()
+    with pytest.raises(ValueError, match=r"policy\.json.*'weights'.*layers\[1\]"):
+        load(tmp_path, saved)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10e6
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[" * 100_000, "nested too deeply"),
+        ('"settings": {"a": ' + "[" * 500 + "]" * 500 + "}", "nested too deeply.*settings"),
+        ('"lower": 1e400', "lower` is not finite"),
+        ('"lower": 1' + "0" * 5000, "lower` is not finite"),
+    ],
+    ids=["brackets", "settings", "exponent", "digits"],
+)
+def test_json_that_python_would_choke_on(tmp_path, text, message):
+    whole = text if text.startswith("[") else f"{VERSION_1.read_text().rstrip()[:-1]}, {text}}}"
+    (tmp_path / "odd.json").write_text(whole)
+    with pytest.raises(ValueError, match=rf"odd\.json.*{message}"):
+        kcmc.LearnedPolicy.load(tmp_path / "odd.json")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_over_a_file_keeps_its_mode(tmp_path, mode):
+    policy, path = kcmc.LearnedPolicy.load(VERSION_1), tmp_path / "policy.json"
+    (tmp_path / "plain").touch()
+    policy.save(path)
+    assert path.stat().st_mode == (tmp_path / "plain").stat().st_mode
+    path.chmod(mode)
+    policy.save(path)
+    assert path.stat().st_mode & 0o777 == mode
 
 
 def test_a_file_cut_short_is_refused_and_a_failed_save_leaves_nothing_behind(tmp_path):

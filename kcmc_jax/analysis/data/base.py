@@ -16,7 +16,7 @@ from kcmc_jax.tables.table import Table
 
 @dataclass(frozen=True, kw_only=True)
 class Data(abc.ABC):
-    """The n rows in use: complete, finite and of positive weight."""
+    """The n rows in use: finite and of positive weight. The table holds only the columns in use."""
 
     table: Table
     outcome_name: str
@@ -32,6 +32,7 @@ class Data(abc.ABC):
     propensity_model: Any  # the user's scikit-learn estimator, or None
     arguments: dict[str, Any]  # how the rest was given, as plain JSON
     notes: tuple[str, ...]
+    warnings: tuple[str, ...]
 
     def __len__(self) -> int:
         return len(self.outcome)

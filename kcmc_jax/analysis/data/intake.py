@@ -1,115 +1,144 @@
 """Intake: from the arguments of an analysis to checked arrays."""
 
-from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from kcmc_jax.analysis.data.base import ContinuousData, Data, DiscreteData, by_appearance
-from kcmc_jax.analysis.data.probabilities import (
-    propensity_sources,
-    read_density,
-    read_logging_prob,
-    read_propensity,
-)
-from kcmc_jax.analysis.settings import is_estimator
-from kcmc_jax.tables.arms import read_arms
+from kcmc_jax.analysis.data.probabilities import read_density, read_logging_prob, read_propensity
+from kcmc_jax.analysis.data.roles import Roles
+from kcmc_jax.analysis.data.rows import kept_gaps, usable_rows, weighted_rows
+from kcmc_jax.tables.arms import Arms, read_arms
 from kcmc_jax.tables.columns import Column
 from kcmc_jax.tables.encoder import Encoder
-from kcmc_jax.tables.parsing import read_labels, read_text, refuse_twins
-from kcmc_jax.tables.table import Table, describe_source
+from kcmc_jax.tables.labels import refuse_twins
+from kcmc_jax.tables.notation import KnownColumn
+from kcmc_jax.tables.parsing import read_labels, read_numbers
+from kcmc_jax.tables.sources import describe_source
+from kcmc_jax.tables.table import Table
 
 _FEWEST_DOSES = 5
 # The roles that take a column's name or an array.
 _SOURCES = ("propensity", "logging_prob", "sample_weight", "subgroup", "cluster")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Roles:
-    """What each column or array is for. Most are the arguments of `analyze` of the same name."""
-
-    outcome: Hashable
-    treatment: Hashable
-    covariates: Iterable[Hashable]
-    continuous: bool = False
-    treated: Any = None  # the arm of a single column of propensities, if the labels have no order
-    inputs: Mapping[str, Any] = field(default_factory=dict)  # a policy's; none may be missing
-    propensity: Any = None
-    logging_prob: Any = None
-    sample_weight: Any = None
-    cluster: Any = None
-    subgroup: Any = None
-    drop_missing: bool = False
-
-    def __post_init__(self) -> None:
-        if self.propensity is not None and self.logging_prob is not None:
-            raise ValueError("Pass propensity or logging_prob, not both.")
-        if isinstance(self.propensity, type):
-            raise ValueError(
-                f"propensity must be a model such as {self.propensity.__name__}(), not a class."
-            )
-
-    @property
-    def propensity_model(self) -> Any:
-        return self.propensity if is_estimator(self.propensity) else None
-
-    @property
-    def propensity_columns(self) -> dict[Hashable, Any]:
-        return {} if is_estimator(self.propensity) else propensity_sources(self.propensity)
+_TIME_UNITS = {
+    "duration": "days",
+    "date": "days since 1970",
+    "time of day": "days since midnight",
+}
 
 
 def read_data(table: Table, roles: Roles) -> Data:
     """Check a table and the arrays that go with it, and return the rows in use."""
-    names = _covariate_names(roles.covariates, roles.outcome, roles.treatment)
-    arguments = {name: describe_source(getattr(roles, name)) for name in _SOURCES}
+    names = roles.covariate_names(table)
+    arguments: dict[str, Any] = {name: describe_source(getattr(roles, name)) for name in _SOURCES}
+    arguments |= {name: bool(getattr(roles, name)) for name in ("drop_missing", "keep_missing")}
     roles = replace(roles, **{name: table.resolve(getattr(roles, name)) for name in _SOURCES})
-    columns = _columns_in_use(table, roles, names)
-    notes = _reading_notes(columns)
-    table = _complete_rows(table, columns, roles.drop_missing, notes)
-    table, weight = _weighted_rows(table, roles.sample_weight, notes)
-    kind, treatment = (_read_doses if roles.continuous else _read_arms)(table, roles)
-    encoder = Encoder.fit(table, names, weight)
-    if constant := [repr(each.name) for each in encoder.covariates if not each.center]:
-        notes.append(f"Left out as constant: {', '.join(constant)}.")
+    required = _required_columns(table, roles)
+    covariates = [table.named(name, "covariates") for name in names]
+    table, incomplete = usable_rows(table, required, covariates, roles)
+    table, weight, weightless = weighted_rows(table, roles.sample_weight)
+    kind, treatment = (
+        _read_doses(table, roles) if roles.continuous else _read_arms(table, roles, weight)
+    )
+    encoder, encoded = Encoder.fit(table, names, weight)
+    notes = (
+        *_reading_notes([*required, *covariates]),
+        *_time_units(required[: 1 + roles.continuous]),
+        *incomplete,
+        *weightless,
+        *kept_gaps(table, covariates),
+        *treatment.pop("notes", ()),
+        *_unused_covariates(encoder, roles),
+    )
     return kind(
-        table=table,
         outcome_name=str(roles.outcome),
         treatment_name=str(roles.treatment),
         encoder=encoder,
-        outcome=table.finite(table.named(roles.outcome, "outcome")),
-        covariates=encoder.transform(table),
+        outcome=table.finite(required[0].take(table.rows)),
+        covariates=encoded,
         weight=weight,
         cluster=_clusters(table, roles.cluster),
         subgroup=_subgroup(table, roles.subgroup),
         propensity_model=roles.propensity_model,
-        arguments=arguments | {"drop_missing": bool(roles.drop_missing)},
-        notes=tuple(notes),
+        arguments=arguments,
+        notes=notes,
+        warnings=(*_unclear_numbers([*required, *covariates]), *treatment.pop("warnings", ())),
+        table=table.detached(),
         **treatment,
     )
 
 
-def _read_arms(table: Table, roles: Roles) -> tuple[type[Data], dict[str, Any]]:
+def _required_columns(table: Table, roles: Roles) -> list[Column]:
+    """The outcome, the treatment, and then every other column in use but the covariates."""
+    numeric = {name: getattr(roles, name) for name in ("logging_prob", "sample_weight", "subgroup")}
+    chances = () if roles.propensity_columns is None else roles.propensity_columns.sources
+    inputs = {name: x for name, x in roles.inputs.items() if not _is_left_out(table, x)}
+    return [
+        table.named(roles.outcome, "outcome", read_numbers),
+        table.named(
+            roles.treatment, "treatment", read_numbers if roles.continuous else read_labels
+        ),
+        *(table.column(table.resolve(source), "propensity") for source in chances),
+        *(table.column(x, argument) for argument, x in numeric.items() if x is not None),
+        *(_policy_input(table, x, argument) for argument, x in inputs.items()),
+        *([] if roles.cluster is None else [table.column(roles.cluster, "cluster", None)]),
+    ]
+
+
+def _is_left_out(table: Table, source: Any) -> bool:
+    return isinstance(source, KnownColumn) and source.optional and source.name not in table
+
+
+def _policy_input(table: Table, source: Any, argument: str) -> Column:
+    column = table.column(source, argument)
+    if isinstance(source, KnownColumn) and source.has_gaps:
+        return replace(column, missing=np.zeros(len(table), bool))
+    return column
+
+
+def _read_arms(table: Table, roles: Roles, weight: np.ndarray) -> tuple[type[Data], dict[str, Any]]:
     arms, action = read_arms(table.named(roles.treatment, "treatment", read_labels))
-    matrix, taken = None, None
-    if sources := roles.propensity_columns:
-        matrix = read_propensity(table, sources, arms, action, roles.treated)
+    fields = {"arms": arms, "action": action, "propensity": None, "logging_prob": None}
+    if (columns := roles.propensity_columns) is not None:
+        treated = _named_treated(arms, roles)
+        matrix, notes = read_propensity(table, columns, arms, action, weight, treated)
         taken = matrix[np.arange(len(table)), action]
+        fields |= {"propensity": matrix, "logging_prob": taken, "notes": notes}
     elif roles.logging_prob is not None:
-        taken = read_logging_prob(table, roles.logging_prob)
-    fields = {"arms": arms, "action": action, "propensity": matrix, "logging_prob": taken}
-    return DiscreteData, fields
+        fields["logging_prob"] = read_logging_prob(table, roles.logging_prob)
+    return DiscreteData, fields | {"warnings": tuple(_doubtful_order(arms, roles))}
+
+
+def _named_treated(arms: Arms, roles: Roles) -> int | None:
+    """The arm that the user made the treated one of two, by naming it or the other."""
+    treated, control = roles.compared or (None, None)
+    if treated is not None:
+        return arms.position(treated)
+    return None if control is None or len(arms) > 2 else 1 - arms.position(control)
+
+
+def _doubtful_order(arms: Arms, roles: Roles) -> Iterator[str]:
+    unnamed = roles.compared is not None and all(label is None for label in roles.compared)
+    if unnamed and arms.marked is not None and arms.order_in_doubt:
+        treated, control = arms.labels[arms.marked], arms.labels[1 - arms.marked]
+        yield (
+            f"{treated!r} was taken as treated and {control!r} as control, only because the "
+            "categories are in that order, which may come from a file's codes. Say which arm is "
+            "treated, as in policy=ATE(treated=...)."
+        )
 
 
 def _read_doses(table: Table, roles: Roles) -> tuple[type[Data], dict[str, Any]]:
-    column = table.named(roles.treatment, "treatment")
+    column = table.named(roles.treatment, "treatment", read_numbers)
     dose = table.finite(column)
     if (values := len(np.unique(dose))) < _FEWEST_DOSES:
         raise ValueError(
             f"The treatment, {column.name}, takes only {values} value(s), so it has no density. "
             "Use a policy over arms, such as Always(arm) or Discrete(...)."
         )
-    if roles.propensity_columns:
+    if roles.propensity_columns is not None:
         raise ValueError(
             "A continuous action has no propensity array. Pass the density of the action taken as "
             "logging_prob, or a scikit-learn regressor for its mean as propensity."
@@ -118,83 +147,33 @@ def _read_doses(table: Table, roles: Roles) -> tuple[type[Data], dict[str, Any]]
     return ContinuousData, {"action": dose, "logging_prob": density}
 
 
-def _columns_in_use(table: Table, roles: Roles, covariates: list[Hashable]) -> list[Column]:
-    numeric = {name: getattr(roles, name) for name in ("logging_prob", "sample_weight", "subgroup")}
-    return [
-        table.named(roles.outcome, "outcome"),
-        table.named(roles.treatment, "treatment", read_text if roles.continuous else read_labels),
-        *(table.named(name, "covariates") for name in covariates),
-        *(table.column(source, "propensity") for source in roles.propensity_columns.values()),
-        *(table.column(x, argument) for argument, x in numeric.items() if x is not None),
-        *(table.column(x, argument, None) for argument, x in roles.inputs.items()),
-        *([] if roles.cluster is None else [table.column(roles.cluster, "cluster", None)]),
-    ]
-
-
-def _covariate_names(covariates: Any, outcome: Hashable, treatment: Hashable) -> list[Hashable]:
-    if not isinstance(covariates, Iterable):
-        raise TypeError(f"covariates must be a list of column names, not {covariates!r}.")
-    names = [covariates] if isinstance(covariates, str) else list(covariates)
-    if isinstance(covariates, set | frozenset):
-        names.sort(key=str)  # a set's order differs from one process to the next
-    if not all(isinstance(name, Hashable) for name in [outcome, treatment, *names]):
-        raise TypeError(
-            "outcome, treatment and covariates take names of columns, not their values."
-        )
-    if outcome == treatment:
-        raise ValueError(f"Column {outcome!r} is both the outcome and the treatment.")
-    for role, name in (("outcome", outcome), ("treatment", treatment)):
-        if name in names:
-            raise ValueError(
-                f"Column {name!r} is the {role}, so it cannot be among the covariates."
-            )
-    if repeated := [name for position, name in enumerate(names) if name in names[:position]]:
-        raise ValueError(f"Column {repeated[0]!r} is listed twice in covariates.")
-    return names
-
-
 def _reading_notes(columns: list[Column]) -> list[str]:
-    names: dict[str, list[str]] = {}
+    names: dict[str, dict[str, None]] = {}
     for column in columns:
         if column.reading:
-            names.setdefault(column.reading, []).append(column.name.removeprefix("column "))
+            names.setdefault(column.reading, {})[column.name.removeprefix("column ")] = None
     return [f"T{reading[1:]}: {', '.join(found)}." for reading, found in names.items()]
 
 
-def _complete_rows(table: Table, columns: list[Column], drop: bool, notes: list[str]) -> Table:
-    gaps = {column.name: column for column in columns if column.missing.any()}
-    if not gaps:
-        return table
-    incomplete = np.logical_or.reduce([column.missing for column in gaps.values()])
-    counts = ", ".join(
-        f"{column.missing.sum():,} in {name}" + (f" ({column.reading})" if column.reading else "")
-        for name, column in gaps.items()
-    )
-    if incomplete.all():
-        raise ValueError(f"Every row has a missing value: {counts}.")
-    if not drop:
-        raise ValueError(
-            f"{incomplete.sum():,} of {len(table):,} rows have missing values: {counts}; the first "
-            f"is row {incomplete.argmax()}. Fill them in, or pass drop_missing=True to drop them."
+def _time_units(columns: list[Column]) -> Iterator[str]:
+    for role, column in zip(("outcome", "treatment"), columns, strict=False):
+        if unit := _TIME_UNITS.get(quantity := column.notation.quantity):
+            yield f"The {role}, {column.name}, is a {quantity}, and its unit is {unit}."
+
+
+def _unused_covariates(encoder: Encoder, roles: Roles) -> Iterator[str]:
+    if roles.covariates is None:
+        yield "covariates is None, so nothing is adjusted for."
+    if constant := [repr(each.name) for each in encoder.covariates if not each.center]:
+        yield f"Left out as constant: {', '.join(constant)}."
+
+
+def _unclear_numbers(columns: list[Column]) -> Iterator[str]:
+    for name, label in {x.name: x.unclear for x in columns if x.unclear is not None}.items():
+        yield (
+            f"The point in {label!r}, in {name}, was read as a decimal point, but may separate "
+            "thousands on every row. Convert the column to numbers."
         )
-    notes.append(
-        f"Dropped {incomplete.sum():,} of {len(table):,} rows for missing values: {counts}."
-    )
-    return table.take(~incomplete)
-
-
-def _weighted_rows(table: Table, source: Any, notes: list[str]) -> tuple[Table, np.ndarray]:
-    if source is None:
-        return table, np.ones(len(table))
-    weight = table.numbers(source, "sample_weight")
-    table.refuse(weight < 0, "sample_weight must not be negative", weight)
-    kept = weight > 0
-    if not kept.any():
-        raise ValueError("sample_weight is 0 on every row.")
-    if not kept.all():
-        notes.append(f"Dropped {(~kept).sum():,} of {len(table):,} rows whose sample_weight is 0.")
-    weight = weight[kept] / weight.max()
-    return table.take(kept), weight / weight.mean()
 
 
 def _clusters(table: Table, source: Any) -> np.ndarray:
@@ -214,8 +193,14 @@ def _clusters(table: Table, source: Any) -> np.ndarray:
 def _subgroup(table: Table, source: Any) -> np.ndarray:
     if source is None:
         return np.ones(len(table), bool)
-    member = table.numbers(source, "subgroup")
-    table.refuse((member != 0) & (member != 1), "subgroup must be true or false", member)
+    member = read_members(table, source)
     if not member.any():
         raise ValueError("subgroup holds no row.")
+    return member
+
+
+def read_members(table: Table, source: Any) -> np.ndarray:
+    """Which rows are in a subgroup."""
+    member = table.numbers(source, "subgroup")
+    table.refuse((member != 0) & (member != 1), "subgroup must be true or false", member)
     return member == 1

@@ -1,67 +1,42 @@
-"""Probabilities that the user supplies, checked."""
+"""The logging probabilities that the user supplies, checked."""
 
-from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 
+from kcmc_jax.analysis.data.propensity_columns import PropensityColumns
 from kcmc_jax.tables.arms import Arms
-from kcmc_jax.tables.table import Table, split_columns
+from kcmc_jax.tables.labels import plain_label
+from kcmc_jax.tables.table import Table
 
-# Loose enough for probabilities computed in float32, or written with six decimals.
-_SUM_TOLERANCE = 2e-5
-
-
-def check_probability(table: Table, values: np.ndarray, name: str) -> np.ndarray:
-    """Refuse values outside [0, 1]."""
-    table.refuse((values < 0) | (values > 1), f"{name} must lie in [0, 1]", values)
-    return values
-
-
-def check_total(table: Table, probabilities: np.ndarray, name: str) -> np.ndarray:
-    """Refuse rows of an (n, K) array that do not sum to 1."""
-    total = probabilities.sum(axis=1)
-    table.refuse(np.abs(total - 1) > _SUM_TOLERANCE, f"{name} must sum to 1 over the arms", total)
-    return probabilities
-
-
-def propensity_sources(propensity: Any) -> dict[Hashable, Any]:
-    """The columns of the `propensity` argument, under their labels or positions."""
-    if propensity is None:
-        return {}
-    if isinstance(propensity, Mapping):
-        return {str(arm): source for arm, source in propensity.items()}
-    columns = split_columns(propensity) or {0: propensity}
-    if hasattr(propensity, "columns") and list(columns) != list(range(len(columns))):
-        return {str(name): source for name, source in columns.items()}
-    return columns
+_ROUNDING = 1e-12
 
 
 def read_propensity(
-    table: Table, sources: dict[Hashable, Any], arms: Arms, action: np.ndarray, treated: Any
-) -> np.ndarray:
-    """The probability of every arm on every row, of shape (n, K)."""
-    columns = [
-        check_probability(table, table.numbers(source, "propensity"), "propensity")
-        for source in sources.values()
-    ]
-    if len(columns) == 1 and len(arms) == 2:
-        matrix = _from_one_column(columns[0], arms, treated)
-    elif len(columns) == len(arms):
-        matrix = check_total(table, np.column_stack(columns), "propensity")
-        # Columns that are named after the arms go by their names.
-        named = [arms.find(key) if isinstance(key, str) else None for key in sources]
-        if set(named) == set(range(len(arms))):
-            matrix = matrix[:, np.argsort(np.array(named))]
+    table: Table,
+    columns: PropensityColumns,
+    arms: Arms,
+    action: np.ndarray,
+    weight: np.ndarray,
+    treated: int | None,
+) -> tuple[np.ndarray, list[str]]:
+    """The probability of every arm on every row, of shape (n, K), and notes on how it was read.
+
+    `treated` is the position of the arm that the user named as treated.
+    """
+    given, named = columns.read(table, "propensity"), columns.named_arms(arms)
+    if not columns.numbered and any(arm is not None for arm in named):
+        matrix, notes = _by_name(given, columns.names, named, arms)
     else:
-        raise ValueError(
-            f"propensity has {len(columns)} column(s) for {len(arms)} arms. Pass an "
-            f"n × {len(arms)} array in the order {arms}, or the probability of the action taken "
-            "as logging_prob."
-        )
+        matrix, positions = _by_position(given, arms, treated)
+        notes = []
+        if _is_contested(positions, named, arms, treated):
+            notes.append(f"{_reading(positions, arms)}.")
+            if len(arms) == 2:
+                _refuse_worse_fit(matrix, action, weight, positions, arms)
     taken = matrix[np.arange(len(action)), action]
     table.refuse(taken == 0, "propensity must be above 0 for the action that was taken", taken)
-    return matrix
+    return matrix, notes
 
 
 def read_density(table: Table, source: Any) -> np.ndarray:
@@ -79,11 +54,77 @@ def read_logging_prob(table: Table, source: Any) -> np.ndarray:
     return taken
 
 
-def _from_one_column(chance: np.ndarray, arms: Arms, treated: Any) -> np.ndarray:
-    if arms.marked is None and treated is None:
+def _by_name(
+    given: np.ndarray, names: tuple[Any, ...], named: list[int | None], arms: Arms
+) -> tuple[np.ndarray, list[str]]:
+    """Honour every name. One that is no logged arm is allowed only once all arms are named."""
+    if len(named) == 1 and len(arms) == 2:
+        return _both_arms(given, named[0]), []
+    if sorted(arm for arm in named if arm is not None) != list(range(len(arms))):
+        raise ValueError(
+            f"propensity has the names {list(map(plain_label, names))}, and the logged arms are "
+            f"{arms}. Name each arm once, or pass an array with its columns in that order."
+        )
+    matrix = given[:, [named.index(arm) for arm in range(len(arms))]]
+    unlogged = [plain_label(name) for name, arm in zip(names, named, strict=True) if arm is None]
+    notes = [f"propensity also has actions that were never logged: {unlogged}."]
+    return matrix, notes if unlogged else []
+
+
+def _by_position(
+    given: np.ndarray, arms: Arms, treated: int | None
+) -> tuple[np.ndarray, list[int]]:
+    """The matrix, and the arm of each given column."""
+    if given.shape[1] == len(arms):
+        return given, list(range(len(arms)))
+    if given.shape[1] != 1 or len(arms) != 2:
+        raise ValueError(
+            f"propensity has {given.shape[1]} column(s) for {len(arms)} arms. Pass an "
+            f"n × {len(arms)} array in the order {arms}, or the probability of the action taken "
+            "as logging_prob."
+        )
+    arm = treated if arms.marked is None else arms.marked
+    if arm is None:
         raise ValueError(
             f"propensity is one column, but the labels {arms} do not say which arm it is the "
-            f"probability of. Pass an n × 2 array in that order, or use ATE(treated=...)."
+            "probability of. Pass {arm: column}, or an n × 2 array in that order."
         )
-    marked = arms.position(treated) if arms.marked is None else arms.marked
-    return np.column_stack([1 - chance, chance] if marked == 1 else [chance, 1 - chance])
+    return _both_arms(given, arm), [arm]
+
+
+def _both_arms(column: np.ndarray, arm: int | None) -> np.ndarray:
+    return np.hstack([1 - column, column] if arm == 1 else [column, 1 - column])
+
+
+def _is_contested(
+    positions: list[int], named: list[int | None], arms: Arms, treated: int | None
+) -> bool:
+    """Whether something that the user wrote suggests other arms than the positions do."""
+    if any(arm not in (None, position) for arm, position in zip(named, positions, strict=False)):
+        return True
+    if len(positions) > 1:
+        return False
+    return arms.order_in_doubt if treated is None else treated != positions[0]
+
+
+def _reading(positions: list[int], arms: Arms) -> str:
+    if len(positions) > 1:
+        return f"The columns of propensity were read by position, as the arms {arms}"
+    label = arms.labels[positions[0]]
+    return (
+        f"The one column of propensity was read as the probability of {label!r}, the larger label"
+    )
+
+
+def _refuse_worse_fit(
+    matrix: np.ndarray, action: np.ndarray, weight: np.ndarray, positions: list[int], arms: Arms
+) -> None:
+    """Refuse a reading of two arms under which the actions are less likely than if swapped."""
+    rows, tiny = np.arange(len(action)), np.finfo(float).tiny
+    as_read, swapped = (np.log(matrix[rows, arm] + tiny) for arm in (action, 1 - action))
+    if np.average(swapped - as_read, weights=weight) > _ROUNDING:
+        other = arms.labels[1 - positions[0]]
+        raise ValueError(
+            f"{_reading(positions, arms)}, but the actions fit it better the other way round. Say "
+            f"which arm is meant, as in propensity={{{other!r}: column}}."
+        )

@@ -74,8 +74,8 @@ class Estimand(abc.ABC):
         return False
 
     @property
-    def _treated(self) -> Any:
-        """The arm that the user named as treated."""
+    def _named_arms(self) -> tuple[Any, Any] | None:
+        """If it compares two arms: the treated and the control, as far as the user named them."""
         return None
 
     def _inputs(self) -> dict[str, Any]:

@@ -20,8 +20,8 @@ class Effect(Estimand):
     control: Any = None
 
     @property
-    def _treated(self) -> Any:
-        return self.treated
+    def _named_arms(self) -> tuple[Any, Any]:
+        return self.treated, self.control
 
     def _name(self, data: Data) -> str:
         treated, control = self._compared(data)

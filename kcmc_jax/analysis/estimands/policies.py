@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kcmc_jax.analysis.data import Data, DiscreteData
-from kcmc_jax.analysis.data.probabilities import check_probability, check_total
+from kcmc_jax.analysis.data.propensity_columns import check_probability, check_total
 from kcmc_jax.analysis.estimands.base import Estimand
 from kcmc_jax.analysis.estimands.functionals import Functional
 from kcmc_jax.tables.arms import Arms

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from kcmc_jax.analysis.data import Data, DiscreteData
-from kcmc_jax.analysis.data.probabilities import check_probability, check_total, propensity_sources
+from kcmc_jax.analysis.data.propensity_pairs import read_pair
 from kcmc_jax.analysis.nuisance.fit import Nuisances
 from kcmc_jax.analysis.nuisance.folds import Folds
 from kcmc_jax.analysis.nuisance.propensity import fit_propensities
@@ -17,8 +17,7 @@ from kcmc_jax.analysis.nuisance.refit import flexible_refit
 from kcmc_jax.analysis.nuisance.regressions import Regressions
 from kcmc_jax.analysis.reporting.display import text_table
 from kcmc_jax.support.progress import progress_bar
-from kcmc_jax.tables.columns import Label
-from kcmc_jax.tables.table import Table
+from kcmc_jax.tables.columns import Label, plain_label
 
 QUANTILES = (0.9, 0.95, 0.99)
 
@@ -39,7 +38,7 @@ class Calibration(Mapping[Label, Strength]):
     note: str
 
     def __getitem__(self, name: Label) -> Strength:
-        return self.strengths[name]
+        return self.strengths[plain_label(name)]
 
     def __iter__(self) -> Iterator[Label]:
         return iter(self.strengths)
@@ -71,23 +70,14 @@ def implied_gamma(with_covariate: Any, without_covariate: Any) -> Strength:
 
     The arguments are propensities fitted with and without it, each of shape (n,) for two arms or
     (n, K). Γ is the largest odds ratio between them, in either direction, over rows and arms.
+    Columns that have the same names in both are matched by name, and others by position.
 
     >>> round(implied_gamma([0.5, 0.75], [0.5, 0.5]).gamma, 6)
     3.0
     """
     given = {"with_covariate": with_covariate, "without_covariate": without_covariate}
-    columns = {name: list(propensity_sources(x).values()) for name, x in given.items()}
-    widths = [len(found) for found in columns.values()]
-    if widths[0] != widths[1] or 0 in widths:
-        raise ValueError(f"The two propensities must have the same columns, but have {widths}.")
-    table = Table({"with_covariate": columns["with_covariate"][0]})
-    matrices = []
-    for name, found in columns.items():
-        matrix = np.column_stack(
-            [check_probability(table, table.numbers(x, name), name) for x in found]
-        )
-        matrices.append(matrix if len(found) == 1 else check_total(table, matrix, name))
-    return _strength(matrices[0], matrices[1], np.ones(len(table)), odds=True)
+    full, reduced = read_pair(given)
+    return _strength(full, reduced, np.ones(len(full)), odds=True)
 
 
 def calibrate(nuisances: Nuisances, odds: bool, progress: bool) -> Calibration:

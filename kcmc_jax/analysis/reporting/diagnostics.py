@@ -22,6 +22,7 @@ _LEAST_FREEDOM = 4
 
 def find_warnings(curve: Curve) -> list[str]:
     return [
+        *curve.data.warnings,
         *_copies(curve.data),
         *bias_warnings(curve),
         *overlap_warnings(curve),

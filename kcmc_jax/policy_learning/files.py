@@ -1,0 +1,120 @@
+"""The file of a saved policy, which docs/learning.md specifies.
+
+Every later release must read what this one writes. A change of meaning takes a new version number,
+and the reader of each earlier version stays.
+"""
+
+import json
+import os
+import re
+import stat
+import sys
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from kcmc_jax.policy_learning.schema import Document
+
+FORMAT, VERSIONS = "kcmc-jax policy", (1, 2)
+_KEYS_OF_VERSION_2 = {"notation", "has_gaps", "baseline"}
+_DEEPEST = 100
+
+File = str | os.PathLike[str]
+
+
+def write_document(path: File, document: Document) -> None:
+    """Write the earliest version that can hold the policy, so that most releases can read it."""
+    content = msgspec.to_builtins(document)
+    version = 2 if _needs_version_2(content["policy"]) else 1
+    text = json.dumps({"format": FORMAT, "version": version, **content}, indent=1, allow_nan=False)
+    try:
+        _replace(Path(path).resolve(), text + "\n")
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
+
+
+def read_document(path: File) -> Document:
+    """The content of a file, checked against the schema before any array is made."""
+    refusal = f"{os.fspath(path)!r} is not a policy saved by LearnedPolicy.save"
+    try:
+        content = json.loads(Path(path).read_bytes(), parse_int=_integer)
+    except RecursionError:
+        raise ValueError(f"{refusal}: it is nested too deeply.") from None
+    except ValueError as error:
+        raise ValueError(f"{refusal}, or it was cut short: {error}.") from None
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise ValueError(f"{refusal}: its 'format' is not {FORMAT!r}.")
+    with blaming(path):
+        if type(version := content.get("version")) is not int:
+            raise ValueError("its 'version' is not a whole number")
+    if version not in VERSIONS:
+        raise ValueError(
+            f"{os.fspath(path)!r} has format version {version}, but this release reads up to "
+            f"version {VERSIONS[-1]}. Upgrade kcmc-jax."
+        )
+    with blaming(path):
+        _check_numbers(content, "$")
+        return msgspec.convert(content, Document)
+
+
+@contextmanager
+def blaming(path: File) -> Iterator[None]:
+    """Report a `ValueError` as damage to the file."""
+    try:
+        yield
+    except (ValueError, msgspec.ValidationError) as error:
+        cause = re.sub(r"^Object missing required field `(\w+)`", r"it lacks '\1'", str(error))
+        cause = re.sub(r"^Invalid value(?= .*kind`$)", "there is no kind of policy called", cause)
+        cause = cause.replace(" - at ", ", at ").rstrip(".")
+        raise ValueError(f"The policy in {os.fspath(path)!r} is damaged: {cause:.500}.") from None
+
+
+def _needs_version_2(entry: Any) -> bool:
+    if isinstance(entry, dict):
+        return bool(entry.keys() & _KEYS_OF_VERSION_2) or _needs_version_2(list(entry.values()))
+    return isinstance(entry, list | tuple) and any(map(_needs_version_2, entry))
+
+
+def _replace(target: Path, text: str) -> None:
+    """Write the whole file or none of it, and let no one read it who could not read the old."""
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    old = target.stat() if target.exists() else None
+    try:
+        draft.touch(0o666 if old is None else 0o600, exist_ok=False)
+        draft.write_text(text, encoding="utf-8")
+        if old is not None:
+            _copy_permissions(old, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _copy_permissions(old: os.stat_result, path: Path) -> None:
+    if sys.platform != "win32":
+        for owner in (-1, old.st_uid):  # a member may keep the group, and only root the owner
+            with suppress(OSError):
+                os.chown(path, owner, old.st_gid)
+    path.chmod(stat.S_IMODE(old.st_mode))
+
+
+def _integer(digits: str) -> int | float:
+    """An integer, or infinity if no float can hold it."""
+    return int(digits) if abs(size := float(digits)) <= sys.float_info.max else size
+
+
+def _check_numbers(value: Any, place: str, depth: int = 0) -> None:
+    """Refuse NaN and infinity, which Python reads although JSON has neither."""
+    if depth > _DEEPEST:
+        raise ValueError(f"it is nested too deeply, at `{place:.60}`")
+    if isinstance(value, dict):
+        for key, item in value.items():
+            _check_numbers(item, f"{place}.{key:.60}", depth + 1)
+    elif isinstance(value, list):
+        for position, item in enumerate(value):
+            _check_numbers(item, f"{place}[{position}]", depth + 1)
+    elif isinstance(value, float) and not abs(value) <= sys.float_info.max:
+        raise ValueError(f"`{place}` is not finite")

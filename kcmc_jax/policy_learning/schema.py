@@ -1,0 +1,77 @@
+"""The keys and types of a saved policy. Those with a default came with version 2."""
+
+from typing import Annotated, Any
+
+from msgspec import Meta, Struct
+
+from kcmc_jax.tables.labels import Label
+from kcmc_jax.tables.notation import Notation
+from kcmc_jax.tables.size_limits import MAX_ARMS
+
+Positive = Annotated[float, Meta(gt=0)]
+
+
+class Entry(Struct, omit_defaults=True, forbid_unknown_fields=True):
+    """A part of the file, in which a misspelt key must not pass for one that was left out."""
+
+
+class Column(Entry):
+    name: str
+    notation: Notation
+
+
+Source = str | float | Column
+
+
+class Covariate(Entry):
+    name: Label
+    categories: Annotated[list[str], Meta(min_length=1)] | None
+    center: list[float]
+    scale: list[float]
+    notation: Notation | None = None
+    has_gaps: bool = False
+
+
+class Layer(Entry):
+    weights: list[list[float]]
+    biases: Annotated[list[float], Meta(min_length=1)]
+
+
+class Always(Entry, tag_field="kind", tag="always"):
+    arm: Label
+
+
+class Discrete(Entry, tag_field="kind", tag="discrete"):
+    arms: Annotated[list[tuple[Label, Source]], Meta(min_length=1)]
+
+
+class Gaussian(Entry, tag_field="kind", tag="gaussian"):
+    mean: Source
+    std: str | Positive | Column
+
+
+class Rule(Entry, tag_field="kind", tag="rule"):
+    covariates: list[Covariate]
+    std: Positive | None
+    layers: Annotated[list[Layer], Meta(min_length=1)]
+
+
+class Subgroup(Entry, tag_field="kind", tag="subgroup"):
+    rule: Rule
+    column: str | None
+    baseline: "Policy | None"
+
+
+Policy = Always | Discrete | Gaussian | Rule | Subgroup
+
+
+class Document(Struct):
+    policy: Policy
+    arms: Annotated[list[Label], Meta(min_length=2, max_length=MAX_ARMS)] | None
+    improved: bool | None
+    lower: float | None
+    lower_ci: float | None
+    summary: str
+    warnings: list[str]
+    settings: dict[str, Any]
+    history: list[float]

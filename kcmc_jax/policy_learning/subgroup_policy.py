@@ -1,0 +1,94 @@
+"""A rule that was learned for a subgroup, and has no evidence outside it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kcmc_jax.analysis.data.intake import read_members
+from kcmc_jax.analysis.estimands.policies import Policy
+from kcmc_jax.policy_learning.network_policy import NetworkPolicy
+from kcmc_jax.tables.notation import KnownColumn
+from kcmc_jax.tables.table import Table
+
+_BEYOND_EVIDENCE = "The rule was learned and bounded only in a subgroup, and may do harm outside it"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SubgroupPolicy(Policy):
+    """The rule in the subgroup and the baseline outside, wherever a column tells them apart."""
+
+    rule: NetworkPolicy
+    column: str | None  # true in the subgroup; None if that was given as an array
+    baseline: Policy | None
+
+    @property
+    def warning(self) -> str | None:
+        """Why it cannot keep to its subgroup on any table; None if it can."""
+        if self.column is None:
+            return (
+                f"{_BEYOND_EVIDENCE}. It cannot recognise that subgroup, so it acts on every row. "
+                "Apply it only there, or give learn a baseline, and subgroup= as a column's name."
+            )
+        if self.baseline is None:
+            return (
+                f"{_BEYOND_EVIDENCE}. It has no baseline to keep there, so it acts on every row. "
+                f"Apply it only where {self.column!r} is true, or give learn a baseline."
+            )
+        return None
+
+    def warnings_on(self, table: Table) -> list[str]:
+        """The warnings that are due when it acts on these rows."""
+        inside = self._members(table)
+        if inside is None:
+            lacking = (
+                f"The table has no column {self.column!r} to mark it, so it acts on every row."
+            )
+            return [self.warning or f"{_BEYOND_EVIDENCE}. {lacking}"]
+        if inside.all():
+            return []
+        if isinstance(self.baseline, SubgroupPolicy):
+            return self.baseline.warnings_on(table.take(~inside))
+        return [self.warning] if self.warning else []
+
+    @property
+    def _continuous(self) -> bool:
+        return self.rule._continuous
+
+    def _inputs(self) -> dict[str, Any]:
+        if self.column is None or self.baseline is None:
+            return self.rule._inputs()
+        marker = {"the policy's subgroup": KnownColumn(self.column, None, optional=True)}
+        return self.baseline._inputs() | self.rule._inputs() | marker
+
+    def _choices(self, table: Table) -> Mapping[Any, np.ndarray]:
+        choices: dict[Any, np.ndarray] = {}
+        for policy, rows in self._parts(table):
+            for arm, chance in policy._choices(table.take(rows)).items():
+                choices.setdefault(arm, np.zeros(len(table)))[rows] = chance
+        return choices
+
+    def _normal(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+        mean, std = np.empty((2, len(table)))
+        for policy, rows in self._parts(table):
+            mean[rows], std[rows] = policy._normal(table.take(rows))
+        return mean, std
+
+    def _members(self, table: Table) -> np.ndarray | None:
+        if self.column is None or self.column not in table:
+            return None
+        return read_members(table, self.column)
+
+    def _parts(self, table: Table) -> list[tuple[Policy, np.ndarray]]:
+        """Each policy that acts, and its rows."""
+        inside = None if self.baseline is None else self._members(table)
+        if inside is None or self.baseline is None:
+            return [(self.rule, np.ones(len(table), bool))]
+        parts = (self.rule, inside), (self.baseline, ~inside)
+        return [(policy, rows) for policy, rows in parts if rows.any()]
+
+    def __repr__(self) -> str:
+        if self.warning:
+            return repr(self.rule)
+        return f"{self.rule!r} where {self.column!r}, and else {self.baseline!r}"

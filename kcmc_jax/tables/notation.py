@@ -1,0 +1,34 @@
+"""How a column wrote its values, so that new rows can be read in the same way."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from kcmc_jax.tables.labels import Label
+
+Quantity = Literal["number", "date", "duration", "time of day"]
+DecimalMark = Literal[".", ","]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Notation:
+    """What a column measures, and the conventions that it showed. None means that it did not."""
+
+    quantity: Quantity = "number"
+    from_text: bool = False
+    unit: str = ""  # such as "€", "%" or "kg"
+    decimal_mark: DecimalMark | None = None
+    day_first: bool | None = None
+
+
+@dataclass(frozen=True, repr=False)
+class KnownColumn:
+    """The name of a column that a learned policy reads, and how the training rows wrote it."""
+
+    name: Label
+    notation: Notation | None  # None in a saved policy of version 1
+    optional: bool = False  # a table may lack it
+    has_gaps: bool = False  # the policy knows what to do where it is missing
+    categorical: bool = False
+
+    def __repr__(self) -> str:
+        return repr(self.name)
