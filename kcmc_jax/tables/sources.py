@@ -71,7 +71,7 @@ def describe_source(source: Any) -> str | None:
     """A column's name, a number or an estimator as it was written; an array in a word."""
     if source is None:
         return None
-    if count_rows(source) is not None and not hasattr(source, "fit"):
+    if not callable(getattr(source, "fit", None)) and count_rows(source) is not None:
         return "<array>"
     return " ".join(repr(plain_label(source) if np.isscalar(source) else source).split())
 
