@@ -2,9 +2,10 @@
 
 The bias of a doubly robust estimate is the imbalance that the weights leave in the outcome model's
 error. Shrinkage leaves both in the directions that the two fits found, so those are balanced. With
-odds o = 1/p − 1 on an arm's rows, β solves Σ_{T = t} o·exp(βᵀz)·z + β = Σ_{T ≠ t} z, and the row's
-weight becomes 1 + o·exp(βᵀz). The scale of z is the error that the outcome model may have along it,
-in units of the noise, which makes this the trade of bias against variance.
+odds o = 1/p − 1 on an arm's rows, β solves Σ_{T = t} o·exp(p·βᵀz)·z + β = Σ_{T ≠ t} z, and the
+row's weight becomes 1 + o·exp(p·βᵀz). The factor p spreads the change evenly over the rows, where
+entropy balancing would put most of it on the largest weights. The scale of z is the error that the
+outcome model may have along it, in units of the noise, which trades bias against variance.
 """
 
 from collections.abc import Sequence
@@ -13,10 +14,10 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from kcmc_jax.analysis.data import Data
+from kcmc_jax.analysis.nuisance.learner.ridge import Ridge, gram
+from kcmc_jax.analysis.nuisance.learner.selection import linear_terms
+from kcmc_jax.analysis.nuisance.learner.terms import Term
 from kcmc_jax.analysis.nuisance.regressions import Regressions
-from kcmc_jax.analysis.nuisance.ridge import Ridge, gram
-from kcmc_jax.analysis.nuisance.selection import linear_terms
-from kcmc_jax.analysis.nuisance.terms import Term
 
 # The least variance allowed for the outcome model's error in a term, and the most.
 _LEAST_VARIANCE, _MOST_VARIANCE = 0.3, 30.0
@@ -61,29 +62,32 @@ def balance_arm(
     rest = np.concatenate([(data.weight * ~inside) @ block for block in columns])
     odds = 1 / chance - 1
     for penalty in _RELAXATIONS:
-        beta = _solve(z, weight * odds, rest, penalty)
-        inverse = 1 + odds * np.exp(z @ beta)
+        beta = _solve(z, chance, weight * odds, rest, penalty)
+        inverse = 1 + odds * np.exp(chance * (z @ beta))
         if weight**2 @ inverse**2 <= _MOST_INFLATION * (weight**2 @ chance**-2):
             return 1 / inverse
     return chance
 
 
-def _solve(z: np.ndarray, mass: np.ndarray, rest: np.ndarray, penalty: float) -> np.ndarray:
-    """Minimise Σ mass·exp(βᵀz) − βᵀrest + penalty·‖β‖²/2 by Newton's method."""
+def _solve(
+    z: np.ndarray, speed: np.ndarray, mass: np.ndarray, rest: np.ndarray, penalty: float
+) -> np.ndarray:
+    """Solve Σ mass·exp(speed·βᵀz)·z + penalty·β = rest, by Newton's method."""
 
     def objective(beta: np.ndarray) -> float:
-        return mass @ np.exp(np.minimum(z @ beta, 300)) - beta @ rest + penalty * beta @ beta / 2
+        growth = np.expm1(np.minimum(speed * (z @ beta), 300)) / speed
+        return mass @ growth - beta @ rest + penalty * beta @ beta / 2
 
     beta = np.zeros(z.shape[1])
     for _ in range(_MOST_STEPS):
-        tilted = mass * np.exp(z @ beta)
+        tilted = mass * np.exp(speed * (z @ beta))
         gradient = rest - tilted @ z - penalty * beta
-        hessian = gram(z, tilted)
+        hessian = gram(z, tilted * speed)
         hessian[np.diag_indices_from(hessian)] += penalty + 1e-13 * np.trace(hessian)
         step, before = cho_solve(cho_factor(hessian), gradient), objective(beta)
-        while objective(beta + step) > before + 1e-12 * abs(before):
+        if step @ gradient < 1e-4:
+            return beta + step
+        while objective(beta + step) > before:
             step /= 2
         beta = beta + step
-        if step @ gradient < 1e-4:
-            break
     return beta

@@ -8,12 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from kcmc_jax.analysis.data import Data
+from kcmc_jax.analysis.data import Data, DiscreteData
 from kcmc_jax.analysis.nuisance.balancing import balance_arm, balancing_columns
 from kcmc_jax.analysis.nuisance.folds import Folds, check_arms_spread
 from kcmc_jax.analysis.nuisance.groups import numbered_groups
-from kcmc_jax.analysis.nuisance.learner import Learner
+from kcmc_jax.analysis.nuisance.learner.stack import Learner
 from kcmc_jax.analysis.nuisance.misfit import Misfit, find_misfit
+from kcmc_jax.analysis.nuisance.neighbors import local_errors
 from kcmc_jax.analysis.nuisance.outcome import OutcomeFit, Predictions, fit_outcome
 from kcmc_jax.analysis.nuisance.propensity import Propensities, PropensityFit, fit_propensities
 from kcmc_jax.analysis.nuisance.regressions import Regressions
@@ -41,6 +42,8 @@ class Nuisances:
     is_balanced: bool
     learners: dict[str, tuple[Learner, ...]]
     misfit: Misfit | None
+    local_errors: np.ndarray | None  # (n, K) what the first repeat's outcome model misses
+    learning_curve: float  # the outcome's held-out loss from half the rows, over the usual one
     notes: tuple[str, ...]
 
 
@@ -76,7 +79,16 @@ def fit_nuisances(
         raised = np.min([mean.taken, *unclipped], axis=0) < settings.clip
         counts = f"{raised.sum():,} of {len(data):,}"
         notes.append(f"Clipped {counts} logging probabilities up to {settings.clip:g}.")
-    learners = {"propensity": propensity.learners, "outcome": outcome.learners * is_needed}
+    errors, importance = None, outcome.regression.importance
+    is_fitted = isinstance(data, DiscreteData) and data.logging_prob is None
+    if doubly_robust and is_fitted and importance is not None:
+        # Only what both fits depend on can confound, so those inputs come first.
+        importance = importance * (propensity.importance + 0.01)
+        errors = local_errors(on_predictors, outcome.predictions[0].mean, arms, importance)
+    learners = {
+        "propensity": propensity.learners,
+        "outcome": outcome.regression.learners * is_needed,
+    }
     return Nuisances(
         data=data,
         repeats=tuple(
@@ -89,6 +101,8 @@ def fit_nuisances(
         source=propensity.source,
         is_balanced=bool(propensity.models),
         learners={name: found for name, found in learners.items() if found},
+        learning_curve=outcome.regression.learning_curve,
+        local_errors=errors,
         misfit=None if propensity.models else find_misfit(on_covariates, mean, arms),
         notes=(
             *notes,
@@ -129,7 +143,7 @@ def _balanced(
     data, balanced = regressions.data, [each.copy() for each in chances]
     y = (data.outcome - data.outcome_unit[0]) / data.outcome_unit[1]
     for arm in np.flatnonzero(arms):
-        columns = balancing_columns(regressions, outcome.model, propensity.models[arm])
+        columns = balancing_columns(regressions, outcome.regression.model, propensity.models[arm])
         inside = data.action == arm
         for taken, predictions in zip(balanced, outcome.predictions, strict=True):
             # The prediction itself holds what only trees or a user's model found.

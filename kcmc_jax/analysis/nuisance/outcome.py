@@ -8,13 +8,15 @@ from scipy.special import expit
 
 from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.nuisance import user_models
-from kcmc_jax.analysis.nuisance.learner import Learner
+from kcmc_jax.analysis.nuisance.learner.ridge import Ridge
+from kcmc_jax.analysis.nuisance.learner.stack import Learner
 from kcmc_jax.analysis.nuisance.regressions import Regressions
-from kcmc_jax.analysis.nuisance.ridge import Ridge
 from kcmc_jax.tables.table import describe_source
 
 # A step rises over this much of a probability, so that bounds stay continuous in the level.
 _RAMP = 0.02
+# Outside these shares of the variance left unexplained, the fit's own error cannot dominate it.
+_EXACT, _MOSTLY_NOISE = 1e-6, 0.5
 
 
 @dataclass(frozen=True)
@@ -41,12 +43,22 @@ class Predictions:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Regression:
+    """Each repeat's (n, K) means of a target, and how they were fitted."""
+
+    means: list[np.ndarray]
+    learners: tuple[Learner, ...] = ()
+    model: Ridge | None = None  # the default learner's terms
+    importance: np.ndarray | None = None  # of each of its inputs
+    learning_curve: float = 1.0  # the held-out loss from half the rows, over the usual one
+
+
+@dataclass(frozen=True, kw_only=True)
 class OutcomeFit:
-    """The predictions of each repeat, and how the mean was fitted."""
+    """The predictions of each repeat, and the regression behind their means."""
 
     predictions: list[Predictions]
-    learners: tuple[Learner, ...]
-    model: Ridge | None  # the default learner's terms
+    regression: Regression
 
 
 def fit_outcome(
@@ -60,45 +72,53 @@ def fit_outcome(
     center, scale = data.outcome_unit
     # The default learner sees the same numbers whatever the outcome's origin and unit.
     origin, unit = (data.outcome.min(), np.ptp(data.outcome)) if binary else (center, scale)
-    y, rows = (data.outcome - origin) / unit, np.arange(len(data))
+    y = (data.outcome - origin) / unit
     if model is None:
-        means, learners, terms = _regress(regressions, y, binary, boost=thorough)
+        fit = _regress(regressions, y, binary, thorough)
     else:
         means = [(x - origin) / unit for x in _predict_with(model, regressions, used)]
-        loss = np.mean([_held_out_loss(data, y, x, used, binary) for x in means])
-        learners, terms = (Learner(str(describe_source(model)), float(loss), 1.0),), None
+        loss = float(np.mean([_held_out_loss(data, y, x, used, binary) for x in means]))
+        fit = Regression(means=means, learners=(Learner(str(describe_source(model)), loss, 1.0),))
     if binary:
-        rates = [np.clip(mean, 0, 1) for mean in means]
+        rates = [np.clip(mean, 0, 1) for mean in fit.means]
         found = [Predictions((origin + unit * x - center) / scale, None, x) for x in rates]
-        return OutcomeFit(predictions=found, learners=learners, model=terms)
-    spreads = [np.zeros_like(mean) for mean in means]
-    if thorough:
-        residual = np.abs(y - np.mean(means, axis=0)[rows, data.arm])
-        typical = data.mean(residual) or 1.0
-        spreads = [
-            typical * x for x in _regress(regressions, residual / typical, False, boost=False)[0]
-        ]
-    found = [Predictions(mean, size, None) for mean, size in zip(means, spreads, strict=True)]
-    learners = tuple(replace(each, loss=each.loss * scale * scale) for each in learners)
-    return OutcomeFit(predictions=found, learners=learners, model=terms)
+        return OutcomeFit(predictions=found, regression=fit)
+    spreads = _spreads(regressions, y, fit) if thorough else [0 * mean for mean in fit.means]
+    found = [Predictions(*pair, None) for pair in zip(fit.means, spreads, strict=True)]
+    learners = tuple(replace(x, loss=x.loss * float(scale) * float(scale)) for x in fit.learners)
+    return OutcomeFit(predictions=found, regression=replace(fit, learners=learners))
+
+
+def _spreads(regressions: Regressions, y: np.ndarray, fit: Regression) -> list[np.ndarray]:
+    data = regressions.data
+    residual = np.abs(y - np.mean(fit.means, axis=0)[np.arange(len(y)), data.arm])
+    typical = data.mean(residual) or 1.0
+    return [typical * x for x in _regress(regressions, residual / typical, False, False).means]
 
 
 def _regress(
-    regressions: Regressions, target: np.ndarray, binary: bool, boost: bool
-) -> tuple[list[np.ndarray], tuple[Learner, ...], Ridge | None]:
-    """Each repeat's (n, K) means of the target, the learners tried, and the terms chosen."""
-    data = regressions.data
+    regressions: Regressions, target: np.ndarray, binary: bool, thorough: bool
+) -> Regression:
+    data, splits = regressions.data, regressions.splits
     if regressions.x.shape[1] == 0 or np.ptp(target) == 0:
         arms = [data.arm == arm for arm in range(data.arm_count)]
-        by_arm = (
-            [folds.means(target, data.weight, x) for x in arms] for folds in regressions.splits
-        )
-        return list(map(np.column_stack, by_arm)), (), None
+        by_arm = ([folds.means(target, data.weight, x) for x in arms] for folds in splits)
+        return Regression(means=list(map(np.column_stack, by_arm)))
     task = regressions.task(target, binary=binary, by_arm=True)
-    fit, position = regressions.fit(task, boost=boost), np.zeros(data.arm_count, int)
+    fit, position = regressions.fit(task, boost=thorough), np.zeros(data.arm_count, int)
     position[data.arm] = task.arm
     means = [expit(x[:, position]) if binary else x[:, position] for x in fit.predictors]
-    return means, fit.learners, fit.model
+    loss, slope = float(np.mean([task.loss(task.at_arm(x)) for x in fit.predictors])), 1.0
+    if thorough and not binary and _EXACT < loss < _MOSTLY_NOISE:
+        halves = replace(splits[0], of_row=splits[0].of_row % 2)
+        slope = task.loss(task.at_arm(fit.refit(halves))) / loss
+    return Regression(
+        means=means,
+        learners=fit.learners,
+        model=fit.model,
+        importance=fit.importance,
+        learning_curve=slope,
+    )
 
 
 def _predict_with(model: Any, regressions: Regressions, used: np.ndarray) -> list[np.ndarray]:

@@ -8,10 +8,10 @@ from scipy.special import log_expit, softmax
 from kcmc_jax.analysis.data import Data, DiscreteData
 from kcmc_jax.analysis.nuisance import user_models
 from kcmc_jax.analysis.nuisance.folds import Folds
-from kcmc_jax.analysis.nuisance.learner import CrossFit, Learner
+from kcmc_jax.analysis.nuisance.learner.ridge import Ridge
+from kcmc_jax.analysis.nuisance.learner.stack import CrossFit, Learner
 from kcmc_jax.analysis.nuisance.logistic import linear_logit
 from kcmc_jax.analysis.nuisance.regressions import Regressions
-from kcmc_jax.analysis.nuisance.ridge import Ridge
 from kcmc_jax.support.normal import normal_density
 from kcmc_jax.tables.table import describe_source
 
@@ -35,6 +35,7 @@ class PropensityFit:
     source: str
     learners: tuple[Learner, ...] = ()
     models: tuple[Ridge, ...] = ()  # the default learner's terms for each arm, if it was used
+    importance: np.ndarray | float = 1.0  # of each of its inputs
 
 
 def fit_propensities(regressions: Regressions, flexible: bool) -> PropensityFit:
@@ -48,6 +49,7 @@ def fit_propensities(regressions: Regressions, flexible: bool) -> PropensityFit:
         return fit_density(data, splits[0])
     learners: tuple[Learner, ...] = ()
     models: tuple[Ridge, ...] = ()
+    importance: np.ndarray | float = 1.0
     if data.covariates.shape[1] == 0:
         chances, source = [linear_logit(data)] * len(splits), "the arms' shares"
     elif data.propensity_model is not None:
@@ -60,11 +62,14 @@ def fit_propensities(regressions: Regressions, flexible: bool) -> PropensityFit:
             from_log_odds(data, [fit.predictors[k] for fit in fits]) for k in range(len(splits))
         ]
         source, learners = "a stack of learners, out of fold, then balanced", _averaged(fits)
+        importance = np.mean([fit.importance for fit in fits], axis=0)
         models = tuple(fit.model for fit in fits) * (2 if len(fits) == 1 else 1)
     else:
         chances, source = [linear_logit(data)] * len(splits), "logistic, in sample, unpenalised"
     repeats = [Propensities(taken=data.at_action(x), by_arm=x) for x in chances]
-    return PropensityFit(repeats=repeats, source=source, learners=learners, models=models)
+    return PropensityFit(
+        repeats=repeats, source=source, learners=learners, models=models, importance=importance
+    )
 
 
 def modelled_arms(data: Data) -> list[int]:

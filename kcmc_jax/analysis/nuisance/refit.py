@@ -8,11 +8,11 @@ import numpy as np
 from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.nuisance.folds import Folds
 from kcmc_jax.analysis.nuisance.groups import numbered_groups
-from kcmc_jax.analysis.nuisance.learner import subsamples
+from kcmc_jax.analysis.nuisance.learner.ridge import fit_coefficients
+from kcmc_jax.analysis.nuisance.learner.selection import select_terms
+from kcmc_jax.analysis.nuisance.learner.stack import subsamples
 from kcmc_jax.analysis.nuisance.propensity import from_log_odds, is_flexible, modelled_arms
 from kcmc_jax.analysis.nuisance.regressions import Regressions
-from kcmc_jax.analysis.nuisance.ridge import fit_coefficients
-from kcmc_jax.analysis.nuisance.selection import select_terms
 
 
 def flexible_refit(data: Data, folds: Folds) -> Callable[[np.ndarray], np.ndarray]:

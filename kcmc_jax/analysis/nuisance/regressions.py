@@ -11,9 +11,9 @@ from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.data.base import by_appearance
 from kcmc_jax.analysis.nuisance.folds import Folds
 from kcmc_jax.analysis.nuisance.groups import group_indicators, with_repeats_clustered
-from kcmc_jax.analysis.nuisance.inputs import Inputs
-from kcmc_jax.analysis.nuisance.learner import CrossFit, cross_fit
-from kcmc_jax.analysis.nuisance.task import Task
+from kcmc_jax.analysis.nuisance.learner.inputs import Inputs
+from kcmc_jax.analysis.nuisance.learner.stack import CrossFit, cross_fit
+from kcmc_jax.analysis.nuisance.learner.task import Task
 
 
 @dataclass(frozen=True)

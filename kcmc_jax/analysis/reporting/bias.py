@@ -5,20 +5,27 @@ from collections.abc import Iterator
 import numpy as np
 
 from kcmc_jax.analysis.data import Data, DiscreteData
+from kcmc_jax.analysis.estimation.augmentation import augmentation
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.nuisance.groups import with_repeats_clustered
+from kcmc_jax.analysis.nuisance.learner.ridge import gram
 from kcmc_jax.analysis.nuisance.misfit import LEAST_MISFIT
-from kcmc_jax.analysis.nuisance.ridge import gram
 from kcmc_jax.inference.intervals import effective_size
 
 # An imbalance counts beyond this many of its own standard errors, and this many of the estimate's.
 _LEAST_SIGNIFICANCE, _LEAST_SIZE = 3.5, 1.0
+# Shrinkage always leaves some, which balancing removes. Only a gross one says that the fit failed.
+_LEAST_BALANCED_SIZE = 8.0
+_LEAST_LOCAL_SIGNIFICANCE = 3.0
 _MOST_SCORE_COLUMNS = 400
+# A loss that rises this much on half the rows is at least a quarter the error of the fit itself.
+_STEEP_LEARNING_CURVE = 1.15
 
 
 def bias_warnings(curve: Curve) -> Iterator[str]:
     yield from list(_wrong_probabilities(curve.data)) or _misfit(curve)
     yield from _imbalance(curve)
+    yield from _weak_fits(curve)
 
 
 def _wrong_probabilities(data: Data) -> Iterator[str]:
@@ -49,11 +56,9 @@ def _misfit(curve: Curve) -> Iterator[str]:
 
 def _imbalance(curve: Curve) -> Iterator[str]:
     shift, error = prognostic_imbalance(curve)
-    if abs(shift) > max(
-        _LEAST_SIGNIFICANCE * error,
-        _LEAST_SIZE * curve.raw_estimate.standard_error,
-        1e-9 * curve.data.outcome_unit[1],
-    ):
+    least = _LEAST_BALANCED_SIZE if curve.nuisances.is_balanced else _LEAST_SIZE
+    noise = max(_LEAST_SIGNIFICANCE * error, least * curve.raw_estimate.standard_error)
+    if abs(shift) > max(noise, 1e-9 * curve.data.outcome_unit[1]):
         consequence = "and the result is probably biased by about as much"
         if curve.first.doubly_robust:
             consequence = "so the result rests on the outcome model to correct that"
@@ -62,6 +67,46 @@ def _imbalance(curve: Curve) -> Iterator[str]:
             f"predicted outcome by {shift:.3g}, {consequence}. See report.balance(). "
             f"{_remedy(curve)}"
         )
+
+
+def _weak_fits(curve: Curve) -> Iterator[str]:
+    """The bias is the product of the two fits' errors, and the standard error leaves it out.
+
+    That is safe while noise makes up most of the residuals, or if the propensity is known.
+    """
+    if not curve.first.doubly_robust or curve.data.logging_prob is not None:
+        return
+    shift, error = second_order_bias(curve)
+    if (slope := curve.nuisances.learning_curve) > _STEEP_LEARNING_CURVE:
+        cause = (
+            f"on half the rows the outcome model's loss is {slope - 1:.0%} larger, so much of it "
+            "is misfit and not noise"
+        )
+    elif abs(shift) > max(_LEAST_LOCAL_SIGNIFICANCE * error, curve.raw_estimate.standard_error / 2):
+        cause = (
+            f"both miss the same pattern, which accounts for at least {shift:.2g} of the estimate"
+        )
+    else:
+        return
+    yield (
+        f"The nuisance fits are too weak for this precision: {cause}. The bias may exceed the "
+        "standard error. Add covariates in the form in which they act, pass an outcome_model that "
+        "suits the problem, or gather more rows."
+    )
+
+
+def second_order_bias(curve: Curve) -> tuple[float, float]:
+    """The bias that the outcome model's local errors cause under the weights, and its error."""
+    data, errors = with_repeats_clustered(curve.data), curve.nuisances.local_errors
+    if errors is None:
+        return 0.0, 0.0
+    terms = augmentation(data, curve.first.logging_prob, curve.first.functional.by_arm * errors)
+    return _in_estimands_unit(curve, -data.mean(terms), data.standard_error(terms))
+
+
+def _in_estimands_unit(curve: Curve, shift: float, error: float) -> tuple[float, float]:
+    scale = curve.data.outcome_unit[1] / curve.data.mean(curve.estimand._population(curve.data))
+    return scale * shift, scale * error
 
 
 def prognostic_imbalance(curve: Curve) -> tuple[float, float]:
@@ -85,8 +130,7 @@ def prognostic_imbalance(curve: Curve) -> tuple[float, float]:
         # The rare rows of large weight may not have been drawn, but their variance is known.
         variance = (worth**2 / np.maximum(chances, 1 / len(data))).sum(1) - worth.sum(1) ** 2
         error = max(error, np.sqrt(max(data.weight**2 @ variance, 0)) / len(data))
-    scale = data.outcome_unit[1] / data.mean(curve.estimand._population(data))
-    return scale * data.mean(terms), scale * error
+    return _in_estimands_unit(curve, data.mean(terms), error)
 
 
 def _explained_by_logit(data: DiscreteData, chances: np.ndarray, terms: np.ndarray) -> np.ndarray:

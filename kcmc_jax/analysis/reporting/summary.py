@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from kcmc_jax.analysis.nuisance.learner import Learner
+from kcmc_jax.analysis.nuisance.learner.stack import Learner
 from kcmc_jax.models import Model
 
 ByLevel = Float[np.ndarray, " levels"]

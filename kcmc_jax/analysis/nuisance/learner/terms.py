@@ -3,13 +3,14 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
 from typing import Self
 
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
-from kcmc_jax.analysis.nuisance.inputs import quantile_table
+from kcmc_jax.analysis.nuisance.learner.inputs import quantile_table
 
 # From the inputs (n, m) to a column (n,) or to a block of them (n, c).
 Columns = Callable[[np.ndarray], np.ndarray]
@@ -33,8 +34,13 @@ class Variable:
     @classmethod
     def derived(cls, key: Hashable, read: Columns, inputs: np.ndarray) -> Self:
         sample = read(inputs)
-        center, scale = sample.mean(), sample.std()
+        center, scale = sample.mean(), sample.std() or 1.0
         return cls(key, lambda values: (read(values) - center) / scale, (sample - center) / scale)
+
+    @property
+    def source(self) -> Hashable:
+        """The key of the variable that a step was cut from, or else its own."""
+        return self.key[0] if isinstance(self.key, tuple) else self.key
 
     @cached_property
     def order(self) -> np.ndarray:
@@ -47,6 +53,9 @@ class Variable:
 
     def exceeds(self, threshold: float, values: np.ndarray) -> np.ndarray:
         return (self.read(values) > threshold).astype(float)
+
+    def square(self, values: np.ndarray) -> np.ndarray:
+        return self.read(values) ** 2
 
     def spline(self, values: np.ndarray, columns: int = _SPLINE_COLUMNS) -> np.ndarray:
         """A linear smoothing spline less its straight line, the smoothest component first."""
@@ -77,6 +86,10 @@ class Variable:
         return hinges @ axes.T / sizes * np.sqrt(sizes / sizes[0])
 
 
+# Conditions that must all hold: a variable, a threshold, and whether it is to be exceeded.
+Rule = tuple[tuple[Variable, float, bool], ...]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Term:
     """A block of columns of total variance 1. If `by_arm`, each arm has its own coefficients."""
@@ -88,6 +101,7 @@ class Term:
     center: np.ndarray
     scale: float
     by_arm: bool = False
+    conditions: Rule = ()  # those of a rule
 
     @classmethod
     def make(cls, kind: str, build: Columns, inputs: np.ndarray, *variables: Variable) -> Self:
@@ -137,12 +151,41 @@ def all_curves(inputs: np.ndarray, *variables: Variable) -> Term:
     return Term.make(f"curves of {_keys(variables)}", build, inputs)
 
 
-def all_products(inputs: np.ndarray, *variables: Variable) -> Term:
-    def build(values: np.ndarray) -> np.ndarray:
-        x, (first, second) = _read(variables, values), np.triu_indices(len(variables), 1)
-        return x[:, first] * x[:, second]
+def all_squares(inputs: np.ndarray, *variables: Variable) -> Term:
+    return Term.make(f"squares of {_keys(variables)}", lambda x: _read(variables, x) ** 2, inputs)
 
-    return Term.make(f"products of {_keys(variables)}", build, inputs)
+
+def all_products(inputs: np.ndarray, *variables: Variable, degree: int = 2) -> Term:
+    factors = np.transpose(list(combinations(range(len(variables)), degree)))
+
+    def build(values: np.ndarray) -> np.ndarray:
+        return _read(variables, values)[:, factors].prod(axis=1)
+
+    return Term.make(f"products of {degree} of {_keys(variables)}", build, inputs)
+
+
+def all_triples(inputs: np.ndarray, *variables: Variable) -> Term:
+    return all_products(inputs, *variables, degree=3)
+
+
+def rule(inputs: np.ndarray, conditions: Rule) -> Term:
+    """The indicator of a box."""
+
+    def build(values: np.ndarray) -> np.ndarray:
+        return np.prod([x.exceeds(at, values) == above for x, at, above in conditions], 0, float)
+
+    kind = f"rule {sorted((x.key, at, above) for x, at, above in conditions)}"
+    term = Term.make(kind, build, inputs, *dict.fromkeys(x for x, _, _ in conditions))
+    return replace(term, conditions=conditions)
+
+
+def sigmoid(inputs: np.ndarray, direction: np.ndarray, *variables: Variable) -> Term:
+    """A soft or sharp edge in any direction. The last entry of `direction` is its offset."""
+
+    def build(values: np.ndarray) -> np.ndarray:
+        return np.tanh(_read(variables, values) @ direction[:-1] + direction[-1])
+
+    return Term.make(f"sigmoid of {_keys(variables)} along {direction.round(2)}", build, inputs)
 
 
 def product(inputs: np.ndarray, first: Variable, second: Variable) -> Term:

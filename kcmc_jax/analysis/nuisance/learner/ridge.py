@@ -12,8 +12,8 @@ from typing import Self
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, lapack
 
-from kcmc_jax.analysis.nuisance.task import Task
-from kcmc_jax.analysis.nuisance.terms import Term
+from kcmc_jax.analysis.nuisance.learner.task import Task
+from kcmc_jax.analysis.nuisance.learner.terms import Term
 
 # Prior variances of a term's contribution, to a standardised outcome or to log odds. The largest is
 # that of the intercept, and keeps a logistic fit finite where the arms separate.
@@ -31,6 +31,12 @@ class Ridge:
     terms: tuple[Term, ...]
     variances: np.ndarray
     dispersion: float = 1.0  # the noise's variance, times the design effect of clusters and weights
+
+    @property
+    def inputs_used(self) -> list[int]:
+        """The inputs that have a term of their own, or a share in a narrow one."""
+        sources = {variable.source for term in self.terms for variable in term.variables}
+        return sorted(source for source in sources if isinstance(source, int))
 
     def adding(self, terms: Sequence[Term], variances: Sequence[float]) -> Self:
         return replace(

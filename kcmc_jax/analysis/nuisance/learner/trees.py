@@ -1,13 +1,16 @@
 """Boosted trees, for the rules and deep interactions that no term of the ridge regression fits."""
 
+import copy
 from typing import Any
 
 import numpy as np
 
-from kcmc_jax.analysis.nuisance.task import Task
+from kcmc_jax.analysis.nuisance.learner.task import Task
 
-_SIZES = (8, 25, 60, 140, 300)
-_BINS, _LEAVES, _RATE = 128, 8, 0.15
+_SIZES = (12, 35, 80, 180)
+# A quick probe, of so many trees on top of the ridge fit or alone, decides whether to grow them.
+_PROBE_SIZES, _PROBE_ROWS, _LEAST_SIGNIFICANCE = (12, 30), 600, 2.0
+_BINS, _LEAVES, _RATE = 128, 8, 0.2
 _MOST_INPUTS = 20
 # A larger ensemble must lower the held-out loss by this share.
 _LEAST_GAIN = 3e-3
@@ -67,16 +70,26 @@ class Booster:
 Fold = tuple[Booster, Task, np.ndarray | float]
 
 
-def choose_size(folds: list[Fold], untouched: float) -> tuple[int, list[np.ndarray]]:
-    """The size at which the held-out loss stops falling from `untouched`, and its predictions."""
-    best, least, predictions = 0, untouched, []
+def is_promising(folds: list[Fold], ridge: list[np.ndarray], alone: bool) -> bool:
+    """Whether, on the first folds, a step from the `ridge` fit toward the trees clearly gains."""
+    rows = np.cumsum([len(held_out) for _, held_out, _ in folds])
+    count, gains = min(int(np.searchsorted(rows, _PROBE_ROWS)) + 1, len(folds) // 2), []
+    probes = [(copy.deepcopy(booster), x, base) for booster, x, base in folds[:count]]
+    for (_, held_out, _), ours, base in zip(
+        probes, grow(probes, _PROBE_SIZES[alone]), ridge, strict=False
+    ):
+        gains.append(held_out.derivatives(held_out.at_arm(base))[0] * held_out.at_arm(ours - base))
+    gain = np.concatenate(gains)
+    return bool(gain.sum() > _LEAST_SIGNIFICANCE * np.linalg.norm(gain))
+
+
+def choose_size(folds: list[Fold]) -> tuple[int, list[np.ndarray]]:
+    """The size at which the held-out loss stops falling, and its predictions."""
+    best, least, predictions = 0, np.inf, []
     for size in _SIZES:
         grown = grow(folds, size)
-        losses = (
-            rows.weight @ rows.losses(rows.at_arm(x))
-            for (_, rows, _), x in zip(folds, grown, strict=True)
-        )
-        loss = sum(losses) / sum(rows.weight.sum() for _, rows, _ in folds)
+        pairs = zip((rows for _, rows, _ in folds), grown, strict=True)
+        loss = sum(rows.weight @ rows.losses(rows.at_arm(x)) for rows, x in pairs)
         if loss > (1 - _LEAST_GAIN) * least:
             break
         best, least, predictions = size, loss, grown

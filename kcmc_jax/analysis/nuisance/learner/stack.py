@@ -1,25 +1,28 @@
 """The default learner: a stack of a linear fit, selected terms and boosted trees, cross-fitted."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from kcmc_jax.analysis.nuisance import trees
 from kcmc_jax.analysis.nuisance.folds import Folds
-from kcmc_jax.analysis.nuisance.inputs import Inputs
-from kcmc_jax.analysis.nuisance.ridge import Posterior, Ridge, fit_coefficients, gram
-from kcmc_jax.analysis.nuisance.selection import select_terms
-from kcmc_jax.analysis.nuisance.task import Task
+from kcmc_jax.analysis.nuisance.learner import trees
+from kcmc_jax.analysis.nuisance.learner.inputs import Inputs
+from kcmc_jax.analysis.nuisance.learner.ridge import Posterior, Ridge, fit_coefficients, gram
+from kcmc_jax.analysis.nuisance.learner.selection import select_terms
+from kcmc_jax.analysis.nuisance.learner.task import Task
 
 # Terms are chosen on a tenth of the rows, within these limits, and fitted on four times as many.
 _SELECTION_ROWS, _MOST_SELECTION_CELLS = (10_000, 50_000), 20_000_000
+_MOST_SHUFFLED = 16
 _CHUNK_CELLS = 2_000_000
 _FEWEST_TREE_ROWS, _MOST_TREE_ARMS = 200, 8
 # Log odds that level off at this size are stacked too: a line through the tails makes huge weights.
 _PLATEAU = 3.0
 _MOST_STACK_WEIGHT = 1.2
+# Trees that get less weight than this on one split are not grown again.
+_LEAST_TREE_WEIGHT = 0.15
 
 _LINEAR, _TERMS = "linear ridge", "ridge with selected terms"
 _BOOSTED, _TREES = "selected terms plus boosted trees", "boosted trees"
@@ -47,6 +50,8 @@ class CrossFit:
     predictors: list[np.ndarray]
     learners: tuple[Learner, ...]
     model: Ridge
+    importance: np.ndarray  # for each input, the share of the fit that depends on it
+    refit: Callable[[Folds], np.ndarray]  # the predictor on another split
 
 
 def cross_fit(
@@ -62,20 +67,51 @@ def cross_fit(
     boosting = _Boosting(task, selected, list(fits.values())[-1]) if boost else None
     # A line that found nothing would only share the stack's intercept.
     idle = _LINEAR if selected is not linear and len(linear.model.terms) == 1 else None
-    predictors, records = [], []
-    for folds in splits:
+
+    def fit_split(folds: Folds) -> tuple[np.ndarray, dict[str, tuple[float, float]]]:
+        """The stack's predictor, and each candidate's loss and weight."""
         candidates = {name: fit.predict(folds) for name, fit in fits.items()}
         if boosting is not None:
             candidates |= boosting.predict(folds, list(candidates.values())[-1])
-        predictor, shares = _stack(
-            task, {name: x for name, x in candidates.items() if name != idle}
+        stack, weights = _stack(task, {name: x for name, x in candidates.items() if name != idle})
+        if boosting is not None:
+            boosting.drop(name for name, weight in weights.items() if weight < _LEAST_TREE_WEIGHT)
+        return stack, {
+            name: (task.loss(task.at_arm(x)), weights.get(name, 0))
+            for name, x in candidates.items()
+        }
+
+    predictors, records = zip(*map(fit_split, splits), strict=True)
+    means = {
+        name: np.mean([x.get(name, (loss, 0)) for x in records], axis=0)
+        for name, (loss, _) in records[0].items()
+    }
+    return CrossFit(
+        predictors=list(predictors),
+        learners=tuple(Learner(name, *values.tolist()) for name, values in means.items()),
+        model=selected.model,
+        importance=_importance(
+            task.take(selection_rows[:: -(-len(selection_rows) // 500)]), inputs, selected
+        ),
+        refit=lambda folds: fit_split(folds)[0],
+    )
+
+
+def _importance(task: Task, inputs: Inputs, fit: Posterior) -> np.ndarray:
+    """How far shuffling each input moves the fit. Of many inputs, only those of terms are tried."""
+    usable = np.flatnonzero(~inputs.skewed)
+    fitted, moved = fit.model.predict(task, fit.coefficients), np.zeros(len(inputs.skewed))
+    for j in (
+        usable
+        if len(usable) <= _MOST_SHUFFLED
+        else [j for j in usable if j in fit.model.inputs_used]
+    ):
+        values = task.inputs.copy()
+        values[:, j] = np.roll(values[:, j], len(task) // 3)
+        moved[j] = np.mean(
+            (fit.model.predict(replace(task, inputs=values), fit.coefficients) - fitted) ** 2
         )
-        weights = [shares.get(name, 0.0) for name in candidates]
-        predictors.append(predictor)
-        records.append([[task.loss(task.at_arm(x)) for x in candidates.values()], weights])
-    losses, weights = np.mean(records, axis=0).tolist()
-    learners = tuple(map(Learner, candidates, losses, weights))
-    return CrossFit(predictors=predictors, learners=learners, model=selected.model)
+    return moved / (moved.sum() or 1)
 
 
 def subsamples(task: Task, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -122,31 +158,33 @@ class _FoldFits:
 
 
 class _Boosting:
-    """Trees on top of the ridge fit and, if those gain, alone. The first split sizes them."""
+    """Trees on top of the ridge fit, and trees alone. The first split sizes each, or drops it."""
 
     def __init__(self, task: Task, selected: Posterior, base: _FoldFits) -> None:
         self.task, self.base = replace(task, inputs=trees.binned(task.inputs)), base
-        keys = {variable.key for term in selected.model.terms for variable in term.variables}
-        self.used = [key for key in keys if isinstance(key, int)]
+        self.used = selected.model.inputs_used
         self.sizes: dict[str, int] = {}
 
     def predict(self, folds: Folds, base: np.ndarray) -> dict[str, np.ndarray]:
         predictors = {}
-        for name in (_BOOSTED, _TREES):
-            if self.sizes.get(name) == 0:
-                break
+        for name in (name for name in (_BOOSTED, _TREES) if self.sizes.get(name) != 0):
             parts = self._parts(folds, base if name == _BOOSTED else None)
             if name in self.sizes:
                 grown = trees.grow(parts, self.sizes[name])
+            elif trees.is_promising(
+                parts, [base[folds.of_row == k] for k in range(folds.count)], name == _TREES
+            ):
+                self.sizes[name], grown = trees.choose_size(parts)
             else:
-                untouched = self.task.loss(self.task.at_arm(base)) if name == _BOOSTED else np.inf
-                self.sizes[name], grown = trees.choose_size(parts, untouched)
-            if not grown:
-                break
+                self.sizes[name] = 0
+                continue
             predictors[name] = np.empty_like(base)
             for fold, values in enumerate(grown):
                 predictors[name][folds.of_row == fold] = values
         return predictors
+
+    def drop(self, names: Iterable[str]) -> None:
+        self.sizes |= dict.fromkeys(names, 0)
 
     def _parts(self, folds: Folds, base: np.ndarray | None) -> list[trees.Fold]:
         parts: list[trees.Fold] = []

@@ -1,0 +1,1 @@
+"""The default learner of a nuisance function, which needs no tuning. `stack` is its entry."""
