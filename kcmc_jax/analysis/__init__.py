@@ -3,6 +3,7 @@
 from kcmc_jax.analysis.analyze import analyze
 from kcmc_jax.analysis.bandit import from_bandit_feedback
 from kcmc_jax.analysis.estimands import ATC, ATE, ATT, Always, Discrete, Gaussian
+from kcmc_jax.analysis.nuisance.user_models import RawColumns
 from kcmc_jax.analysis.reporting.benchmarking import implied_gamma
 from kcmc_jax.analysis.reporting.report import Report
 
@@ -13,6 +14,7 @@ __all__ = [
     "Always",
     "Discrete",
     "Gaussian",
+    "RawColumns",
     "Report",
     "analyze",
     "from_bandit_feedback",

@@ -1,5 +1,6 @@
 """The choices of an analysis that do not concern its table."""
 
+import inspect
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, Literal, get_args
@@ -40,6 +41,9 @@ class Settings:
         require(self.seed < 2**32, "seed", "an integer from 0 to 2**32 - 1")
         is_floor = isinstance(self.clip, Real) and 0 < float(self.clip) < 0.5
         require(self.clip is None or is_floor, "clip", "between 0 and 0.5")
+        check_estimator("outcome_model", self.outcome_model)
+        for transformer in self.transformers or ():
+            check_estimator("features", transformer)
         require(
             self.outcome_model is None or is_estimator(self.outcome_model),
             "outcome_model",
@@ -60,4 +64,20 @@ class Settings:
 
 
 def is_estimator(candidate: Any) -> bool:
-    return hasattr(candidate, "fit") and not isinstance(candidate, type)
+    return callable(getattr(candidate, "fit", None)) and not isinstance(candidate, type)
+
+
+def check_estimator(argument: str, candidate: Any) -> None:
+    """Refuse a model that does not follow scikit-learn's protocol, such as one of statsmodels."""
+    kind = candidate if isinstance(candidate, type) else type(candidate)
+    if is_estimator(candidate):
+        is_foreign = not inspect.signature(candidate.fit).parameters
+    else:
+        predicts = callable(candidate) or callable(getattr(candidate, "predict", None))
+        is_foreign = predicts and not isinstance(candidate, type)
+    if is_foreign or any(base.__module__.startswith("statsmodels") for base in kind.__mro__):
+        use = "themselves" if argument == "propensity" else "as a column among the covariates"
+        raise ValueError(
+            f"{argument} got a {kind.__name__}, which is no scikit-learn estimator and cannot be "
+            f"fitted again. Pass its predictions {use}, or wrap it in a class with fit(X, y)."
+        )

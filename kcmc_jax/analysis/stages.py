@@ -13,6 +13,7 @@ from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.scores import ESTIMATORS, Estimator, Normalized
 from kcmc_jax.analysis.nuisance.fit import Nuisances, fit_nuisances, fitting_context
 from kcmc_jax.analysis.nuisance.folds import default_repeats, make_splits
+from kcmc_jax.analysis.nuisance.user_models import model_warnings
 from kcmc_jax.analysis.reporting.report import Report, summarize
 from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.models import Box, Model, Tan
@@ -27,6 +28,7 @@ _LEVELS = (1.0, 1.5, 2.0, 3.0)
 def run_stages(data: Data, estimand: Estimand, model: Model | None, settings: Settings) -> Report:
     """The work of `analyze` after intake. Its warnings are kept on the report, and not issued."""
     data, kind = estimand._restrict(data), ESTIMATORS[settings.estimator]
+    data = data.warning(*model_warnings(data, settings))
     if not kind.applies_to(data):
         data = data.noting(f"A continuous action has no {kind.name} estimator; normalized is used.")
         kind = Normalized

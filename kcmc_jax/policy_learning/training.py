@@ -19,9 +19,10 @@ from kcmc_jax.analysis.estimands import Functional, Policy, check_logged
 from kcmc_jax.analysis.estimation.basis import constant_basis, given_basis
 from kcmc_jax.analysis.estimation.scores import ESTIMATORS, balancing_quantile
 from kcmc_jax.analysis.nuisance.fit import fit_nuisances
-from kcmc_jax.analysis.nuisance.folds import make_splits
+from kcmc_jax.analysis.nuisance.folds import Folds, make_splits
 from kcmc_jax.analysis.nuisance.outcome import Predictions, fit_outcome
 from kcmc_jax.analysis.nuisance.regressions import Regressions
+from kcmc_jax.analysis.nuisance.user_models import depends_on_layout, predict_arm
 from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.features import build_basis
 from kcmc_jax.models import Model
@@ -66,11 +67,7 @@ class Training:
         (fit,) = fit_nuisances(data, splits, needing, doubly_robust=robust, arms=arms).repeats
         expected = fit.predictions.mean
         if not isinstance(data, DiscreteData):
-            # A prediction that ignores the action has the same value under every policy.
-            one_arm: dict[str, Any] = {"arms": Arms((data.treatment_name,)), "action": data.arm}
-            pooled = DiscreteData(**vars(data) | one_arm, propensity=None)
-            regressions = Regressions(pooled, pooled.predictors, splits)
-            expected = fit_outcome(regressions, arms, settings.outcome_model).predictions[0].mean
+            expected = _ignoring_dose(data, splits, settings.outcome_model)
             features = np.column_stack([features, expected])
         in_use = None
         if baseline is not None:
@@ -159,3 +156,14 @@ class Training:
         if isinstance(data, DiscreteData):
             return 0.0
         return data.mean(data.subgroup * self.expected[:, 0]) / data.mean(data.subgroup)
+
+
+def _ignoring_dose(data: Data, splits: list[Folds], model: Any) -> np.ndarray:
+    """An (n, 1) prediction that ignores the action, and so has one value under every policy."""
+    if model is not None and depends_on_layout(model, data):
+        (center, scale), usual = data.outcome_unit, np.full(len(data), np.median(data.action))
+        return (predict_arm(model, data, 0, splits[0], usual)[:, None] - center) / scale
+    one_arm: dict[str, Any] = {"arms": Arms((data.treatment_name,)), "action": data.arm}
+    pooled = DiscreteData(**vars(data) | one_arm, propensity=None)
+    regressions = Regressions(pooled, pooled.predictors, splits)
+    return fit_outcome(regressions, np.ones(1, bool), model).predictions[0].mean

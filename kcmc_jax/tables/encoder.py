@@ -93,7 +93,10 @@ class Encoder:
         encoded = np.empty((len(table), len(owners)))
         for position, (covariate, column) in enumerate(zip(self.covariates, columns, strict=True)):
             if covariate.center:
-                encoded[:, owners == position] = covariate.encode(table, column)
+                with np.errstate(over="ignore"):
+                    encoded[:, owners == position] = block = covariate.encode(table, column)
+                requirement = f"{column.name} must stay finite when standardised"
+                table.refuse(~np.isfinite(block).all(axis=1), requirement)
         return encoded
 
 

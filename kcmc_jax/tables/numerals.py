@@ -128,7 +128,8 @@ def two_readings(name: str, label: Label) -> ValueError:
 def _numeral(label: Label) -> Numeral | None:
     if not isinstance(label, str):
         return Numeral("", "", dict.fromkeys(_DIGITS, float(label)))
-    if (match := _QUANTITY.fullmatch(word_of(label))) is None:
+    match = _QUANTITY.fullmatch(word_of(label))
+    if match is None or match["after"] in (" am", " pm"):  # 12 am comes before 1 am
         return None
     digits, after = match["sign"] + match["digits"], match["after"]
     if after[-1:].isalpha():

@@ -89,6 +89,10 @@ class Table:
             expanded += self._blocks.get(name, [self.key(name)])
         return expanded
 
+    def is_matrix(self, names: list[Hashable]) -> bool:
+        """Whether these are the columns of one matrix, which had no names of its own."""
+        return any(names == [f"{x}[{j}]" for j in range(len(names))] for x in self._blocks)
+
     def source(self, name: Hashable) -> Any:
         """A column in its own library's form, on all the rows of the user's table."""
         source = self._sources[self.key(name)]

@@ -93,6 +93,13 @@ def test_a_saved_policy_predicts_the_same_in_a_new_process_in_float32(tmp_path):
     assert json.loads(run.stdout) == policy.predict_proba(NEW).tolist()
 
 
+def test_a_value_that_overflows_its_encoding_is_refused(tmp_path):
+    saved = document()
+    saved["policy"]["covariates"][0]["scale"] = [1e-320]
+    with pytest.raises(ValueError, match="'age' must stay finite when standardised"):
+        load(tmp_path, saved).predict(NEW)
+
+
 def test_a_category_that_was_never_seen_is_refused():
     with pytest.raises(ValueError, match="'east'"):
         kcmc.LearnedPolicy.load(VERSION_1).predict(NEW | {"region": ["west", "east"]})

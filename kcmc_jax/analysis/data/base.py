@@ -33,6 +33,7 @@ class Data(abc.ABC):
     arguments: dict[str, Any]  # how the rest was given, as plain JSON
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    hidden: tuple[int, ...] = ()  # the positions of the covariates that are held constant
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -90,6 +91,14 @@ class Data(abc.ABC):
         parts["weight"] = parts["weight"] / parts["weight"].mean()
         parts["cluster"] = by_appearance(parts["cluster"])
         return replace(self, table=self.table.take(rows), **parts)
+
+    def hiding(self, columns: np.ndarray) -> Self:
+        """The data with the marked encoded columns held constant, so that no other one moves."""
+        hidden = tuple(np.unique(self.encoder.owners[columns]).tolist())
+        return replace(self, covariates=np.where(columns, 0.0, self.covariates), hidden=hidden)
+
+    def warning(self, *warnings: str) -> Self:
+        return replace(self, warnings=self.warnings + warnings)
 
     def noting(self, *notes: str) -> Self:
         return replace(self, notes=self.notes + notes)

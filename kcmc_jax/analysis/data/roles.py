@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from kcmc_jax.analysis.data.propensity_columns import PropensityColumns
-from kcmc_jax.analysis.settings import is_estimator
+from kcmc_jax.analysis.settings import check_estimator, is_estimator
 from kcmc_jax.tables.table import Table
 
 
@@ -33,6 +33,7 @@ class Roles:
     def __post_init__(self) -> None:
         if self.propensity is not None and self.logging_prob is not None:
             raise ValueError("Pass propensity or logging_prob, not both.")
+        check_estimator("propensity", self.propensity)
         if isinstance(self.propensity, type):
             raise ValueError(
                 f"propensity must be a model such as {self.propensity.__name__}(), not a class."

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Array
-from scipy.sparse import issparse
 
 from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimation.dual_fit import solve_out_of_fold
 from kcmc_jax.analysis.nuisance.fit import Repeat
 from kcmc_jax.analysis.nuisance.outcome import Predictions
-from kcmc_jax.analysis.nuisance.user_models import fresh_copy, weighting
+from kcmc_jax.analysis.nuisance.user_models import fit_features
 from kcmc_jax.features import KernelPCA, build_basis
 from kcmc_jax.problem import Problem
 from kcmc_jax.solvers import Newton
@@ -79,20 +78,12 @@ def constant_basis(data: Data, target: np.ndarray) -> Basis:
 
 def given_basis(basis: Basis, data: Data, transformers: list[Any], seed: int) -> Basis:
     """Add the user's features to the constants."""
-    x = data.predictors
-    if x.shape[1] == 0 or not transformers:
+    if data.predictors.shape[1] == 0 or not transformers:
         return basis
     _check_size(basis, sum(each.rank for each in transformers if isinstance(each, KernelPCA)))
-    fitted = []
-    for transformer in transformers:
-        copy = fresh_copy(transformer, seed)
-        fitted.append(copy.fit(x, **weighting(copy, data.weight)))
-        if not hasattr(fitted[-1], "transform"):
-            raise ValueError(
-                f"features must be transformers, but {transformer!r} has no transform."
-            )
-    _check_size(basis, _transform(fitted, x[:2]).shape[1])
-    features = _transform(fitted, x)
+    fitted, rows = [fit_features(each, data, seed) for each in transformers], np.arange(len(data))
+    _check_size(basis, np.column_stack([transform(rows[:2]) for transform in fitted]).shape[1])
+    features = np.column_stack([transform(rows) for transform in fitted])
     data.table.refuse(~np.isfinite(features).all(axis=1), "features must give finite values")
     return replace(basis, fixed=features, widths=np.full_like(basis.widths, features.shape[1]))
 
@@ -148,11 +139,6 @@ def default_basis(
         elif size > leading:
             break
     return replace(best, fixed=best.fixed[:, : max(best.widths.max() - leading, 0)].copy())
-
-
-def _transform(fitted: list[Any], x: np.ndarray) -> np.ndarray:
-    parts = (each.transform(x) for each in fitted)
-    return np.column_stack([np.asarray(z.toarray() if issparse(z) else z, float) for z in parts])
 
 
 def _check_size(basis: Basis, features: int) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -18,7 +18,7 @@ from kcmc_jax.analysis.nuisance.neighbors import local_errors
 from kcmc_jax.analysis.nuisance.outcome import OutcomeFit, Predictions, fit_outcome
 from kcmc_jax.analysis.nuisance.propensity import Propensities, PropensityFit, fit_propensities
 from kcmc_jax.analysis.nuisance.regressions import Regressions
-from kcmc_jax.analysis.nuisance.user_models import weighting
+from kcmc_jax.analysis.nuisance.user_models import model_notes
 from kcmc_jax.analysis.settings import Settings
 
 
@@ -38,6 +38,7 @@ class Nuisances:
     data: Data
     repeats: tuple[Repeat, ...]
     propensities: Propensities  # before any balancing, averaged over the repeats
+    arms: np.ndarray  # which arms are used
     source: str
     is_balanced: bool
     learners: dict[str, tuple[Learner, ...]]
@@ -60,7 +61,7 @@ def fit_nuisances(
     on_covariates = on_predictors = Regressions(data, data.covariates, splits, tick)
     if data.predictors is not data.covariates:
         on_predictors = Regressions(data, data.predictors, splits, tick)
-    propensity, notes = fit_propensities(on_covariates, flexible=doubly_robust), []
+    propensity, notes = fit_propensities(on_covariates, doubly_robust, arms), []
     if propensity.models:
         check_arms_spread(data, splits[0], arms)
     chances = [_floored(data, each.taken, settings.clip) for each in propensity.repeats]
@@ -98,6 +99,7 @@ def fit_nuisances(
         propensities=Propensities(
             taken=_floored(data, mean.taken, settings.clip), by_arm=mean.by_arm
         ),
+        arms=arms,
         source=propensity.source,
         is_balanced=bool(propensity.models),
         learners={name: found for name, found in learners.items() if found},
@@ -107,7 +109,7 @@ def fit_nuisances(
         notes=(
             *notes,
             *_group_notes(data, on_covariates.clustered),
-            *_unweighted_fits(data, settings),
+            *model_notes(data, replace(settings, outcome_model=model)),
         ),
     )
 
@@ -166,13 +168,6 @@ def _group_notes(data: Data, clustered: Data) -> Iterator[str]:
             f"The numbers in {name!r} name groups within the clusters, so the default learners "
             "also read them as categories."
         )
-
-
-def _unweighted_fits(data: Data, settings: Settings) -> Iterator[str]:
-    models = {"propensity": data.propensity_model, "outcome_model": settings.outcome_model}
-    for name, model in models.items():
-        if model is not None and np.ptp(data.weight) and not weighting(model, data.weight):
-            yield f"{name} was fitted without sample_weight, which its fit does not take."
 
 
 @contextmanager

@@ -38,7 +38,7 @@ class PropensityFit:
     importance: np.ndarray | float = 1.0  # of each of its inputs
 
 
-def fit_propensities(regressions: Regressions, flexible: bool) -> PropensityFit:
+def fit_propensities(regressions: Regressions, flexible: bool, used: np.ndarray) -> PropensityFit:
     """Take what the user gave, or fit their model, or the default: if not `flexible`, a line."""
     data, splits = regressions.data, regressions.splits
     if data.logging_prob is not None:
@@ -53,9 +53,10 @@ def fit_propensities(regressions: Regressions, flexible: bool) -> PropensityFit:
     if data.covariates.shape[1] == 0:
         chances, source = [linear_logit(data)] * len(splits), "the arms' shares"
     elif data.propensity_model is not None:
-        chances = [user_models.predict_propensity(data, folds) for folds in splits]
+        chances = [user_models.predict_propensity(data, folds, used) for folds in splits]
         name = str(describe_source(data.propensity_model))
-        source, learners = f"{name}, out of fold", (Learner(name, _log_loss(data, chances), 1.0),)
+        source = user_models.describe_fit(data.propensity_model)
+        learners = (Learner(name, _log_loss(data, chances), 1.0),)
     elif flexible:
         fits = [_fit_arm(regressions, arm) for arm in modelled_arms(data)]
         chances = [
@@ -126,7 +127,7 @@ def fit_density(data: Data, folds: Folds) -> PropensityFit:
         source = "a linear mean, in sample"
     else:
         mean = user_models.predict_dose(data, folds)
-        source = f"its mean from {describe_source(model)}, out of fold"
+        source = f"its mean from {user_models.describe_fit(model)}"
     std = np.sqrt(data.mean((data.action - mean) ** 2))
     if not std > 1e-9 * data.action.std():
         raise ValueError(

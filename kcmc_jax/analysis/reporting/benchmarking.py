@@ -11,10 +11,10 @@ import numpy as np
 from kcmc_jax.analysis.data import Data, DiscreteData
 from kcmc_jax.analysis.data.propensity_pairs import read_pair
 from kcmc_jax.analysis.nuisance.fit import Nuisances
-from kcmc_jax.analysis.nuisance.folds import Folds
 from kcmc_jax.analysis.nuisance.propensity import fit_propensities
 from kcmc_jax.analysis.nuisance.refit import flexible_refit
 from kcmc_jax.analysis.nuisance.regressions import Regressions
+from kcmc_jax.analysis.nuisance.user_models import depends_on_layout, is_frozen
 from kcmc_jax.analysis.reporting.display import text_table
 from kcmc_jax.support.progress import progress_bar
 from kcmc_jax.tables.columns import Label, plain_label
@@ -85,9 +85,7 @@ def calibrate(nuisances: Nuisances, odds: bool, progress: bool) -> Calibration:
     data, folds = nuisances.data, nuisances.repeats[0].folds
     owners, rows, strengths = data.encoder.owners, data.subgroup, {}
     with progress_bar("calibrate", len(data.encoder.names), progress) as bar:
-        refit = (
-            flexible_refit(data, folds) if nuisances.is_balanced else partial(_refit, data, folds)
-        )
+        refit = flexible_refit(data, folds) if nuisances.is_balanced else partial(_refit, nuisances)
         full = refit(np.ones(len(owners), bool))
         for position, name in enumerate(data.encoder.names):
             reduced = refit(owners != position)
@@ -95,17 +93,32 @@ def calibrate(nuisances: Nuisances, odds: bool, progress: bool) -> Calibration:
             bar.update()
     note = f"Gamma is the largest {'odds' if odds else 'likelihood'} ratio between "
     note += "the logging policy fitted with and without the covariate."
-    if data.logging_prob is not None:
+    if data.logging_prob is not None or is_frozen(data.propensity_model):
         kind = "logistic" if isinstance(data, DiscreteData) else "normal"
-        note += f" The given probabilities cannot be refitted, so both fits are {kind}."
+        given = "given probabilities" if data.propensity_model is None else "fitted model"
+        note += f" The {given} cannot be refitted, so both fits are {kind}."
     return Calibration(dict(sorted(strengths.items(), key=lambda item: -item[1].gamma)), note)
 
 
-def _refit(data: Data, folds: Folds, kept: np.ndarray) -> np.ndarray:
+def _refit(nuisances: Nuisances, kept: np.ndarray) -> np.ndarray:
     """The propensities or the density under the user's model, or a line, on the `kept` columns."""
-    part = replace(data, covariates=data.covariates[:, kept], logging_prob=None)
-    (fit,) = fit_propensities(Regressions(part, part.covariates, [folds]), flexible=False).repeats
-    return fit.taken[:, None] if fit.by_arm is None else fit.by_arm
+    data, folds = replace(nuisances.data, logging_prob=None), nuisances.repeats[0].folds
+
+    def fitted(part: Data) -> np.ndarray:
+        regressions = Regressions(part, part.covariates, [folds])
+        (fit,) = fit_propensities(regressions, False, nuisances.arms).repeats
+        return fit.taken[:, None] if fit.by_arm is None else fit.by_arm
+
+    if is_frozen(data.propensity_model):
+        data = replace(data, propensity_model=None)
+    if data.propensity_model is not None and kept.any():
+        # A model may know a column by its position, so the hidden ones stay, held constant.
+        try:
+            return fitted(data.hiding(~kept))
+        except ValueError:  # a few models, such as discriminant analysis, refuse a constant
+            if depends_on_layout(data.propensity_model, data):
+                raise
+    return fitted(replace(data, covariates=data.covariates[:, kept]))
 
 
 def strongest(strengths: Calibration, covariates: Any) -> dict[Label, float]:

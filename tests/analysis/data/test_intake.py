@@ -145,6 +145,7 @@ def test_text_that_is_unambiguous(words, numbers):
         (["1 234.567,5", "2"], "not written like the other numbers"),
         ([0.5, "12 %"], "another unit"),
         ([f"{k} mW" for k in range(30)] + ["5 MW"], "'5 MW' is in another unit"),
+        (["12 am", "1 am"], "must hold numbers"),
         ([10**400, 1], "too large"),
         (["2024-02-30", "2024-01-01"], "'2024-02-30' is no date"),
         (["1", "inf"], "must be finite"),

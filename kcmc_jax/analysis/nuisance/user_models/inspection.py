@@ -1,0 +1,169 @@
+"""What a user's model expects of its input, as far as its parameters show."""
+
+import re
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from kcmc_jax.analysis.settings import check_estimator, is_estimator
+
+# Parameters that refer to columns, in scikit-learn, the boosting libraries and their add-ons.
+_ABOUT_COLUMNS = re.compile(
+    r"(cat|categorical|text|embedding|ignored|discrete)_features?|feature_(types|weights)"
+    r"|(monoton|interaction)\w*_(cst|constraints?)|cols?|columns?|variables|key"
+)
+
+
+@dataclass(frozen=True, repr=False)
+class RawColumns:
+    """Give `model` the covariates as they are in the table, and not encoded.
+
+    It serves as `propensity`, as `outcome_model` or among `features`. The model gets a dataframe
+    with the covariates in their order, with their own types, units and missing values.
+
+    >>> from sklearn.linear_model import LogisticRegression
+    >>> RawColumns(LogisticRegression())
+    RawColumns(LogisticRegression())
+    """
+
+    model: Any
+
+    def __post_init__(self) -> None:
+        check_estimator("RawColumns", self.model)
+        if not is_estimator(self.model):
+            raise ValueError(f"RawColumns takes one scikit-learn estimator, not {self.model!r}.")
+
+    def fit(self, x: Any, y: Any = None) -> Any:
+        """Return a copy of the model, fitted to these columns."""
+        from sklearn.base import clone
+
+        return clone(self.model, safe=False).fit(x, y)
+
+    def __repr__(self) -> str:
+        return f"RawColumns({self.model!r})"
+
+
+def unwrap(model: Any) -> Any:
+    return unwrap(model.model) if isinstance(model, RawColumns) else model
+
+
+def is_frozen(model: Any) -> bool:
+    """Whether a model stays fitted when cloned, as a `FrozenEstimator` does."""
+    model = unwrap(model)
+    if steps := _steps(model):
+        return any(map(is_frozen, steps)) and all(is_frozen(x) or _is_stateless(x) for x in steps)
+    if not hasattr(type(model), "__sklearn_clone__"):
+        return False
+    from sklearn.base import BaseEstimator
+
+    if type(model).__sklearn_clone__ is BaseEstimator.__sklearn_clone__:
+        return False
+    copy = model.__sklearn_clone__()
+    return copy is model or any(re.fullmatch(r"[^_].*_", name) for name in vars(copy))
+
+
+def parts(model: Any) -> Iterator[Any]:
+    """The model and every object among its parameters, but nothing inside a frozen one."""
+    if isinstance(model, Mapping):
+        model = list(model.values())
+    if isinstance(model, list | tuple):
+        for item in model:
+            yield from parts(item)
+        return
+    yield model
+    if _steps(model) or not is_frozen(model):
+        yield from parts(parameters(model)) if parameters(model) else ()
+
+
+def parameters(model: Any) -> dict[str, Any]:
+    if isinstance(model, type) or not hasattr(model, "get_params"):
+        return {}
+    return model.get_params(deep=False)
+
+
+def wants_raw(model: Any, names: Collection[Any]) -> bool:
+    """Whether it asks for the user's columns, chooses among them by name or type, or is fitted."""
+    if isinstance(model, RawColumns) or any(map(is_frozen, parts(model))):
+        return True
+    selected = (key for selection in _selections(model) for key in _keys(selection))
+    referred = (key for value in _column_parameters(model) for key in _keys(value))
+    by_name = any(isinstance(key, str) or callable(key) for key in selected)
+    return by_name or any(isinstance(key, str) and key in names for key in referred)
+
+
+def counts_columns(model: Any) -> bool:
+    """Whether it refers to columns by their positions."""
+    for value in (*_selections(model), *_column_parameters(model)):
+        if isinstance(value, str) and re.search(r"\d", value):  # XGBoost takes "(1,0,0)"
+            return True
+        if isinstance(value, slice) and value != slice(None):
+            return True
+        if any(isinstance(key, Integral | np.bool_) for key in _keys(value)):
+            return True
+    return False
+
+
+def needs_pandas(model: Any) -> bool:
+    """Whether it selects with `make_column_selector`, which reads no other dataframe."""
+    model = unwrap(model)
+    inner = [x.estimator for x in parts(model) if is_frozen(x) and hasattr(x, "estimator")]
+    return any(hasattr(x, "dtype_include") for x in _selections([model, *inner]))
+
+
+def frozen_entry(model: Any) -> Any:
+    """The fitted part that alone reads the model's input, or None."""
+    model = unwrap(model)
+    if steps := _steps(model):
+        return frozen_entry(steps[0])
+    if is_frozen(model):
+        return model
+    inner = parameters(model).get("estimator")
+    return None if inner is None else frozen_entry(inner)
+
+
+def fitted_names(model: Any) -> list[str] | None:
+    """The names of the columns that a model was fitted on; None if it was fitted on an array."""
+    for attribute in ("feature_names_in_", "feature_names_"):
+        if (names := getattr(model, attribute, None)) is not None:
+            # LightGBM and CatBoost make up names for the columns of an array.
+            made_up = all(re.fullmatch(r"(Column_)?\d+", str(name)) for name in names)
+            return None if made_up else list(names)
+    return None
+
+
+def _steps(model: Any) -> list[Any]:
+    """The steps of a pipeline. A frozen pipeline, which only lends its attributes, has none."""
+    steps = getattr(model, "__dict__", {}).get("steps")
+    if not isinstance(steps, list):
+        return []
+    return [step for _, step in steps if step not in (None, "passthrough")]
+
+
+def _is_stateless(step: Any) -> bool:
+    from sklearn.utils import get_tags
+
+    return hasattr(step, "__sklearn_tags__") and not get_tags(step).requires_fit
+
+
+def _selections(model: Any) -> Iterator[Any]:
+    """The columns of each transformer in every `ColumnTransformer`."""
+    for part in parts(model):
+        yield from (entry[-1] for entry in parameters(part).get("transformers") or ())
+
+
+def _column_parameters(model: Any) -> Iterator[Any]:
+    for part in parts(model):
+        yield from (x for name, x in parameters(part).items() if _ABOUT_COLUMNS.fullmatch(name))
+
+
+def _keys(value: Any) -> Iterator[Any]:
+    if isinstance(value, slice):
+        yield from (value.start, value.stop)
+    elif isinstance(value, Collection) and not isinstance(value, str):
+        for item in value:
+            yield from _keys(item)
+    else:
+        yield value
