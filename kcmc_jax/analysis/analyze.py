@@ -67,7 +67,8 @@ def analyze(
         cluster: labels of groups of rows that are not independent.
         subgroup: true on the rows to which the result is to refer. Like a policy, it must depend
             on the covariates alone.
-        outcome_model: a scikit-learn model of the outcome, fitted out of fold in each arm.
+        outcome_model: a scikit-learn model of the outcome, fitted out of fold in each arm. Like
+            the other models it gets encoded covariates; `RawColumns(model)` gets them as they are.
         drop_missing: drop the rows with a missing value, and count them in the report.
         keep_missing: keep the rows that lack only covariates, and adjust for being missing.
         clip: raise logging probabilities below this to it, and count them in the report.

@@ -26,7 +26,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import kcmc_jax as kcmc
 from tests.analysis.nuisance.people import NAMES, PEOPLE, fitted
-from tests.analysis.tables import N, assert_same, doses, quick, run, two_arms, unwarned
+from tests.analysis.tables import N, assert_same, doses, quick, two_arms, unwarned
 
 LOGGED = PEOPLE.assign(income=np.log(PEOPLE["income"]))
 NUMBERS = ["age", "income"]
@@ -264,9 +264,10 @@ def test_learn_gives_raw_columns_with_the_dose_first():
     assert raw.lower == pytest.approx(encoded.lower, abs=1e-4)
 
 
-def test_calls_in_several_threads_change_no_global_state():
+@pytest.mark.parametrize("options", [{}, both(columns())], ids=["default", "own"])
+def test_calls_in_several_threads_change_no_global_state(options):
     def estimate(seed):
-        return run(two_arms(), seed=seed, repeats=1, features=()).estimate
+        return fitted(seed=seed, **options).estimate
 
     expected = [estimate(seed) for seed in range(4)]
     with threadpool_limits(2):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from kcmc_jax.analysis.nuisance.learner.task import Task
+from kcmc_jax.support.locks import SCIKIT_LEARN
 
 _SIZES = (12, 35, 80, 180)
 # A quick probe, of so many trees on top of the ridge fit or alone, decides whether to grow them.
@@ -98,9 +99,10 @@ def choose_size(folds: list[Fold]) -> tuple[int, list[np.ndarray]]:
 
 def grow(folds: list[Fold], size: int) -> list[np.ndarray]:
     """Each fold's held-out predictor (rows, K) with this many trees."""
-    for booster, _, _ in folds:
-        booster.grow(size)
-    return [base + booster.predict(rows) for booster, rows, base in folds]
+    with SCIKIT_LEARN:
+        for booster, _, _ in folds:
+            booster.grow(size)
+        return [base + booster.predict(rows) for booster, rows, base in folds]
 
 
 def _strongest(training: Task, used: list[int]) -> np.ndarray:
