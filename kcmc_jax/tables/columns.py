@@ -76,7 +76,10 @@ def read_column(name: str, source: Any) -> Column:
     if isinstance(series, nw.Series):
         return _from_series(name, series)
     # NumPy would turn the NaN in a list of strings into the text "nan".
-    array = np.array(source, dtype=object if isinstance(source, list | tuple) else None)
+    try:
+        array = np.array(source, dtype=object if isinstance(source, list | tuple) else None)
+    except ValueError:
+        raise _nested_error(name) from None
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1:
@@ -170,14 +173,16 @@ def _factorize(
     try:
         codes = np.array([seen.setdefault(item, len(seen)) for item in objects], int)
     except TypeError:
-        raise ValueError(
-            f"{name} holds lists or other nested values; it must hold one value a row."
-        ) from None
+        raise _nested_error(name) from None
     present = np.array([not _is_missing(item) for item in seen], bool)
     items = [item for item, keep in zip(seen, present, strict=True) if keep]
     if any(isinstance(item, complex) for item in items):
         raise ValueError(f"{name} holds complex numbers; it must hold real ones.")
     return items, np.maximum(np.cumsum(present) - 1, 0)[codes], null | ~present[codes]
+
+
+def _nested_error(name: str) -> ValueError:
+    return ValueError(f"{name} holds lists or other nested values; it must hold one value a row.")
 
 
 def _is_missing(item: Any) -> bool:

@@ -65,7 +65,8 @@ def read_dates(
         for label, days in readings.items():
             if len(set(days.values())) > 1:
                 why = "is not written as YYYY-MM-DD, and may have its day or its month first"
-                raise _refusal(name, label, why)
+                unsettled = "" if known is None else ", which the training rows do not settle"
+                raise _refusal(name, label, why + unsettled)
     order = orders[0] if day_first is None else day_first
     notation = Notation(quantity="date", from_text=True, day_first=day_first)
     return {label: days[order] for label, days in readings.items()}, notation

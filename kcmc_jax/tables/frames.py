@@ -38,9 +38,15 @@ def as_frame(columns: Mapping[Hashable, Any], pandas: bool) -> Any:
 
 def as_array(columns: Mapping[Hashable, Any]) -> np.ndarray:
     """A matrix of numbers if all columns are numbers, and otherwise one of objects."""
-    arrays = [np.asarray(_flat(source)) for source in columns.values()]
+    arrays = [_as_numpy(_flat(source)) for source in columns.values()]
     numeric = all(array.dtype.kind in "biuf" for array in arrays)
     return np.column_stack(arrays if numeric else [array.astype(object) for array in arrays])
+
+
+def _as_numpy(source: Any) -> np.ndarray:
+    # NumPy would turn a list's NaN into text, and give all text the length of the longest.
+    has_text = isinstance(source, list) and any(isinstance(item, str) for item in source)
+    return np.asarray(source, object if has_text else None)
 
 
 def _as_pandas(source: Any) -> Any:

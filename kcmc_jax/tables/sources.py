@@ -119,7 +119,10 @@ def _with_matrices(sources: Sources) -> tuple[Sources, Blocks]:
         width = matrix_width(source)
         if not (1 < width <= MAX_ENCODED_COLUMNS or (width == 1 and _stays_a_matrix(source))):
             continue
-        columns = split_columns(source) or {}
+        try:
+            columns = split_columns(source) or {}
+        except ValueError:  # ragged rows or repeated names, which are refused only if they are used
+            continue
         if not all(isinstance(key, str) and key not in sources for key in columns):
             columns = {f"{name}[{key}]": column for key, column in columns.items()}
         if columns and sources.keys().isdisjoint(columns):

@@ -84,6 +84,13 @@ def test_a_new_row_in_the_training_style_is_read_alone(amounts, style):
         assert read([write(amount, style)], source).values.tolist() == [float(amount)]
 
 
+def test_new_dates_cannot_settle_their_own_order():
+    source = KnownColumn("v", read(["2024-01-02"]).notation)
+    assert read(["13/02/2024"], source).values == read(["2024-02-13"]).values
+    with pytest.raises(ValueError, match=r"'01/02/2024'.*the training rows do not settle"):
+        Table({"v": ["01/02/2024", "13/02/2024"]}).column(source, "v")
+
+
 def test_three_decimals_on_every_row_keep_their_point_with_a_warning():
     data = data_of(two_arms() | {"y": np.resize(["1.200", "35.500"], N)})
     assert data.outcome[:2].tolist() == [1.2, 35.5]

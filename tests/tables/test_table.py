@@ -37,6 +37,13 @@ def test_a_matrix_too_wide_is_refused_before_it_is_made_dense():
         data_of(ROLES | {"X": sparse.csr_array((N, 1_000_000))}, ["X"])
 
 
+def test_a_ragged_column_is_refused_only_if_it_is_used():
+    table = DATA | {"images": [np.zeros((2, 1 + k % 2)) for k in range(N)]}
+    assert_array_equal(data_of(table).covariates, data_of(DATA).covariates)
+    with pytest.raises(ValueError, match="column 'images' holds lists or other nested values"):
+        data_of(table, ["images"])
+
+
 def test_no_covariates_and_a_structured_array():
     data = data_of(DATA, None)
     assert data.covariates.shape == (N, 0)
