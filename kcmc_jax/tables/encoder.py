@@ -38,6 +38,13 @@ class Covariate:
             self.name, self.notation, has_gaps=self.has_gaps, categorical=categorical
         )
 
+    @property
+    def column_names(self) -> list[str]:
+        """What each of its encoded columns stands for."""
+        width = len(self.center) - self.has_gaps
+        names = [f"{self.name} = {x}" for x in self.categories or ()] or [str(self.name)]
+        return names[:width] + [f"{self.name} is missing"] * self.has_gaps
+
     def encode(self, table: Table, column: Column) -> np.ndarray:
         center, scale = np.array(self.center), np.array(self.scale)
         if not self.has_gaps:

@@ -86,8 +86,4 @@ def _marginal(data: Data) -> np.ndarray:
 
 
 def _names(data: Data) -> tuple[str, ...]:
-    return tuple(
-        str(each.name) if each.categories is None else f"{each.name} = {each.categories[k]}"
-        for each in data.encoder.covariates
-        for k in range(len(each.center))
-    )
+    return tuple(name for each in data.encoder.covariates for name in each.column_names)

@@ -58,6 +58,12 @@ def test_the_encoding_tells_every_value_from_a_gap(values, columns):
     assert_allclose(encoded.mean(axis=0), 0, atol=1e-12)
 
 
+def test_the_balance_names_the_columns_of_gaps():
+    table = HOLED | {"v": np.resize(["a", "b", "c", ""], N)}
+    names = list(quick(table, ["x1", "v"], keep_missing=True).balance().to_pandas().index)
+    assert sorted(names) == ["v = a", "v = b", "v = c", "v is missing", "x1", "x1 is missing"]
+
+
 def test_confounding_by_being_missing_is_removed():
     rng = np.random.default_rng(0)
     gap = rng.random(N) < 0.3

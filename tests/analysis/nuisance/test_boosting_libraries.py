@@ -1,6 +1,7 @@
 """LightGBM, XGBoost and CatBoost, which the extra `boosting` installs."""
 
 import numpy as np
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.frozen import FrozenEstimator
@@ -48,6 +49,12 @@ def test_a_frozen_one_gets_its_columns_in_the_order_of_its_training(library):
     model = models(library)[0].fit(TABLE[NAMES], TABLE["t"])
     report = unwarned(quick, TABLE, NAMES[::-1], propensity=FrozenEstimator(model))
     assert_allclose(report.propensity, model.predict_proba(TABLE[NAMES]))
+
+
+def test_polars_categories_reach_them(library):
+    model, table = kcmc.RawColumns(models(library)[0]), pl.from_pandas(TABLE)
+    reports = [unwarned(quick, x, NAMES, propensity=model) for x in (table, TABLE)]
+    assert_allclose(*(report.propensity for report in reports), atol=1e-6)
 
 
 def test_catboost_that_names_its_categories_needs_no_wrapper():

@@ -49,7 +49,7 @@ def inputs_for(model: Any, data: Data, treatment: np.ndarray | None = None) -> I
         columns = _as_in_fitting(columns, names, fitted)
     pandas, listed = inspection.needs_pandas(model), _listing(list(map(quote, columns)))
     was_array = data.table.is_matrix(list(columns)) if fitted is None else names is None
-    if was_array and not pandas:
+    if was_array and not inspection.selects_by_type(model):
         return Inputs(as_array(columns), f"an array of the columns {listed}, as they are", True)
     return Inputs(
         as_frame(columns, pandas), f"a dataframe of the columns {listed}, as they are", True

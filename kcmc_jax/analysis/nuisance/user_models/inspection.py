@@ -106,22 +106,22 @@ def counts_columns(model: Any) -> bool:
     return False
 
 
-def needs_pandas(model: Any) -> bool:
-    """Whether it selects with `make_column_selector`, which reads no other dataframe."""
+def selects_by_type(model: Any) -> bool:
+    """Whether it holds a `make_column_selector`, which reads only pandas' dataframes."""
     model = unwrap(model)
     inner = [x.estimator for x in parts(model) if is_frozen(x) and hasattr(x, "estimator")]
     return any(hasattr(x, "dtype_include") for x in _selections([model, *inner]))
 
 
+def needs_pandas(model: Any) -> bool:
+    """Whether no other dataframe will do. LightGBM ends the process on Polars' categories."""
+    libraries = (type(x).__module__.partition(".")[0] for x in _readers(unwrap(model)))
+    return selects_by_type(model) or "lightgbm" in libraries
+
+
 def frozen_entry(model: Any) -> Any:
     """The fitted part that alone reads the model's input, or None."""
-    model = unwrap(model)
-    if steps := _steps(model):
-        return frozen_entry(steps[0])
-    if is_frozen(model):
-        return model
-    inner = parameters(model).get("estimator")
-    return None if inner is None else frozen_entry(inner)
+    return next((x for x in _readers(unwrap(model)) if is_frozen(x) and not _steps(x)), None)
 
 
 def fitted_names(model: Any) -> list[str] | None:
@@ -132,6 +132,14 @@ def fitted_names(model: Any) -> list[str] | None:
             made_up = all(re.fullmatch(r"(Column_)?\d+", str(name)) for name in names)
             return None if made_up else list(names)
     return None
+
+
+def _readers(model: Any) -> Iterator[Any]:
+    """The model, and each part within it to which its whole input is handed on."""
+    yield model
+    inner = steps[0] if (steps := _steps(model)) else parameters(model).get("estimator")
+    if inner is not None:
+        yield from _readers(inner)
 
 
 def _steps(model: Any) -> list[Any]:
