@@ -114,9 +114,9 @@ def selects_by_type(model: Any) -> bool:
 
 
 def needs_pandas(model: Any) -> bool:
-    """Whether no other dataframe will do. LightGBM ends the process on Polars' categories."""
-    libraries = (type(x).__module__.partition(".")[0] for x in _readers(unwrap(model)))
-    return selects_by_type(model) or "lightgbm" in libraries
+    """Whether no other dataframe will do: two libraries end the process on Polars' categories."""
+    libraries = {type(x).__module__.partition(".")[0] for x in _readers(unwrap(model))}
+    return selects_by_type(model) or bool(libraries & {"lightgbm", "catboost"})
 
 
 def frozen_entry(model: Any) -> Any:
