@@ -26,6 +26,7 @@ _FORMS = [
         rf"(?P<year>\d{{4}})[-/. ](?P<month>{_MONTH})[-/. ]{_DAY}(?!\d)",
     )
 ]
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([t ][\d:.+z-]+)?")
 _THREE_NUMBERS = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?!\d)")
 _CLOCK = re.compile(
     r",? (?P<hour>\d\d?)(?P<rest>(?::\d\d){1,2}(?:\.\d+)?) ?(?P<half>[ap]m)?"
@@ -79,11 +80,17 @@ def describe_dates(notation: Notation) -> str:
 
 
 def _match(word: str) -> re.Match[str] | None:
-    return next(filter(None, (form.match(word) for form in _FORMS)), None)
+    for form in _FORMS:
+        if match := form.match(word):
+            return match
+    return None
 
 
 def _readings(name: str, label: Label) -> _Readings:
     word, readings = word_of(label), {}
+    if _ISO.fullmatch(word):  # the usual case, at a fraction of the cost
+        with suppress(ValueError):
+            return dict.fromkeys((True, False), in_days(dt.datetime.fromisoformat(word.upper())))
     if (match := _match(word)) is None:
         raise _refusal(name, label, "is no date")
     if len(match["year"]) < 4:

@@ -39,12 +39,11 @@ def quote(label: Any) -> str:
 
 def tidy(text: str) -> str:
     """Text without the differences that the eye cannot see."""
-    if not text.isascii():
+    if not unicodedata.is_normalized("NFKC", text):
         # Unicode's normal form would write "10³" as "103", so raised digits and fractions stay.
         runs = itertools.groupby(text, lambda letter: unicodedata.category(letter) == "No")
-        parts = ("".join(run) if kept else flatten("".join(run)) for kept, run in runs)
-        text = _INVISIBLE.sub("", "".join(parts))
-    return " ".join(text.split())
+        text = "".join("".join(run) if kept else flatten("".join(run)) for kept, run in runs)
+    return " ".join(_INVISIBLE.sub("", text).split())
 
 
 def flatten(text: str) -> str:
