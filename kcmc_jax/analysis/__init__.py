@@ -2,7 +2,16 @@
 
 from kcmc_jax.analysis.analyze import analyze
 from kcmc_jax.analysis.bandit import from_bandit_feedback
-from kcmc_jax.analysis.estimands import ATC, ATE, ATT, Always, Discrete, Gaussian
+from kcmc_jax.analysis.estimands import (
+    ATC,
+    ATE,
+    ATT,
+    Always,
+    Discrete,
+    Gaussian,
+    OddsRatio,
+    RiskRatio,
+)
 from kcmc_jax.analysis.nuisance.user_models import RawColumns
 from kcmc_jax.analysis.reporting.benchmarking import implied_gamma
 from kcmc_jax.analysis.reporting.report import Report
@@ -14,8 +23,10 @@ __all__ = [
     "Always",
     "Discrete",
     "Gaussian",
+    "OddsRatio",
     "RawColumns",
     "Report",
+    "RiskRatio",
     "analyze",
     "from_bandit_feedback",
     "implied_gamma",

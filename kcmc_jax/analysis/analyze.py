@@ -50,8 +50,8 @@ def analyze(
         data: a pandas, Polars or PyArrow table, or a mapping from names to arrays.
         outcome, treatment, covariates: names of its columns. A covariate may be a matrix in the
             mapping, and None stands for no covariates.
-        policy: `ATE()` by default; `ATT`, `ATC`, `Always`, `Discrete`, `Gaussian`, what `learn`
-            returns, or `a - b`.
+        policy: `ATE()` by default; `ATT`, `ATC`, `RiskRatio`, `OddsRatio`, `Always`, `Discrete`,
+            `Gaussian`, what `learn` returns, or `a - b` or `a / b` of two policies.
         model: `Tan([1, 1.5, 2, 3])` by default, and `LikelihoodRatio` for a continuous action.
         propensity: (n, K) in the order of the sorted arms, (n,) for the treated of two arms, or a
             scikit-learn model to fit out of fold. Left out, it is fitted: flexibly for
@@ -70,7 +70,8 @@ def analyze(
         outcome_model: a scikit-learn model of the outcome, fitted out of fold in each arm. Like
             the other models it gets encoded covariates; `RawColumns(model)` gets them as they are.
         drop_missing: drop the rows with a missing value, and count them in the report.
-        keep_missing: keep the rows that lack only covariates, and adjust for being missing.
+        keep_missing: keep the rows that lack only covariates or the outcome. Being missing is then
+            adjusted for, and the sensitivity model covers informative dropout too.
         clip: raise logging probabilities below this to it, and count them in the report.
         solver: any of the core's solvers.
         progress: show a bar once the work has taken a few seconds.
@@ -97,8 +98,9 @@ def analyze(
     policy = ATE() if policy is None else policy
     if not isinstance(policy, Estimand):
         raise TypeError(
-            f"policy must be ATE(), ATT(), ATC(), Always(arm), Discrete(...), Gaussian(...), a "
-            f"learned policy or the difference of two policies, not {policy!r}."
+            f"policy must be ATE(), ATT(), ATC(), RiskRatio(), OddsRatio(), Always(arm), "
+            f"Discrete(...), Gaussian(...), a learned policy, or the difference or the ratio of "
+            f"two policies, not {policy!r}."
         )
     roles = Roles(
         outcome=outcome,
@@ -114,6 +116,7 @@ def analyze(
         subgroup=subgroup,
         drop_missing=drop_missing,
         keep_missing=keep_missing,
+        no_dropout=policy._no_dropout,
     )
     report = run_stages(read_data(Table(data), roles), policy, model, settings)
     for message in report.warnings:

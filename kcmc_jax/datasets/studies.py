@@ -1,4 +1,4 @@
-"""Two public observational studies, recoded for analysis."""
+"""Three public observational studies, recoded for analysis."""
 
 import os
 
@@ -20,6 +20,26 @@ _RHC = PinnedFile(
     sha256="0b5c6a558748a4b73d4e3b1202e04bfe46dc18c7d179080a8e9364f5017cc055",
     columns=54,
 )
+_PENSION = PinnedFile(
+    name="401k.csv",
+    url="https://raw.githubusercontent.com/CausalAIBook/MetricsMLNotebooks/"
+    "bdf652a8cb18b4c85815330300e848ac8b7534c7/data/401k.csv",
+    sha256="23b36abdb222471f3ebedab4526cdf78aed3675827eefa96fc3af6e34c47e8e7",
+    columns=44,
+)
+_PENSION_COLUMNS = [
+    "net_tfa",
+    "e401",
+    "age",
+    "inc",
+    "educ",
+    "fsize",
+    "marr",
+    "twoearn",
+    "db",
+    "pira",
+    "hown",
+]
 _RHC_CATEGORIES = ("race", "income", "insurance", "cat1", "cat2", "cancer")
 # The survey's codes for a skipped question and a missed interview.
 _NO_ANSWER = (-4, -5)
@@ -78,6 +98,25 @@ def load_rhc(path: str | os.PathLike[str] | None = None) -> dict[str, np.ndarray
     # Despite its name, the file's column is true for a death.
     died = table.pop("survival")
     return {"survived": 1 - died} | table
+
+
+def load_401k(path: str | os.PathLike[str] | None = None) -> dict[str, np.ndarray]:
+    """Eligibility for a 401(k) pension plan and the net financial assets of 9,915 households.
+
+    The outcome is `net_tfa`, in dollars, and the treatment is `e401`. The other nine columns are
+    the covariates: `age`, income `inc`, years of education `educ`, family size `fsize`, and whether
+    the household is married `marr`, has two earners `twoearn`, has a defined-benefit pension `db`,
+    has a retirement account `pira` and owns its home `hown`. The data are from the U.S. Census
+    Bureau's 1991 Survey of Income and Program Participation, as Chernozhukov and Hansen used them,
+    from github.com/CausalAIBook/MetricsMLNotebooks.
+
+    Args:
+        path: `401k.csv` or its folder, by default found as for `load_union`.
+    """
+    raw = _PENSION.read(path)
+    if missing := sorted(set(_PENSION_COLUMNS) - set(raw)):
+        raise _PENSION.mismatch(f"it lacks the columns {missing}")
+    return {name: _numbers(_PENSION, name, raw[name]) for name in _PENSION_COLUMNS}
 
 
 def _numbers(file: PinnedFile, name: str, text: np.ndarray) -> np.ndarray:

@@ -5,17 +5,21 @@ Each function computes in the library of its arguments: JAX in the core, NumPy i
 units, or is None if those are the rows.
 """
 
+import math
+from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
+from scipy.sparse import csr_array, vstack
 from scipy.special import stdtrit
 
 from kcmc_jax.inference.clusters import count_units, namespace, unit_sums
 
 # With this many degrees of freedom, Student's t is the normal to the last digit.
 _NORMAL_FREEDOM = 1e18
+_DRAWS = 20_000
 
 
 def standard_error(scores: Any, mass: Any, cluster: Any, *, unbiased: bool) -> Any:
@@ -51,6 +55,30 @@ def interval(center: Any, error: Any, confidence: Any, freedom: Any = np.inf) ->
         z = ndtri(jnp.asarray(tail, error.dtype))
         quantile = jnp.sqrt(freedom * jnp.expm1((z / factor) ** 2 / freedom))
     return center - quantile * error, center + quantile * error
+
+
+def joint_confidence(
+    influences: Iterable[np.ndarray],
+    mass: np.ndarray,
+    cluster: np.ndarray,
+    confidence: float,
+    seed: int,
+) -> float:
+    """Return the confidence at which two-sided intervals' outer ends all hold with `confidence`.
+
+    Each influence function is signed so that a positive error is a miss. This is the multiplier
+    bootstrap with one normal multiplier a cluster. Its draws are normal with the covariance of the
+    clusters' sums, so they are drawn from that, whatever the number of rows.
+    """
+    sums = (unit_sums(mass * influence, cluster) for influence in influences)
+    rows = [csr_array(x[None] / _norm(x)) for x in sums if x.any()]
+    if not rows:
+        return confidence
+    stacked = vstack(rows)
+    variances, axes = np.linalg.eigh((stacked @ stacked.T).toarray())
+    root, rng = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T, np.random.default_rng([seed, 5])
+    worst = [(rng.normal(size=(_DRAWS // 20, len(root))) @ root).max(axis=1) for _ in range(20)]
+    return max(math.erf(np.quantile(worst, confidence) / math.sqrt(2)), confidence)
 
 
 def p_value(distance: Any, error: Any, freedom: Any) -> Any:

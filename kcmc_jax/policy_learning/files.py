@@ -7,17 +7,16 @@ and the reader of each earlier version stays.
 import json
 import os
 import re
-import stat
 import sys
-import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
 from kcmc_jax.policy_learning.schema import Document
+from kcmc_jax.support.files import write_text
 
 FORMAT, VERSIONS = "kcmc-jax policy", (1, 2)
 _KEYS_OF_VERSION_2 = {"notation", "has_gaps", "baseline"}
@@ -31,10 +30,7 @@ def write_document(path: File, document: Document) -> None:
     content = msgspec.to_builtins(document)
     version = 2 if _needs_version_2(content["policy"]) else 1
     text = json.dumps({"format": FORMAT, "version": version, **content}, indent=1, allow_nan=False)
-    try:
-        _replace(Path(path).resolve(), text + "\n")
-    except OSError as error:
-        raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
+    write_text(path, text + "\n")
 
 
 def read_document(path: File) -> Document:
@@ -77,28 +73,6 @@ def _needs_version_2(entry: Any) -> bool:
     if isinstance(entry, dict):
         return bool(entry.keys() & _KEYS_OF_VERSION_2) or _needs_version_2(list(entry.values()))
     return isinstance(entry, list | tuple) and any(map(_needs_version_2, entry))
-
-
-def _replace(target: Path, text: str) -> None:
-    """Write the whole file or none of it, and let no one read it who could not read the old."""
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    old = target.stat() if target.exists() else None
-    try:
-        draft.touch(0o666 if old is None else 0o600, exist_ok=False)
-        draft.write_text(text, encoding="utf-8")
-        if old is not None:
-            _copy_permissions(old, draft)
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def _copy_permissions(old: os.stat_result, path: Path) -> None:
-    if sys.platform != "win32":
-        for owner in (-1, old.st_uid):  # a member may keep the group, and only root the owner
-            with suppress(OSError):
-                os.chown(path, owner, old.st_gid)
-    path.chmod(stat.S_IMODE(old.st_mode))
 
 
 def _integer(digits: str) -> int | float:

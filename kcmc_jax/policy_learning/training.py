@@ -94,7 +94,7 @@ class Training:
         start = Parameters.split(blank_network(x.shape[1], arms, std and std / unit, hidden, seed))
 
         def target_fn(network: ParametricPolicy) -> Array:
-            return network.prob(x, action) * data.subgroup / unit
+            return network.prob(x, action) * (data.subgroup & data.observed) / unit
 
         known_fn = self._predicted_value(x) if arms else self._support_penalty(problem, target_fn)
         relative = self.baseline is not None

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import kcmc_jax as kcmc
-from kcmc_jax.datasets import ConfoundedDesign, load_rhc, load_union
+from kcmc_jax.datasets import ConfoundedDesign, load_401k, load_rhc, load_union
 from tests.analysis.simulations import (
     PAPER,
     UNEVEN,
@@ -101,3 +101,12 @@ def test_weights_clusters_subgroups_and_rates_against_closed_forms(case):
     assert abs(report.lower[0] - sharp[0]) < 3 * report.lower_se[0]
     assert abs(report.upper[0] - sharp[1]) < 3 * report.upper_se[0]
     assert np.ptp([*report.lower, *report.upper]) == pytest.approx(np.ptp(sharp), rel=0.1)
+
+
+@needs_data
+def test_the_401k_study_keeps_its_known_effect():
+    data = load_401k()
+    assert (len(data["e401"]), data["e401"].sum()) == (9915, 3682)
+    report = analyze(data, "net_tfa", "e401", model=kcmc.Tan(1), features=())
+    assert 6500 < report.estimate < 9500
+    assert report.standard_error < 1500

@@ -22,7 +22,8 @@ class Data(abc.ABC):
     outcome_name: str
     treatment_name: str
     encoder: Encoder
-    outcome: np.ndarray
+    outcome: np.ndarray  # where it was not observed, a stand-in that nothing weights
+    observed: np.ndarray  # boolean
     action: np.ndarray  # the position of an arm, or the dose itself
     covariates: np.ndarray  # (n, d), encoded
     weight: np.ndarray  # with mean 1
@@ -67,8 +68,23 @@ class Data(abc.ABC):
         span = float(np.ptp(self.outcome))
         if span == 0:
             return float(self.outcome[0]), 1.0
-        center = self.mean(self.outcome)
-        return center, span * np.sqrt(self.mean(((self.outcome - center) / span) ** 2))
+        share = self.mean(self.observed)
+        center = self.mean(self.observed * self.outcome) / share
+        squares = self.observed * ((self.outcome - center) / span) ** 2
+        return center, span * np.sqrt(self.mean(squares) / share)
+
+    @property
+    def has_dropout(self) -> bool:
+        return not self.observed.all()
+
+    @property
+    def has_known_weights(self) -> bool:
+        """Whether the chance of seeing each outcome was given, and none of it is fitted."""
+        return self.logging_prob is not None and not self.has_dropout
+
+    def seen_in(self, arm: int | np.integer) -> np.ndarray:
+        """The rows that show the outcome under an arm."""
+        return self.observed & (self.arm == arm)
 
     @property
     def has_binary_outcome(self) -> bool:

@@ -1,6 +1,7 @@
 """Intake: from the arguments of an analysis to checked arrays."""
 
-from collections.abc import Iterator
+import reprlib
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -8,12 +9,12 @@ import numpy as np
 
 from kcmc_jax.analysis.data.base import ContinuousData, Data, DiscreteData, by_appearance
 from kcmc_jax.analysis.data.probabilities import read_density, read_logging_prob, read_propensity
-from kcmc_jax.analysis.data.roles import Roles
-from kcmc_jax.analysis.data.rows import kept_gaps, usable_rows, weighted_rows
+from kcmc_jax.analysis.data.roles import Roles, list_names
+from kcmc_jax.analysis.data.rows import kept_gaps, read_outcome, usable_rows, weighted_rows
 from kcmc_jax.tables.arms import Arms, read_arms
 from kcmc_jax.tables.columns import Column
 from kcmc_jax.tables.encoder import Encoder
-from kcmc_jax.tables.labels import refuse_twins
+from kcmc_jax.tables.labels import plain_label, refuse_twins
 from kcmc_jax.tables.notation import KnownColumn
 from kcmc_jax.tables.parsing import read_labels, read_numbers
 from kcmc_jax.tables.sources import describe_source
@@ -43,12 +44,14 @@ def read_data(table: Table, roles: Roles) -> Data:
         _read_doses(table, roles) if roles.continuous else _read_arms(table, roles, weight)
     )
     encoder, encoded = Encoder.fit(table, names, weight)
+    outcome, observed, dropouts = read_outcome(table, required[0].take(table.rows))
     notes = (
         *_reading_notes([*required, *covariates]),
         *_time_units(required[: 1 + roles.continuous]),
         *incomplete,
         *weightless,
         *kept_gaps(table, covariates),
+        *dropouts,
         *treatment.pop("notes", ()),
         *_unused_covariates(encoder, roles),
     )
@@ -56,7 +59,8 @@ def read_data(table: Table, roles: Roles) -> Data:
         outcome_name=str(roles.outcome),
         treatment_name=str(roles.treatment),
         encoder=encoder,
-        outcome=table.finite(required[0].take(table.rows)),
+        outcome=outcome,
+        observed=observed,
         covariates=encoded,
         weight=weight,
         cluster=_clusters(table, roles.cluster),
@@ -204,3 +208,19 @@ def read_members(table: Table, source: Any) -> np.ndarray:
     member = table.numbers(source, "subgroup")
     table.refuse((member != 0) & (member != 1), "subgroup must be true or false", member)
     return member == 1
+
+
+def covariate_positions(data: Data, names: Any, argument: str) -> list[int]:
+    """The positions among the covariates of the names that the user gave as `argument`."""
+    known = data.encoder.names
+    listed = list_names(data.table, names, argument) if isinstance(names, Iterable) else [names]
+    if not listed:
+        raise ValueError(f"{argument} names no covariate.")
+    if not all(isinstance(name, Hashable) for name in listed):
+        raise TypeError(f"{argument} takes names of covariates, not their values.")
+    labels = [plain_label(name) for name in data.table.expand(listed)]
+    if unknown := [label for label in labels if label not in known]:
+        raise ValueError(
+            f"{argument}: {unknown[0]!r} is not among the covariates {reprlib.repr(known)}."
+        )
+    return sorted({known.index(label) for label in labels})

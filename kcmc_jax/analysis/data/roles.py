@@ -29,6 +29,7 @@ class Roles:
     subgroup: Any = None
     drop_missing: bool = False
     keep_missing: bool = False
+    no_dropout: str = ""  # why rows without an outcome cannot be kept, if they cannot
 
     def __post_init__(self) -> None:
         if self.propensity is not None and self.logging_prob is not None:
@@ -38,6 +39,10 @@ class Roles:
             raise ValueError(
                 f"propensity must be a model such as {self.propensity.__name__}(), not a class."
             )
+
+    @property
+    def keeps_dropouts(self) -> bool:
+        return self.keep_missing and not self.no_dropout
 
     @property
     def propensity_model(self) -> Any:

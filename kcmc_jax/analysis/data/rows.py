@@ -14,16 +14,14 @@ def usable_rows(
 ) -> tuple[Table, list[str]]:
     """The table without the rows whose gaps cannot be kept, and a note if there are any."""
     columns = required if roles.keep_missing else [*required[:2], *covariates, *required[2:]]
-    gaps = [column for column in columns if column.missing.any()]
+    gaps = [column for column in columns[roles.keeps_dropouts :] if column.missing.any()]
     if not gaps:
         return table, []
     incomplete, counts = _incomplete(gaps), _count_gaps(gaps)
-    keepable = not roles.keep_missing and any(column.missing.any() for column in covariates)
-    keep = " keep_missing=True keeps rows that lack only covariates." if keepable else ""
+    keep = _advice(required[0], covariates, roles)
     if incomplete.all():
         raise ValueError(f"Every row has a missing value: {counts}.{keep}")
     if not roles.drop_missing:
-        keep = " keep_missing=True keeps only missing covariates." if roles.keep_missing else keep
         raise ValueError(
             f"{incomplete.sum():,} of {len(table):,} rows have missing values: {counts}; the first "
             f"is row {incomplete.argmax()}. Fill them in, or pass drop_missing=True to drop "
@@ -31,6 +29,38 @@ def usable_rows(
         )
     note = f"Dropped {incomplete.sum():,} of {len(table):,} rows for missing values: {counts}."
     return table.take(~incomplete), [note]
+
+
+def _advice(outcome: Column, covariates: list[Column], roles: Roles) -> str:
+    """What `keep_missing` could do about these gaps."""
+    if roles.keep_missing:
+        if outcome.missing.any() and roles.no_dropout:
+            return f" keep_missing=True cannot keep missing outcomes here: {roles.no_dropout}."
+        return " keep_missing=True keeps only missing covariates and outcomes."
+    keepable = {"covariates": covariates, "the outcome": [] if roles.no_dropout else [outcome]}
+    lacking = [name for name, found in keepable.items() if any(x.missing.any() for x in found)]
+    return (
+        f" keep_missing=True keeps rows that lack only {' or '.join(lacking)}." if lacking else ""
+    )
+
+
+def read_outcome(table: Table, column: Column) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The outcome with a stand-in for its gaps, where it was observed, and a note of any gaps."""
+    observed = ~column.missing
+    if observed.all():
+        return table.finite(column), observed, []
+    if not observed.any():
+        raise ValueError(f"The outcome, {column.name}, is missing on every row.")
+    seen = table.take(observed).finite(column.take(observed))
+    # One of its own values, so that its range and its number of values stay as they are.
+    outcome = np.full(len(table), np.quantile(seen, 0.5, method="lower"))
+    outcome[observed] = seen
+    note = (
+        f"Kept {column.missing.sum():,} of {len(table):,} rows whose outcome is missing. The "
+        "sensitivity model limits hidden effects on taking an action and being observed, together; "
+        "with no hidden confounding, outcomes are missing at random given the other columns."
+    )
+    return outcome, observed, [note]
 
 
 def weighted_rows(table: Table, source: Any) -> tuple[Table, np.ndarray, list[str]]:

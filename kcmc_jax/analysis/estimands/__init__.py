@@ -4,6 +4,7 @@ from kcmc_jax.analysis.estimands.base import Estimand, Estimate, check_logged
 from kcmc_jax.analysis.estimands.effects import ATC, ATE, ATT
 from kcmc_jax.analysis.estimands.functionals import Functional
 from kcmc_jax.analysis.estimands.policies import Always, Discrete, Gaussian, Policy
+from kcmc_jax.analysis.estimands.ratios import OddsRatio, RiskRatio
 
 __all__ = [
     "ATC",
@@ -15,6 +16,8 @@ __all__ = [
     "Estimate",
     "Functional",
     "Gaussian",
+    "OddsRatio",
     "Policy",
+    "RiskRatio",
     "check_logged",
 ]

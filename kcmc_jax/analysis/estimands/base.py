@@ -9,10 +9,14 @@ import numpy as np
 
 from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimands.functionals import Functional
+from kcmc_jax.analysis.estimands.scales import LINEAR, Scale
 from kcmc_jax.tables.columns import Label
 
-# From the position of a functional and the sign of a side, to scores whose mean is that bound.
-Score = Callable[[int, int], np.ndarray]
+# Which scores: those of the functional at a position, or of a linear combination of them all.
+Which = int | tuple[float, ...]
+# From that and the sign of a side, to scores whose mean is the bound. Sign 0 is the estimate.
+Score = Callable[[Which, int], np.ndarray]
+NO_DROPOUT_WITH_DOSES = "dropout is modelled for arms, and not for a continuous action"
 
 
 @dataclass(frozen=True)
@@ -30,11 +34,19 @@ class Estimate:
         return cls(value, (top - value * bottom) / size)
 
 
+Combine = Callable[[Data, Score, int], Estimate]
+
+
 class Estimand(abc.ABC):
     """What `analyze` bounds. The defaults are those of a difference of two means."""
 
     # The value that means no effect; None if there is none, as for the value of a policy.
     _null: ClassVar[float | None] = 0.0
+    # The scale on which its estimates are nearest to normal, for intervals and axes.
+    _scale: ClassVar[Scale] = LINEAR
+    # Whether it is the mean of one functional's scores, so that their regression is its value at x.
+    _is_mean_score: ClassVar[bool] = True
+    _can_sharpen: ClassVar[bool] = False  # whether `_sharpened` is to be used
 
     @abc.abstractmethod
     def _name(self, data: Data) -> str:
@@ -47,6 +59,10 @@ class Estimand(abc.ABC):
     def _estimate(self, data: Data, score: Score, sign: int) -> Estimate:
         """The lower bound (sign 1) or the upper (sign −1), from the functionals' scores."""
         return Estimate.ratio_of_means(data, score(0, sign), self._population(data))
+
+    def _sharpened(self, data: Data, score: Score, sign: int) -> "Combine":
+        """An `_estimate` for when the functionals' worst cases cannot all hold at once."""
+        return self._estimate
 
     def _range(self, low: float, high: float) -> tuple[float, float]:
         """The values that it can take if the outcome lies between `low` and `high`."""
@@ -72,6 +88,11 @@ class Estimand(abc.ABC):
     def _continuous(self) -> bool:
         """Whether the treatment is to be read as a dose."""
         return False
+
+    @property
+    def _no_dropout(self) -> str:
+        """Why it cannot keep rows whose outcome is missing, if it cannot."""
+        return NO_DROPOUT_WITH_DOSES if self._continuous else ""
 
     @property
     def _named_arms(self) -> tuple[Any, Any] | None:

@@ -88,6 +88,11 @@ class EffectWithinArm(Effect):
     """
 
     _among: ClassVar[str]  # "treated" or "control"
+    _is_mean_score = False
+
+    @property
+    def _no_dropout(self) -> str:
+        return f"the {type(self).__name__} needs the mean outcome of all rows as they were treated"
 
     def _functionals(self, data: Data) -> tuple[Functional, ...]:
         if not self._population(data).any():

@@ -1,6 +1,7 @@
 """The linear functionals of the potential outcomes, from which every estimand is built."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -9,6 +10,8 @@ from scipy.special import ndtr
 from kcmc_jax.analysis.data import Data, DiscreteData
 from kcmc_jax.support.normal import normal_density
 
+# Two policies that agree but for rounding have no contrast.
+_ROUNDING = 1e-12
 Normal = tuple[np.ndarray, np.ndarray]  # a mean and a standard deviation for each row
 
 
@@ -16,7 +19,7 @@ Normal = tuple[np.ndarray, np.ndarray]  # a mean and a standard deviation for ea
 class Functional:
     """E[Σₜ π(t|X)·Y(t)], where π may be signed, and is 0 outside the subgroup."""
 
-    target: np.ndarray  # (n,) π at the action taken
+    target: np.ndarray  # (n,) π at the action taken, and 0 where the outcome is missing
     by_arm: np.ndarray  # (n, K) π at every arm; K is 0 for a continuous action
     masses: np.ndarray  # (2, n) the total of π's positive part and of its negative part
     total: float  # Σₜ π within the subgroup: 1 for a policy, and 0 for a contrast
@@ -24,9 +27,11 @@ class Functional:
     @classmethod
     def of_arms(cls, data: DiscreteData, by_arm: np.ndarray, total: float) -> Self:
         """The functional with these weights on the arms, of shape (n, K) or (K,)."""
-        by_arm = by_arm * data.subgroup[:, None].astype(float)
+        by_arm = np.where(np.abs(by_arm) < _ROUNDING, 0.0, by_arm) * data.subgroup[:, None]
         masses = np.stack([np.maximum(sign * by_arm, 0).sum(axis=1) for sign in (1, -1)])
-        return cls(target=data.at_action(by_arm), by_arm=by_arm, masses=masses, total=total)
+        return cls(
+            target=data.at_action(by_arm) * data.observed, by_arm=by_arm, masses=masses, total=total
+        )
 
     @classmethod
     def of_doses(cls, data: Data, first: Normal, second: Normal | None = None) -> Self:
@@ -41,6 +46,17 @@ class Functional:
             masses=masses * data.subgroup,
             total=float(second is None),
         )
+
+    @classmethod
+    def combining(cls, data: DiscreteData, parts: Sequence[Self], weights: Sequence[float]) -> Self:
+        """A linear combination of functionals."""
+        by_arm = np.tensordot(weights, [part.by_arm for part in parts], 1)
+        return cls.of_arms(data, by_arm, float(np.dot(weights, [part.total for part in parts])))
+
+    def within(self, members: np.ndarray) -> Self:
+        """The same on some of the rows, and 0 on the others."""
+        by_arm, masses = self.by_arm * members[:, None], self.masses * members
+        return replace(self, target=self.target * members, by_arm=by_arm, masses=masses)
 
     @property
     def arms_used(self) -> np.ndarray:

@@ -10,16 +10,14 @@ from kcmc_jax.analysis.data import Data, DiscreteData
 from kcmc_jax.analysis.data.propensity_columns import check_probability, check_total
 from kcmc_jax.analysis.estimands.base import Estimand
 from kcmc_jax.analysis.estimands.functionals import Functional
+from kcmc_jax.analysis.estimands.ratios import Ratio
 from kcmc_jax.tables.arms import Arms
 from kcmc_jax.tables.columns import plain_label
 from kcmc_jax.tables.table import Table, describe_source
 
-# Two policies that agree but for rounding have no contrast.
-_ROUNDING = 1e-12
-
 
 class Policy(Estimand):
-    """A way to choose an action on each row; `a - b` is the contrast of two.
+    """A way to choose an action on each row; `a - b` and `a / b` compare two.
 
     As an estimand it stands for its value, the mean outcome under it. A subclass defines
     `_choices`, or sets `_continuous` and defines `_normal`.
@@ -57,6 +55,11 @@ class Policy(Estimand):
         if not isinstance(other, Policy):
             return NotImplemented
         return Contrast(self, other)
+
+    def __truediv__(self, other: "Policy") -> "PolicyRatio":
+        if not isinstance(other, Policy):
+            return NotImplemented
+        return PolicyRatio(self, other)
 
 
 @dataclass(frozen=True, repr=False)
@@ -134,8 +137,8 @@ class Gaussian(Policy):
 
 
 @dataclass(frozen=True, repr=False)
-class Contrast(Estimand):
-    """The value of one policy less that of another."""
+class Comparison(Estimand):
+    """Two policies for the same kind of action."""
 
     first: Policy
     second: Policy
@@ -152,6 +155,10 @@ class Contrast(Estimand):
         second = {f"{name} in the second policy": x for name, x in self.second._inputs().items()}
         return self.first._inputs() | second
 
+
+class Contrast(Comparison):
+    """The value of one policy less that of another."""
+
     def _name(self, data: Data) -> str:
         return f"Difference in mean {data.outcome_name} with {data.treatment_name} set by {self!r}"
 
@@ -162,11 +169,22 @@ class Contrast(Estimand):
         return f"{self.first!r} - {self.second!r}"
 
 
+class PolicyRatio(Ratio, Comparison):
+    """The value of one policy over that of another."""
+
+    def _name(self, data: Data) -> str:
+        return f"Ratio of mean {data.outcome_name} with {data.treatment_name} set by {self!r}"
+
+    def _means(self, data: Data) -> tuple[Functional, Functional]:
+        return _functional(data, self.first), _functional(data, self.second)
+
+    def __repr__(self) -> str:
+        return f"{self.first!r} / {self.second!r}"
+
+
 def _functional(data: Data, *policies: Policy) -> Functional:
     """The value of one policy, or that of the first of two less that of the second."""
     if not isinstance(data, DiscreteData):
         return Functional.of_doses(data, *(policy._normal(data.table) for policy in policies))
     first, *second = (policy._probabilities(data.table, data.arms) for policy in policies)
-    by_arm = first - sum(second)
-    by_arm[np.abs(by_arm) < _ROUNDING] = 0
-    return Functional.of_arms(data, by_arm, total=0.0 if second else 1.0)
+    return Functional.of_arms(data, first - sum(second), total=0.0 if second else 1.0)

@@ -9,7 +9,7 @@ from kcmc_jax.analysis.nuisance.outcome import Predictions
 
 def augmentation(data: Data, p: np.ndarray, kappa: np.ndarray) -> np.ndarray:
     """Σₜ κₜ(X)·(1 − 1{T = t}/p), from κ of shape (n, K)."""
-    return kappa.sum(axis=1) - kappa[np.arange(len(p)), data.action] / p
+    return kappa.sum(axis=1) - data.observed * kappa[np.arange(len(p)), data.action] / p
 
 
 def expected_shift(
@@ -27,14 +27,14 @@ def expected_shift(
     """
     expected = np.zeros_like(by_arm)
     signs = np.sign(by_arm)
-    taken = signs[np.arange(len(data)), data.action]
+    taken = signs[np.arange(len(data)), data.action] * data.observed
     for sign in (1, -1):
         if not (taken == sign).any():
             continue
         pooled = np.average(shift[taken == sign], weights=data.weight[taken == sign])
         for arm in np.flatnonzero((signs == sign).any(axis=0)):
             rows = np.flatnonzero(signs[:, arm] == sign)
-            x, known = predictions.features(rows, arm, quantile), data.action[rows] == arm
+            x, known = predictions.features(rows, arm, quantile), data.seen_in(arm)[rows]
             target, weight = shift[rows] - pooled, data.weight[rows]
             expected[rows, arm] = pooled + _ridge(x, target, weight, known, folds.take(rows))
     return expected

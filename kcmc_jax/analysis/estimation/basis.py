@@ -49,6 +49,13 @@ class Basis:
         """The same choice of features, with the predictions of another repeat."""
         return self if self.predictions is None else replace(self, predictions=predictions)
 
+    def for_target(self, data: Data, target: np.ndarray) -> "Basis":
+        """The same features for another π: all of the user's, or as many as its groups support."""
+        basis, width = constant_basis(data, target), self.widths.max(initial=0)
+        most = width if self.predictions is None else _most_features(basis, data)
+        widths = np.minimum(basis.widths + width, most)
+        return replace(basis, predictions=self.predictions, fixed=self.fixed, widths=widths)
+
     def columns(
         self, p: np.ndarray, target: np.ndarray, quantile: float, constant: bool, rows: np.ndarray
     ) -> Array:
@@ -95,9 +102,7 @@ def default_basis(
     predictions, p = repeat.predictions, repeat.logging_prob
     fold, seed = repeat.folds.of_row, repeat.folds.seed
     leading, groups = predictions.width, len(basis.widths)
-    # Repeats within a cluster do not support more columns.
-    units = np.unique((data.cluster * groups + basis.group)[basis.group >= 0])
-    most = np.maximum(np.bincount(units % groups) // ROWS_PER_COLUMN - 1, 0)
+    most = _most_features(basis, data)
     # Without its steps, the rate of an outcome with two values is of little use.
     sizes = [leading] if predictions.spread is None else [1, leading]
     sizes += [
@@ -139,6 +144,13 @@ def default_basis(
         elif size > leading:
             break
     return replace(best, fixed=best.fixed[:, : max(best.widths.max() - leading, 0)].copy())
+
+
+def _most_features(basis: Basis, data: Data) -> np.ndarray:
+    """How many features each group has the rows for. Repeats within a cluster do not count."""
+    groups = len(basis.widths)
+    units = np.unique((data.cluster * groups + basis.group)[basis.group >= 0])
+    return np.maximum(np.bincount(units % max(groups, 1)) // ROWS_PER_COLUMN - 1, 0)
 
 
 def _check_size(basis: Basis, features: int) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 
+import numpy as np
 from scipy.optimize import brentq
 
 from kcmc_jax.analysis.estimation.curve import Curve
@@ -39,8 +40,10 @@ class Breakdown:
         return f"The bound {when(self.bound)}; the interval {when(self.interval)}."
 
 
-def find_breakdown(curve: Curve, null: float, progress: bool) -> Breakdown:
+def find_breakdown(curve: Curve, null: float | None, progress: bool) -> Breakdown:
     """Search for the first level at which each of the bound and its interval reaches `null`."""
+    if null is None:
+        null = curve.estimand._null or 0.0
     if not (isinstance(null, Real) and math.isfinite(null)):
         raise ValueError(f"null must be a finite number, not {null!r}.")
     if curve.parameter is None:
@@ -58,7 +61,8 @@ def _root(
     reached = []
 
     def distance(level: float) -> float:
-        gap = sign * (side(level, sign) - null)
+        # A ratio's side may be infinite, which a root finder cannot take.
+        gap = float(np.clip(sign * (side(level, sign) - null), -1e300, 1e300))
         tick()
         if failure := curve.raw_bound(level, sign).failure:
             message = f"The solve{curve.where([level])} did not converge: {failure}"

@@ -3,17 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from kcmc_jax.analysis.data import Data
-from kcmc_jax.analysis.estimands import Estimand, Estimate
+from kcmc_jax.analysis.estimands import Estimand
+from kcmc_jax.analysis.estimands.base import Which
 from kcmc_jax.analysis.estimation.scores import Scores
 from kcmc_jax.inference.intervals import degrees_of_freedom, effective_size
 
-# From the position of a functional and the sign of a side, to its scores on each repeat.
-RepeatedScore = Callable[[int, int], list[Scores]]
+# As an estimand's `Score`, but with the scores of each repeat.
+RepeatedScore = Callable[[Which, int], list[Scores]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,45 +29,51 @@ class Bound:
     failure: str | None
 
 
-def estimate_bound(estimand: Estimand, data: Data, score: RepeatedScore, sign: int) -> Bound:
-    """Combine the scores that the estimand asks for, averaged over the repeats."""
-    used: dict[tuple[int, int], list[Scores]] = {}
+def estimate_bound(
+    estimand: Estimand, data: Data, score: RepeatedScore, sign: int, sharpen: bool
+) -> tuple[Bound, np.ndarray]:
+    """Combine the scores that the estimand asks for: its bound, and the influence function."""
+    score = cache(score)
+    used: dict[tuple[Which, int], list[Scores]] = {}
 
-    def estimate(values: Callable[[list[Scores], int], np.ndarray]) -> Estimate:
-        def scores_of(functional: int, side: int) -> np.ndarray:
-            if (functional, side) not in used:
-                used[functional, side] = score(functional, side)
-            return values(used[functional, side], side)
+    def mean(which: Which, side: int) -> np.ndarray:
+        used[which, side] = score(which, side)
+        return np.mean([scores.values for scores in used[which, side]], axis=0)
 
-        return estimand._estimate(data, scores_of, sign)
+    def single(repeat: int, which: Which, side: int) -> np.ndarray:
+        return score(which, side)[repeat].values
 
-    def mean(repeats: list[Scores], side: int) -> np.ndarray:
-        return np.mean([scores.values for scores in repeats], axis=0)
+    def loosened(which: Which, side: int) -> np.ndarray:
+        optimism = np.mean([scores.optimism for scores in score(which, side)])
+        return mean(which, side) - side * optimism * data.subgroup / data.mean(data.subgroup)
 
-    def single(repeat: int, repeats: list[Scores], side: int) -> np.ndarray:
-        return repeats[repeat].values
-
-    def loosened(repeats: list[Scores], side: int) -> np.ndarray:
-        optimism = np.mean([scores.optimism for scores in repeats]) / data.mean(data.subgroup)
-        return mean(repeats, side) - side * optimism * data.subgroup
-
-    pooled = estimate(mean)
+    combine = estimand._sharpened(data, mean, sign) if sharpen else estimand._estimate
+    used.clear()
+    pooled = combine(data, mean, sign)
     every = [scores for repeats in used.values() for scores in repeats]
-    count, mass = len(every) // len(used), data.weight / len(data)
-    values = [estimate(partial(single, k)).value for k in range(count)]
-    # The mean still varies with the splits, by the variance between them over their number.
-    between = math.hypot(*np.subtract(values, np.mean(values))) / math.sqrt(
-        count * max(count - 1, 1)
-    )
-    freedom = degrees_of_freedom(pooled.influence, mass, data.cluster)
-    return Bound(
+    repeats = range(len(every) // len(used))
+    values = (combine(data, partial(single, k), sign).value for k in repeats)
+    steps = [0.0 if x == pooled.value else estimand._scale.step(pooled.value, x) for x in values]
+    freedom = degrees_of_freedom(pooled.influence, data.weight / len(data), data.cluster)
+    loose = combine(data, loosened, sign).value
+    error = math.hypot(data.standard_error(pooled.influence), _error_of_mean(steps))
+    bound = Bound(
         value=pooled.value,
-        standard_error=math.hypot(data.standard_error(pooled.influence), between),
+        standard_error=error if math.isfinite(pooled.value) else math.inf,
         freedom=float(min(freedom, max(effective_units(data, data.subgroup) - 1, 1))),
-        optimism=sign * (pooled.value - estimate(loosened).value),
+        optimism=0.0 if loose == pooled.value else sign * (pooled.value - loose),
         top_share=max(scores.top_share for scores in every),
         failure=next((scores.failure for scores in every if scores.failure), None),
     )
+    return bound, pooled.influence
+
+
+def _error_of_mean(values: list[float]) -> float:
+    """How much the mean over the repeats still varies with the splits."""
+    if len(values) == 1 or not all(map(math.isfinite, values)):
+        return 0.0 if len(set(values)) == 1 else math.inf
+    deviations = np.subtract(values, np.mean(values))
+    return math.hypot(*deviations) / math.sqrt(len(values) * (len(values) - 1))
 
 
 def effective_units(data: Data, rows: np.ndarray) -> float:

@@ -1,7 +1,7 @@
 """The three estimators, each of which gives a bound as the mean of per-observation scores."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -54,6 +54,11 @@ class Estimator:
     @property
     def logging_prob(self) -> np.ndarray:
         return self.repeat.logging_prob
+
+    def for_functional(self, data: Data, functional: Functional) -> Self:
+        """The estimator of another functional, from the same fits."""
+        basis = self.basis.for_target(data, functional.target)
+        return replace(self, data=data, functional=functional, basis=basis)
 
     def score_estimate(self) -> Scores:
         """The scores of the value with no hidden confounding."""
@@ -137,7 +142,7 @@ class Normalized(Estimator):
         target = self.functional.target.copy()
         for part, mass in self.functional.parts():
             total = self.data.mean(part * np.abs(target) / self.logging_prob)
-            target[part] *= self.data.mean(mass) / total
+            target[part] *= self.data.mean(mass) / (total or 1)
         return target
 
     def _correction(self, sign: int, fit: DualFit | None) -> np.ndarray:

@@ -57,7 +57,7 @@ def balance_arm(
     data: Data, arm: int, chance: np.ndarray, columns: Sequence[np.ndarray]
 ) -> np.ndarray:
     """The balanced probabilities of one arm's own rows, from their fitted `chance`."""
-    inside = data.action == arm
+    inside = data.seen_in(arm)
     z, weight = np.hstack([block[inside] for block in columns]), data.weight[inside]
     rest = np.concatenate([(data.weight * ~inside) @ block for block in columns])
     odds = 1 / chance - 1

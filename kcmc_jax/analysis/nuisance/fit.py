@@ -10,6 +10,7 @@ import numpy as np
 
 from kcmc_jax.analysis.data import Data, DiscreteData
 from kcmc_jax.analysis.nuisance.balancing import balance_arm, balancing_columns
+from kcmc_jax.analysis.nuisance.dropout import and_observed, fit_response
 from kcmc_jax.analysis.nuisance.folds import Folds, check_arms_spread
 from kcmc_jax.analysis.nuisance.groups import numbered_groups
 from kcmc_jax.analysis.nuisance.learner.stack import Learner
@@ -39,6 +40,7 @@ class Nuisances:
     repeats: tuple[Repeat, ...]
     propensities: Propensities  # before any balancing, averaged over the repeats
     arms: np.ndarray  # which arms are used
+    fitted: Propensities  # the same, of taking an arm and being observed
     source: str
     is_balanced: bool
     learners: dict[str, tuple[Learner, ...]]
@@ -64,48 +66,51 @@ def fit_nuisances(
     propensity, notes = fit_propensities(on_covariates, doubly_robust, arms), []
     if propensity.models:
         check_arms_spread(data, splits[0], arms)
-    chances = [_floored(data, each.taken, settings.clip) for each in propensity.repeats]
+    seen, learners = propensity.repeats, {"propensity": propensity.learners}
+    if data.has_dropout:
+        responses, learners["dropout"] = fit_response(on_covariates)
+        seen = [and_observed(on_covariates, *pair) for pair in zip(seen, responses, strict=True)]
+    chances = [_floored(data, each.taken, settings.clip) for each in seen]
     # Otherwise the outcome is predicted for the diagnostics alone, and a quick fit will do.
     is_needed = doubly_robust or settings.transformers is None
     if not is_needed and settings.outcome_model is not None:
         notes.append("outcome_model is not used: it serves augmented and the default basis.")
     model = settings.outcome_model if is_needed else None
     outcome = fit_outcome(on_predictors, arms, model, thorough=is_needed)
-    mean = _mean_fit(propensity.repeats)
-    unclipped = [each.taken for each in propensity.repeats]
+    learners["outcome"] = outcome.regression.learners * is_needed
+    of_arms, fitted, unclipped = (
+        _mean_fit(propensity.repeats),
+        _mean_fit(seen),
+        [x.taken for x in seen],
+    )
     if propensity.models:
         unclipped = _balanced(on_covariates, propensity, outcome, chances, arms)
         chances = [_floored(data, each, settings.clip) for each in unclipped]
     if settings.clip is not None:
-        raised = np.min([mean.taken, *unclipped], axis=0) < settings.clip
+        raised = data.observed & (np.min([fitted.taken, *unclipped], axis=0) < settings.clip)
         counts = f"{raised.sum():,} of {len(data):,}"
         notes.append(f"Clipped {counts} logging probabilities up to {settings.clip:g}.")
     errors, importance = None, outcome.regression.importance
-    is_fitted = isinstance(data, DiscreteData) and data.logging_prob is None
+    is_fitted = isinstance(data, DiscreteData) and not data.has_known_weights
     if doubly_robust and is_fitted and importance is not None:
         # Only what both fits depend on can confound, so those inputs come first.
         importance = importance * (propensity.importance + 0.01)
         errors = local_errors(on_predictors, outcome.predictions[0].mean, arms, importance)
-    learners = {
-        "propensity": propensity.learners,
-        "outcome": outcome.regression.learners * is_needed,
-    }
     return Nuisances(
         data=data,
         repeats=tuple(
             Repeat(folds=folds, logging_prob=p, predictions=predictions)
             for folds, p, predictions in zip(splits, chances, outcome.predictions, strict=True)
         ),
-        propensities=Propensities(
-            taken=_floored(data, mean.taken, settings.clip), by_arm=mean.by_arm
-        ),
+        propensities=replace(of_arms, taken=_floored(data, of_arms.taken, settings.clip)),
+        fitted=replace(fitted, taken=_floored(data, fitted.taken, settings.clip)),
         arms=arms,
         source=propensity.source,
         is_balanced=bool(propensity.models),
         learners={name: found for name, found in learners.items() if found},
         learning_curve=outcome.regression.learning_curve,
         local_errors=errors,
-        misfit=None if propensity.models else find_misfit(on_covariates, mean, arms),
+        misfit=None if propensity.models else find_misfit(on_covariates, of_arms, arms),
         notes=(
             *notes,
             *_group_notes(data, on_covariates.clustered),
@@ -129,10 +134,11 @@ def _floored(data: Data, taken: np.ndarray, floor: float | None) -> np.ndarray:
 
 def _mean_fit(repeats: list[Propensities]) -> Propensities:
     first = repeats[0]
-    if all(each.by_arm is first.by_arm for each in repeats):
+    if all(each is first or each.by_arm is first.by_arm is not None for each in repeats):
         return first
-    taken, by_arm = (np.mean([vars(x)[name] for x in repeats], 0) for name in ("taken", "by_arm"))
-    return Propensities(taken=taken, by_arm=by_arm)
+    by_arm = [each.by_arm for each in repeats if each.by_arm is not None]
+    taken = np.mean([each.taken for each in repeats], axis=0)
+    return Propensities(taken=taken, by_arm=np.mean(by_arm, axis=0) if by_arm else None)
 
 
 def _balanced(
@@ -146,7 +152,7 @@ def _balanced(
     y = (data.outcome - data.outcome_unit[0]) / data.outcome_unit[1]
     for arm in np.flatnonzero(arms):
         columns = balancing_columns(regressions, outcome.regression.model, propensity.models[arm])
-        inside = data.action == arm
+        inside = data.seen_in(arm)
         for taken, predictions in zip(balanced, outcome.predictions, strict=True):
             # The prediction itself holds what only trees or a user's model found.
             mean = predictions.mean[:, [arm]]

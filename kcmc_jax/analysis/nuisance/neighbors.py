@@ -27,7 +27,7 @@ def local_errors(
     residual = (data.outcome - center) / scale - mean[np.arange(len(data)), data.arm]
     x, errors = regressions.values[:, columns], np.zeros_like(mean)
     for arm in np.flatnonzero(arms):
-        for train, test in folds.splits(data.arm == arm):
+        for train, test in folds.splits(data.seen_in(arm)):
             if len(train) >= _FEWEST_ARM_ROWS:
                 nearest = train[KDTree(x[train]).query(x[test], _NEIGHBORS)[1]]
                 errors[test, arm] = np.average(residual[nearest], 1, data.weight[nearest])

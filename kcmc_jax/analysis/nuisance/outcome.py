@@ -92,7 +92,7 @@ def fit_outcome(
 def _spreads(regressions: Regressions, y: np.ndarray, fit: Regression) -> list[np.ndarray]:
     data = regressions.data
     residual = np.abs(y - np.mean(fit.means, axis=0)[np.arange(len(y)), data.arm])
-    typical = data.mean(residual) or 1.0
+    typical = data.mean(residual * data.observed) or 1.0
     return [typical * x for x in _regress(regressions, residual / typical, False, False).means]
 
 
@@ -100,14 +100,14 @@ def _regress(
     regressions: Regressions, target: np.ndarray, binary: bool, thorough: bool
 ) -> Regression:
     data, splits = regressions.data, regressions.splits
-    if regressions.x.shape[1] == 0 or np.ptp(target) == 0:
-        arms = [data.arm == arm for arm in range(data.arm_count)]
+    if regressions.x.shape[1] == 0 or np.ptp(target[data.observed]) == 0:
+        arms = [data.seen_in(arm) for arm in range(data.arm_count)]
         by_arm = ([folds.means(target, data.weight, x) for x in arms] for folds in splits)
         return Regression(means=list(map(np.column_stack, by_arm)))
     task = regressions.task(target, binary=binary, by_arm=True)
-    fit, position = regressions.fit(task, boost=thorough), np.zeros(data.arm_count, int)
-    position[data.arm] = task.arm
-    means = [expit(x[:, position]) if binary else x[:, position] for x in fit.predictors]
+    task = replace(task, weight=data.weight * data.observed)
+    fit = regressions.fit(task, boost=thorough)
+    means = [regressions.by_arm(task, expit(x) if binary else x) for x in fit.predictors]
     loss, slope = float(np.mean([task.loss(task.at_arm(x)) for x in fit.predictors])), 1.0
     if thorough and not binary and _EXACT < loss < _MOSTLY_NOISE:
         halves = replace(splits[0], of_row=splits[0].of_row % 2)
@@ -136,4 +136,4 @@ def _held_out_loss(
 ) -> float:
     errors = np.abs(y - means[np.arange(len(y)), data.arm])
     losses = -np.log(np.clip(1 - errors, 1e-12, 1)) if binary else errors**2
-    return float(np.average(losses, weights=data.weight * used[data.arm]))
+    return float(np.average(losses, weights=data.weight * data.observed * used[data.arm]))

@@ -59,6 +59,12 @@ class Regressions:
             offset=offset + np.zeros(len(data)),
         )
 
+    def by_arm(self, task: Task, predictor: np.ndarray) -> np.ndarray:
+        """A task's (n, K) predictor with its columns in the order of the data's arms."""
+        position = np.zeros(self.data.arm_count, int)
+        position[self.data.arm] = task.arm
+        return predictor[:, position]
+
     def fit(self, task: Task, *, flexible: bool = True, boost: bool = True) -> CrossFit:
         fitted = cross_fit(task, self.inputs, self.splits, flexible=flexible, boost=boost)
         self.tick()

@@ -37,13 +37,16 @@ class Balance:
         return pd.DataFrame(self._columns(), pd.Index(self.covariates, name="covariate"))
 
     def __repr__(self) -> str:
+        note = "Standardised mean differences. After weighting, under 0.1 in size is the usual aim."
+        return "\n".join([*text_table(self._cells(), left=1), note])
+
+    def _cells(self) -> list[list[str]]:
         columns = self._columns()
         rows = [
             [name, *(f"{round(x[k], 3) + 0.0:.3f}" for x in columns.values())]
             for k, name in enumerate(self.covariates)
         ]
-        note = "Standardised mean differences. After weighting, under 0.1 in size is the usual aim."
-        return "\n".join([*text_table([["covariate", *columns], *rows], left=1), note])
+        return [["covariate", *columns], *rows]
 
     def _columns(self) -> dict[str, np.ndarray]:
         return {"raw": self.raw, "fitted": self.fitted, "balanced": self.balanced}
@@ -62,7 +65,7 @@ def used_probabilities(curve: Curve) -> np.ndarray:
 
 def find_balance(curve: Curve) -> Balance:
     data, x = curve.data, curve.data.covariates
-    stages = _marginal(data), curve.nuisances.propensities.taken, used_probabilities(curve)
+    stages = _marginal(data), curve.nuisances.fitted.taken, used_probabilities(curve)
     sides = [_sides(curve, outcome_weights(curve, p)) for p in stages]
     variance = np.mean(np.einsum("sn,nd,nd->sd", sides[0], x, x) - (sides[0] @ x) ** 2, axis=0)
     # A covariate that is constant on both sides is measured by its overall spread, which is 1.

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from kcmc_jax.analysis.data import Data, DiscreteData
+from kcmc_jax.analysis.data.intake import covariate_positions
 from kcmc_jax.analysis.data.propensity_pairs import read_pair
 from kcmc_jax.analysis.nuisance.fit import Nuisances
 from kcmc_jax.analysis.nuisance.propensity import fit_propensities
@@ -80,15 +81,17 @@ def implied_gamma(with_covariate: Any, without_covariate: Any) -> Strength:
     return _strength(full, reduced, np.ones(len(full)), odds=True)
 
 
-def calibrate(nuisances: Nuisances, odds: bool, progress: bool) -> Calibration:
-    """Refit the logging policy without each covariate, and compare odds or else probabilities."""
+def calibrate(nuisances: Nuisances, odds: bool, progress: bool, groups: Any = None) -> Calibration:
+    """Refit the logging policy without each covariate or group, and compare the two fits."""
     data, folds = nuisances.data, nuisances.repeats[0].folds
     owners, rows, strengths = data.encoder.owners, data.subgroup, {}
-    with progress_bar("calibrate", len(data.encoder.names), progress) as bar:
+    hidden = {name: [position] for position, name in enumerate(data.encoder.names)}
+    hidden |= _read_groups(data, {} if groups is None else groups)
+    with progress_bar("calibrate", len(hidden), progress) as bar:
         refit = flexible_refit(data, folds) if nuisances.is_balanced else partial(_refit, nuisances)
         full = refit(np.ones(len(owners), bool))
-        for position, name in enumerate(data.encoder.names):
-            reduced = refit(owners != position)
+        for name, positions in hidden.items():
+            reduced = refit(~np.isin(owners, positions))
             strengths[name] = _strength(full[rows], reduced[rows], data.weight[rows], odds)
             bar.update()
     note = f"Gamma is the largest {'odds' if odds else 'likelihood'} ratio between "
@@ -98,6 +101,18 @@ def calibrate(nuisances: Nuisances, odds: bool, progress: bool) -> Calibration:
         given = "given probabilities" if data.propensity_model is None else "fitted model"
         note += f" The {given} cannot be refitted, so both fits are {kind}."
     return Calibration(dict(sorted(strengths.items(), key=lambda item: -item[1].gamma)), note)
+
+
+def _read_groups(data: Data, groups: Any) -> dict[Label, list[int]]:
+    if not isinstance(groups, Mapping):
+        raise TypeError(
+            f'groups must map names to covariates, as in {{"wealth": ["income", "house"]}}, not '
+            f"{groups!r}."
+        )
+    return {
+        plain_label(name): covariate_positions(data, names, f"groups[{name!r}]")
+        for name, names in groups.items()
+    }
 
 
 def _refit(nuisances: Nuisances, kept: np.ndarray) -> np.ndarray:

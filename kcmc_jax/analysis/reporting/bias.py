@@ -58,13 +58,13 @@ def _imbalance(curve: Curve) -> Iterator[str]:
     shift, error = prognostic_imbalance(curve)
     least = _LEAST_BALANCED_SIZE if curve.nuisances.is_balanced else _LEAST_SIZE
     noise = max(_LEAST_SIGNIFICANCE * error, least * curve.raw_estimate.standard_error)
-    if abs(shift) > max(noise, 1e-9 * curve.data.outcome_unit[1]):
+    if abs(shift) > max(noise, 1e-9 * abs(curve.estimate)):
         consequence = "and the result is probably biased by about as much"
         if curve.first.doubly_robust:
             consequence = "so the result rests on the outcome model to correct that"
         yield (
             f"Imbalance remains: under the propensity's weights the covariates alone move the "
-            f"predicted outcome by {shift:.3g}, {consequence}. See report.balance(). "
+            f"weighted estimate by {shift:.3g}, {consequence}. See report.balance(). "
             f"{_remedy(curve)}"
         )
 
@@ -74,7 +74,7 @@ def _weak_fits(curve: Curve) -> Iterator[str]:
 
     That is safe while noise makes up most of the residuals, or if the propensity is known.
     """
-    if not curve.first.doubly_robust or curve.data.logging_prob is not None:
+    if not curve.first.doubly_robust or curve.data.has_known_weights:
         return
     shift, error = second_order_bias(curve)
     if (slope := curve.nuisances.learning_curve) > _STEEP_LEARNING_CURVE:
@@ -100,13 +100,10 @@ def second_order_bias(curve: Curve) -> tuple[float, float]:
     data, errors = with_repeats_clustered(curve.data), curve.nuisances.local_errors
     if errors is None:
         return 0.0, 0.0
-    terms = augmentation(data, curve.first.logging_prob, curve.first.functional.by_arm * errors)
-    return _in_estimands_unit(curve, -data.mean(terms), data.standard_error(terms))
-
-
-def _in_estimands_unit(curve: Curve, shift: float, error: float) -> tuple[float, float]:
-    scale = curve.data.outcome_unit[1] / curve.data.mean(curve.estimand._population(curve.data))
-    return scale * shift, scale * error
+    terms = augmentation(data, curve.first.logging_prob, curve.linearized() * errors)
+    return -data.outcome_unit[1] * data.mean(terms), data.outcome_unit[1] * data.standard_error(
+        terms
+    )
 
 
 def prognostic_imbalance(curve: Curve) -> tuple[float, float]:
@@ -115,22 +112,22 @@ def prognostic_imbalance(curve: Curve) -> tuple[float, float]:
     if not isinstance(data, DiscreteData):
         return 0.0, 0.0
     predicted = np.mean([repeat.predictions.mean for repeat in nuisances.repeats], axis=0)
-    taken, chances = nuisances.propensities.taken, nuisances.propensities.by_arm
-    by_arm, worth = curve.first.functional.by_arm, np.zeros(predicted.shape)
+    taken, chances = nuisances.fitted.taken, nuisances.fitted.by_arm
+    by_arm, worth = curve.linearized(), np.zeros(predicted.shape)
     for part in (np.maximum(by_arm, 0), np.minimum(by_arm, 0)):
         if part.any():  # centred, as weights that are scaled to their total would have it
             worth += part * (
                 predicted - data.mean((part * predicted).sum(1)) / data.mean(part.sum(1))
             )
-    terms = data.at_action(worth) / taken - worth.sum(axis=1)
+    terms = -augmentation(data, taken, worth)
     error = data.standard_error(terms)
-    if chances is not None and _is_linear_logit(curve):
+    if chances is not None and _is_linear_logit(curve) and not data.has_dropout:
         error = data.standard_error(terms - _explained_by_logit(data, chances, terms))
     elif chances is not None:
         # The rare rows of large weight may not have been drawn, but their variance is known.
         variance = (worth**2 / np.maximum(chances, 1 / len(data))).sum(1) - worth.sum(1) ** 2
         error = max(error, np.sqrt(max(data.weight**2 @ variance, 0)) / len(data))
-    return _in_estimands_unit(curve, data.mean(terms), error)
+    return data.outcome_unit[1] * data.mean(terms), data.outcome_unit[1] * error
 
 
 def _explained_by_logit(data: DiscreteData, chances: np.ndarray, terms: np.ndarray) -> np.ndarray:

@@ -32,6 +32,11 @@ def find_warnings(curve: Curve) -> list[str]:
     ]
 
 
+def group_warnings(curve: Curve) -> list[str]:
+    """Those of the warnings that depend on the rows which a result is for."""
+    return [*overlap_warnings(curve), *_small_sample(curve), *_solves(curve)]
+
+
 def _copies(data: Data) -> Iterator[str]:
     """The outcome among the covariates, under another name, makes any effect vanish."""
     center, scale = data.outcome_unit

@@ -7,6 +7,7 @@ import math
 import textwrap
 from collections.abc import Callable, Iterator
 from html import escape
+from typing import Protocol
 
 import numpy as np
 
@@ -14,6 +15,14 @@ from kcmc_jax.analysis.reporting.summary import Summary, Wording
 from kcmc_jax.models import Tan
 
 _WIDTH = 100
+
+
+class Estimated(Protocol):
+    @property
+    def estimate(self) -> float: ...
+
+    @property
+    def standard_error(self) -> float: ...
 
 
 def as_text(summary: Summary, wording: Wording) -> str:
@@ -35,21 +44,12 @@ def as_text(summary: Summary, wording: Wording) -> str:
 
 
 def as_html(summary: Summary, wording: Wording) -> str:
-    def tag(name: str, text: str, style: str = "") -> str:
-        # Notebooks read $...$ as mathematics unless the two signs lie in different elements.
-        literal = escape(text).replace("$", "<span>$</span>")
-        return f'<{name} style="{style}">{literal}</{name}>'
-
-    cell = "padding:0.2em 0.8em;text-align:right;font-variant-numeric:tabular-nums"
-    header, *rows = _table(summary, wording)
-    head = "".join(tag("th", text, f"{cell};border-bottom:1px solid") for text in header)
-    body = "".join(f"<tr>{''.join(tag('td', text, cell) for text in row)}</tr>" for row in rows)
+    rows = _table(summary, wording)
     line, flag = "margin:0.3em 0", "border-left:4px solid #d55e00;padding-left:0.6em"
     parts = [
         tag("p", summary.estimand, f"{line};font-weight:bold"),
         *(tag("p", text, line) for text in _heading(summary, wording)),
-        '<table style="border-collapse:collapse;color:inherit;margin:0.6em 0">',
-        f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>",
+        html_table(rows),
         tag("p", _sentence(summary, wording), line),
         *(tag("p", f"Warning: {warning}", f"{line};{flag}") for warning in summary.warnings),
         *(
@@ -59,6 +59,31 @@ def as_html(summary: Summary, wording: Wording) -> str:
     ]
     return (
         f'<div class="tex2jax_ignore mathjax_ignore" style="max-width:48em">{"".join(parts)}</div>'
+    )
+
+
+def tag(name: str, text: str, style: str = "") -> str:
+    """An element whose text stays text."""
+    # Notebooks read $...$ as mathematics unless the two signs lie in different elements.
+    literal = escape(text).replace("$", "<span>$</span>")
+    return f'<{name} style="{style}">{literal}</{name}>'
+
+
+def html_table(rows: list[list[str]], left: int = 0) -> str:
+    """A header and rows of cells, the first `left` columns to the left."""
+
+    def line(row: list[str], name: str, style: str = "") -> str:
+        cell = "padding:0.2em 0.8em;font-variant-numeric:tabular-nums;text-align:"
+        cells = (
+            tag(name, x, cell + ("left" if k < left else "right") + style)
+            for k, x in enumerate(row)
+        )
+        return f"<tr>{''.join(cells)}</tr>"
+
+    head, body = line(rows[0], "th", ";border-bottom:1px solid"), (line(x, "td") for x in rows[1:])
+    return (
+        '<table style="border-collapse:collapse;color:inherit;margin:0.6em 0">'
+        f"<thead>{head}</thead><tbody>{''.join(body)}</tbody></table>"
     )
 
 
@@ -74,7 +99,7 @@ def text_table(rows: list[list[str]], left: int = 0) -> list[str]:
     ]
 
 
-def number_format(summary: Summary) -> Callable[[float], str]:
+def number_format(summary: Estimated) -> Callable[[float], str]:
     """Enough digits to show two of the standard error, and the same on every line."""
     error, size = summary.standard_error, abs(summary.estimate)
     if not 1e-12 * size < error < math.inf:
@@ -101,7 +126,7 @@ def _heading(summary: Summary, wording: Wording) -> list[str]:
 def _learners(summary: Summary, wording: Wording) -> Iterator[str]:
     """The learners that the stacks use, each with its weight and its held-out loss."""
     for nuisance, learners in summary.learners.items():
-        loss = "log loss" if nuisance == "propensity" or wording.binary else "squared error"
+        loss = "log loss" if nuisance != "outcome" or wording.binary else "squared error"
         used = [
             f"{each.weight:.2f} x " * (len(learners) > 1) + f"{each.name} ({each.loss:.4g})"
             for each in learners
@@ -124,17 +149,21 @@ def _sentence(summary: Summary, wording: Wording) -> str:
     order = np.argsort(summary.levels)
     show, last = number_format(summary), order[-1]
     condition = "If hidden confounding stays within the model"
-    if wording.parameter:
-        condition += f" at {wording.parameter} = {summary.levels[last]:g}"
+    if wording.dropout:
+        condition = "If hidden confounding and informative dropout together stay within the model"
+    condition += wording.where(summary.levels[last])
     if wording.parameter == "Gamma" and wording.model.divergence is None:
         what = "odds" if isinstance(wording.model.box, Tan) else "likelihood"
+        event = "any action"
+        if wording.dropout:
+            event = "taking any action and being observed (confounding and dropout together)"
         condition = (
-            f"If hidden factors change the {what} of any action by at most a factor of "
+            f"If hidden factors change the {what} of {event} by at most a factor of "
             f"{summary.levels[last]:g}"
         )
     null = wording.null
     sentence = (
-        f"{condition}, the {'value' if null is None else 'effect'} lies between "
+        f"{condition}, the {wording.noun} lies between "
         f"{show(summary.lower_ci[last])} and {show(summary.upper_ci[last])}, with "
         f"{wording.confidence} confidence."
     )

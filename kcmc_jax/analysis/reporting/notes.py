@@ -1,16 +1,24 @@
 """What a reader must know of a result that does not put it in doubt."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from kcmc_jax.analysis.estimands.scales import LOG
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.scores import Estimator
 from kcmc_jax.support.checks import SIDES
 
 
 def find_notes(curve: Curve) -> list[str]:
-    return [*curve.data.notes, *curve.nuisances.notes, *_assumptions(curve.first), *_held(curve)]
+    return [
+        *curve.data.notes,
+        *curve.nuisances.notes,
+        *_assumptions(curve.first),
+        *_conservative(curve),
+        *_held(curve),
+    ]
 
 
 def _assumptions(estimator: Estimator) -> Iterator[str]:
@@ -23,16 +31,31 @@ def _assumptions(estimator: Estimator) -> Iterator[str]:
         )
 
 
+def _conservative(curve: Curve) -> Iterator[str]:
+    if not (curve.is_separable or curve.is_sharpened):
+        yield (
+            "The two means are bounded apart, though their worst cases cannot hold at once, so "
+            "the bounds are valid but wider than they need be."
+        )
+
+
 def _held(curve: Curve) -> Iterator[str]:
     (low, high), rounding = curve.limits, 1e-6 * curve.raw_estimate.standard_error
-    limited, crossed = [], []
+    limited, crossed, infinite = [], [], []
     for level in curve.levels:
         for sign in SIDES.values():
             value, interval = curve.raw_bound(level, sign).value, curve.interval(level, sign)
-            if low < high and (interval in (low, high) or not low <= value <= high):
+            if math.isinf(interval) and curve.estimand._scale is LOG:
+                infinite.append(level)
+            elif low < high and (interval in (low, high) or not low <= value <= high):
                 limited.append(level)
             elif sign * (value - curve.bound(level, sign)) > rounding:
                 crossed.append(level)
+    if infinite:
+        yield (
+            f"The denominator can reach 0{curve.where(infinite)}, or the numerator has no limit, "
+            "so the upper end is infinite."
+        )
     if limited:
         yield (
             f"The limits [{low:.6g}, {high:.6g}] follow from the outcome's range. A bound or an "

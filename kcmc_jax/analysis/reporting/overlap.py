@@ -34,7 +34,7 @@ def overlap_warnings(curve: Curve) -> Iterator[str]:
             )
     functionals, fitted = (
         [each[0].functional for each in curve.estimators],
-        curve.nuisances.propensities,
+        curve.nuisances.fitted,
     )
     for functional in functionals:
         ratio = np.abs(functional.target) / fitted.taken
@@ -79,7 +79,7 @@ def _tail_index(weights: np.ndarray) -> float:
 
 
 def _unsupported_share(curve: Curve, functional: Functional) -> float:
-    data, chances = curve.data, curve.nuisances.propensities.by_arm
+    data, chances = curve.data, curve.nuisances.fitted.by_arm
     if not functional.by_arm.any():
         return 0.0
     unsupported = np.zeros(functional.by_arm.shape, bool)

@@ -2,16 +2,19 @@
 
 import copy
 import math
+import os
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from kcmc_jax.analysis.estimation.breakdown import Breakdown, find_breakdown
 from kcmc_jax.analysis.estimation.curve import Curve
-from kcmc_jax.analysis.reporting import display, plots
+from kcmc_jax.analysis.estimation.joint import simultaneous_confidence
+from kcmc_jax.analysis.reporting import display
 from kcmc_jax.analysis.reporting.balance import (
     Balance,
     find_balance,
@@ -19,11 +22,19 @@ from kcmc_jax.analysis.reporting.balance import (
     used_probabilities,
 )
 from kcmc_jax.analysis.reporting.benchmarking import Calibration, calibrate, strongest
+from kcmc_jax.analysis.reporting.conditional import Conditional, find_conditional
 from kcmc_jax.analysis.reporting.diagnostics import find_warnings
+from kcmc_jax.analysis.reporting.groups import Groups, find_groups
 from kcmc_jax.analysis.reporting.notes import find_notes
-from kcmc_jax.analysis.reporting.summary import Summary, Wording
+from kcmc_jax.analysis.reporting.page import as_page
+from kcmc_jax.analysis.reporting.plots import diagnostics
+from kcmc_jax.analysis.reporting.plots.bounds import Trace, plot_bounds
+from kcmc_jax.analysis.reporting.plots.style import new_axes
+from kcmc_jax.analysis.reporting.summary import BY_LEVEL, ByLevel, Summary, Wording
 from kcmc_jax.models import LikelihoodRatio
 from kcmc_jax.support.checks import SIDES, check_side
+from kcmc_jax.support.files import write_text
+from kcmc_jax.support.warning import AnalysisWarning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,18 +68,57 @@ class Report(Summary):
     _progress: bool
     _calibration: list[Calibration] = field(default_factory=list)
 
-    def breakdown(self, null: float = 0.0) -> Breakdown:
+    def breakdown(self, null: float | None = None) -> Breakdown:
         """Find the levels at which the bound and its interval first reach `null`.
 
         They are `.bound` and `.interval`. Each is a root, whatever the report's levels, and is
-        `inf` if there is none.
+        `inf` if there is none. By default `null` is 1 for a ratio, and otherwise 0.
         """
         return find_breakdown(self._curve, null, self._progress)
 
-    def calibrate(self) -> Calibration:
-        """Find the Γ that each covariate would amount to if it were hidden."""
+    def band(self) -> tuple[ByLevel, ByLevel]:
+        """Return the lower and the upper limits of a band that holds at all the levels at once."""
+        curve = self._curve
+        joint = simultaneous_confidence(
+            curve.data, [curve], curve.confidence, self.settings["seed"]
+        )
+        lower, upper = ([curve.interval(x, sign, joint) for x in curve.levels] for sign in (1, -1))
+        return np.array(lower), np.array(upper)
+
+    def by(self, groups: Any, joint: bool = False) -> Groups:
+        """Return a mapping from each group's label to its result, from the same fits.
+
+        Args:
+            groups: a covariate's name, or an array with a label for each row of the table. Like a
+                subgroup, it must depend on the covariates alone.
+            joint: widen the intervals so that all hold together, over the groups and the levels.
+        """
+        found = find_groups(self._curve, self, self._wording, groups, bool(joint), self._progress)
+        for message in found._warnings():
+            warnings.warn(message, AnalysisWarning, stacklevel=2)
+        return found
+
+    def conditional(self, on: Any = None, level: float | None = None) -> Conditional:
+        """Return the bounds as functions of covariates, which can `predict` new rows and `plot`.
+
+        This is the B-Learner of Oprescu and others (2023). It needs a box and `augmented`.
+
+        Args:
+            on: the names of covariates, by default all. With one, there are intervals too.
+            level: any level of the model, by default the report's largest.
+        """
+        seed = self.settings["seed"]
+        return find_conditional(self._curve, self._wording, self.estimand, on, level, seed)
+
+    def calibrate(self, groups: Mapping[Any, Any] | None = None) -> Calibration:
+        """Find the Γ that each covariate would amount to if it were hidden.
+
+        `groups` adds covariates that are hidden together, as in {"wealth": ["income", "house"]}.
+        """
+        odds = self.arms is not None and not isinstance(self._curve.model.box, LikelihoodRatio)
+        if groups is not None:
+            return calibrate(self._curve.nuisances, odds, self._progress, groups)
         if not self._calibration:
-            odds = self.arms is not None and not isinstance(self._curve.model.box, LikelihoodRatio)
             self._calibration.append(calibrate(self._curve.nuisances, odds, self._progress))
         return self._calibration[0]
 
@@ -83,19 +133,15 @@ class Report(Summary):
         cross-fitting they are those of the first repeat.
         """
         check_side(side)
-        if level is not None and self._curve.parameter is None:
-            raise ValueError("A Box has no level; leave level out.")
-        if level is None and self._curve.parameter is not None:
-            level = self.levels.max()
-        with jax.enable_x64(True):
-            return self._curve.first.weights(self._curve.at(level), SIDES[side])
+        level = self._curve.level_or_largest(level)
+        return self._curve.weights(level, SIDES[side])
 
     def plot(
         self, ax: "Axes | None" = None, *, null: float | None = None, covariates: Any = 3
     ) -> "Axes":
         """Draw the bounds and intervals over the level, and return the axes.
 
-        The breakdown point is marked for `null`, which is 0 for a contrast and otherwise left out.
+        The breakdown point is marked for `null`, by default 0 for an effect and 1 for a ratio.
         `covariates` is how many of the strongest to mark at their Γ, or a list of their names.
         """
         curve, roots, gammas = self._curve, {}, {}
@@ -105,13 +151,13 @@ class Report(Summary):
             roots = {"bound": found.bound, "interval": found.interval}
         if covariates and curve.parameter == "Gamma":
             gammas = strongest(self.calibrate(), covariates)
-        trace = plots.Trace.of(curve.levels, roots, curve.bound, curve.interval)
-        return plots.plot_bounds(ax, self, self._wording, trace, null, gammas)
+        trace = Trace.of(curve.levels, roots, self._wording, curve.ends)
+        return plot_bounds(ax, self, self._wording, trace, null, gammas)
 
     def plot_overlap(self, ax: "Axes | None" = None) -> "Axes":
         """Draw how the logging probabilities are spread within each arm, and return the axes."""
         weights = outcome_weights(self._curve, used_probabilities(self._curve))
-        return plots.plot_overlap(ax, self, self._curve.data, weights)
+        return diagnostics.plot_overlap(ax, self, self._curve.data, weights)
 
     def plot_balance(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each covariate's `balance` before and after weighting, and return the axes."""
@@ -119,16 +165,34 @@ class Report(Summary):
         stages = found._columns()
         if not self._curve.nuisances.is_balanced:
             del stages["balanced"]
-        return plots.plot_balance(ax, found.covariates, stages)
+        return diagnostics.plot_balance(ax, found.covariates, stages)
 
     def plot_weights(
         self, ax: "Axes | None" = None, *, level: float | None = None, side: str = "lower"
     ) -> "Axes":
         """Draw the worst-case `weights` against the outcome, and return the axes."""
-        weights, used = self.weights(level, side), self._curve.first.functional.target != 0
+        weights, used = (
+            self.weights(level, side),
+            np.any([x.target for x in self._curve.functionals], 0),
+        )
         level = self.levels.max() if level is None else level
-        title = plots.weights_title(self._wording, level, side)
-        return plots.plot_weights(ax, self._curve.data, weights, used, title)
+        title = diagnostics.weights_title(self._wording, level, side)
+        return diagnostics.plot_weights(ax, self._curve.data, weights, used, title)
+
+    def to_html(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained page: the result, figures, balance, assumptions and settings."""
+        curve, balance = self._curve, self.balance()
+        has_null = curve.parameter is not None and self._wording.null is not None
+        plots = {"bounds": self.plot, "overlap": self.plot_overlap}
+        figures = {name: plot(new_axes(None, shown=False)) for name, plot in plots.items()}
+        if balance.covariates:
+            height = diagnostics.balance_height(len(balance.covariates))
+            figures["balance"] = self.plot_balance(new_axes(None, height, shown=False))
+        breakdown = str(self.breakdown()) if has_null else None
+        page = as_page(
+            self, self._wording, breakdown=breakdown, balance=balance._cells(), figures=figures
+        )
+        write_text(path, page)
 
     def to_pandas(self) -> Any:
         """One row a level, as a pandas dataframe."""
@@ -175,23 +239,15 @@ class Report(Summary):
         return display.as_html(self, self._wording)
 
     def _columns(self) -> dict[str, np.ndarray]:
-        names = ("lower", "upper", "lower_ci", "upper_ci", "lower_se", "upper_se")
-        return {"level": self.levels} | {name: getattr(self, name) for name in names}
+        return {"level": self.levels} | {name: getattr(self, name) for name in BY_LEVEL}
 
 
 def summarize(curve: Curve, settings: dict[str, Any], progress: bool) -> Report:
     """The last stage: a report of the curve at its own levels, with the diagnostics."""
     data, levels, first = curve.data, curve.levels, curve.first
-    by_level: dict[str, Any] = {}
-    for side, sign in SIDES.items():
-        by_level[side] = np.array([curve.bound(level, sign) for level in levels])
-        by_level[f"{side}_ci"] = np.array([curve.interval(level, sign) for level in levels])
-        by_level[f"{side}_se"] = np.array([curve.raw_bound(x, sign).standard_error for x in levels])
     where = "" if data.subgroup.all() else f", in a subgroup of {data.subgroup.sum():,} rows"
     return Report(
         estimand=curve.estimand._name(data) + where,
-        estimate=curve.estimate,
-        standard_error=curve.raw_estimate.standard_error,
         degrees_of_freedom=curve.raw_estimate.freedom,
         levels=np.array(levels, float),
         basis_size=first.basis.size + (curve.model.divergence is not None),
@@ -207,10 +263,13 @@ def summarize(curve: Curve, settings: dict[str, Any], progress: bool) -> Report:
             model=curve.model,
             parameter=curve.parameter,
             null=curve.estimand._null,
+            scale=curve.estimand._scale.name,
+            dropout=data.has_dropout,
+            outcome=data.outcome_name,
             binary=data.has_binary_outcome,
             confidence=f"{100 * curve.confidence:g}%",
         ),
         _curve=curve,
         _progress=progress,
-        **by_level,
+        **curve.values(),
     )

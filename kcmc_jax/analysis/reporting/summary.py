@@ -10,6 +10,7 @@ from kcmc_jax.analysis.nuisance.learner.stack import Learner
 from kcmc_jax.models import Model
 
 ByLevel = Float[np.ndarray, " levels"]
+BY_LEVEL = ("lower", "upper", "lower_ci", "upper_ci", "lower_se", "upper_se")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,8 +20,19 @@ class Wording:
     model: Model
     parameter: str | None  # what a level is: "Gamma", "budget", or None if the model has none
     null: float | None  # the value that means no effect, if there is one
+    scale: str  # "linear", or "log" for a ratio
+    dropout: bool  # whether the model covers missing outcomes too
+    outcome: str
     binary: bool  # whether the outcome's learners are measured by log loss
     confidence: str  # such as "95%"
+
+    @property
+    def noun(self) -> str:
+        return "value" if self.null is None else "ratio" if self.scale == "log" else "effect"
+
+    def where(self, level: float | None, name: str | None = None) -> str:
+        """A level as the end of a phrase, such as " at Gamma = 2", if the model has levels."""
+        return f" at {name or self.parameter} = {level:g}" if self.parameter else ""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

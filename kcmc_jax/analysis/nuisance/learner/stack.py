@@ -115,10 +115,14 @@ def _importance(task: Task, inputs: Inputs, fit: Posterior) -> np.ndarray:
 
 
 def subsamples(task: Task, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that terms are chosen on, and the more that coefficients are fitted to."""
+    """The rows that terms are chosen on, and the more that coefficients are fitted to.
+
+    Rows of no weight are only predicted.
+    """
     width = task.inputs.shape[1] + task.arm_count
     size = min(np.clip(len(task) // 10, *_SELECTION_ROWS), _MOST_SELECTION_CELLS // width)
     order = np.random.default_rng([seed, 1]).permutation(len(task))
+    order = order[task.weight[order] > 0]
     if task.binary:  # the rarer class is the more informative, and must not be left out
         order = order[np.argsort(_spread_within(task.target[order]), kind="stable")]
     return np.sort(order[:size]), np.sort(order[: 4 * size])

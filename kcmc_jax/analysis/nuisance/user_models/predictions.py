@@ -70,7 +70,7 @@ def predict_arm(
 
     A `dose` replaces a continuous action among the model's inputs.
     """
-    y, known = data.outcome, data.arm == arm
+    y, known = data.outcome, data.seen_in(arm)
     varies = (len(rows) and np.ptp(y[rows]) > 0 for rows, _ in folds.splits(known))
     if not is_frozen(model) and not (data.predictors.shape[1] and all(varies)):
         return folds.means(y, data.weight, known)

@@ -1,0 +1,134 @@
+"""Ratios of two means. The lower bound is L₁/U₀ and the upper U₁/L₀, from the means' own bounds."""
+
+import abc
+import math
+from functools import partial
+
+import numpy as np
+
+from kcmc_jax.analysis.data import Data
+from kcmc_jax.analysis.estimands.base import Combine, Estimand, Estimate, Score
+from kcmc_jax.analysis.estimands.effects import Effect
+from kcmc_jax.analysis.estimands.functionals import Functional
+from kcmc_jax.analysis.estimands.scales import LOG
+
+_MOST_STEPS, _TOLERANCE = 12, 1e-4
+# Out of fold a bound has tiny jumps, so a slope is taken only between ratios this share apart.
+_LEAST_SPACING = 0.01
+
+
+class Ratio(Estimand):
+    """The first of two means over the second, for an outcome that is never negative."""
+
+    _null, _scale, _is_mean_score = 1.0, LOG, False
+    _can_sharpen = True
+
+    @abc.abstractmethod
+    def _means(self, data: Data) -> tuple[Functional, Functional]:
+        """The numerator and the denominator."""
+
+    def _functionals(self, data: Data) -> tuple[Functional, ...]:
+        means, y = self._means(data), data.outcome
+        self._check_outcome(data)
+        for name, mean in zip(("numerator", "denominator"), means, strict=True):
+            seen = y[mean.target != 0]
+            if len(seen) and (edge := self._degenerate(seen)) is not None:
+                raise ValueError(
+                    f"The outcome is {edge} on every row of the {name} of {self!r}, so the ratio "
+                    "has no interval on the log scale. Use a difference, such as ATE()."
+                )
+        return means
+
+    def _check_outcome(self, data: Data) -> None:
+        requirement = f"{self!r} is a ratio, so the outcome must not be negative"
+        advice = "Use a difference, such as ATE()."
+        data.table.refuse(data.observed & (data.outcome < 0), requirement, data.outcome, advice)
+
+    def _degenerate(self, outcomes: np.ndarray) -> int | None:
+        return None if outcomes.any() else 0
+
+    def _transform(self, mean: float) -> tuple[float, float]:
+        """What is compared, and the slope of its logarithm in the mean."""
+        return (mean, 1 / mean) if mean > 0 else (0.0, 0.0)
+
+    def _estimate(self, data: Data, score: Score, sign: int) -> Estimate:
+        first = Estimate.ratio_of_means(data, score(0, sign), data.subgroup)
+        second = Estimate.ratio_of_means(data, score(1, -sign), data.subgroup)
+        (top, up), (bottom, down) = self._transform(first.value), self._transform(second.value)
+        if not (0 < top < math.inf and 0 < bottom < math.inf):
+            is_zero = sign == 1 if top == bottom else top < bottom
+            return Estimate(0.0 if is_zero else math.inf, np.zeros(len(data)))
+        return Estimate(
+            top / bottom, top / bottom * (up * first.influence - down * second.influence)
+        )
+
+    def _sharpened(self, data: Data, score: Score, sign: int) -> Combine:
+        """The bound is the ρ at which the same side's bound on first − ρ·second is 0."""
+        ratio, slope = self._estimate(data, score, 0).value, data.mean(score(1, 0))
+        if not 0 < ratio < math.inf:
+            return self._estimate
+        excess = data.mean(score((1.0, -ratio), sign))
+        for _ in range(_MOST_STEPS):
+            if slope <= 0 or ratio + excess / slope <= 0:
+                return self._estimate  # there is no root, as a mean can reach 0
+            if abs(step := excess / slope) < _TOLERANCE * ratio:
+                return partial(_newton_step, ratio, slope)
+            after = data.mean(score((1.0, -(ratio + step)), sign))
+            slope = (excess - after) / step if abs(step) > _LEAST_SPACING * ratio else slope
+            ratio, excess = ratio + step, after
+        return (
+            partial(_newton_step, ratio, slope)
+            if abs(excess) < _LEAST_SPACING * ratio * slope
+            else self._estimate
+        )
+
+    def _range(self, low: float, high: float) -> tuple[float, float]:
+        return (low / high, high / low) if low > 0 else (0.0, math.inf)
+
+    def _weights(self, data: Data, ratios: list[np.ndarray]) -> np.ndarray:
+        return ratios[0] - ratios[1]
+
+
+def _newton_step(ratio: float, slope: float, data: Data, score: Score, sign: int) -> Estimate:
+    """The root from a `ratio` near it, where `slope` is the worst case's denominator."""
+    steps = score((1.0, -ratio), sign) / slope
+    return Estimate(ratio + data.mean(steps), steps)
+
+
+class RiskRatio(Ratio, Effect):
+    """The mean outcome under `treated` over that under `control`, for an outcome of 0 or more.
+
+    >>> RiskRatio(treated="drug")
+    RiskRatio(treated='drug', control=None)
+    """
+
+    def _means(self, data: Data) -> tuple[Functional, Functional]:
+        return self._weighing(data, 1, 0), self._weighing(data, 0, 1)
+
+
+class OddsRatio(RiskRatio):
+    """The odds of the event under `treated` over those under `control`, for an outcome in [0, 1].
+
+    It is the marginal odds ratio, of the whole population's rates, and not a logistic model's.
+
+    >>> OddsRatio(treated="drug")
+    OddsRatio(treated='drug', control=None)
+    """
+
+    _can_sharpen = False
+
+    def _check_outcome(self, data: Data) -> None:
+        y, advice = data.outcome, "Code the event as 1 and its absence as 0, or use RiskRatio()."
+        requirement = "An odds ratio compares rates, so the outcome must lie in [0, 1]"
+        data.table.refuse(data.observed & ((y < 0) | (y > 1)), requirement, y, advice)
+
+    def _degenerate(self, outcomes: np.ndarray) -> int | None:
+        return next((edge for edge in (0, 1) if (outcomes == edge).all()), None)
+
+    def _transform(self, mean: float) -> tuple[float, float]:
+        if 0 < mean < 1:
+            return mean / (1 - mean), 1 / (mean * (1 - mean))
+        return 0.0 if mean <= 0 else math.inf, 0.0
+
+    def _range(self, low: float, high: float) -> tuple[float, float]:
+        return 0.0, math.inf

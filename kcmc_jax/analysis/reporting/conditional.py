@@ -1,0 +1,223 @@
+"""Bounds as functions of the covariates, for the rows in use and for new ones."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kcmc_jax.analysis.data.intake import covariate_positions
+from kcmc_jax.analysis.estimation.conditional import ConditionalFit
+from kcmc_jax.analysis.estimation.curve import Curve
+from kcmc_jax.analysis.reporting.plots.heterogeneity import plot_along, plot_forest
+from kcmc_jax.analysis.reporting.plots.style import symbol
+from kcmc_jax.analysis.reporting.summary import Wording
+from kcmc_jax.support.checks import SIDES
+from kcmc_jax.support.warning import AnalysisWarning
+from kcmc_jax.tables.encoder import Encoder
+from kcmc_jax.tables.labels import Label
+from kcmc_jax.tables.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# New rows are expected a little past the extremes, so only those further out draw a warning.
+_NEAR = 0.05
+_POINTS, _TRIMMED = 200, 0.005
+_FINDINGS = ("helped", "harmed", "undecided")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ConditionalBounds:
+    """Bounds for each of n rows.
+
+    Attributes:
+        lower, upper: (n,) the estimated bounds given the row's covariates.
+        lower_ci, upper_ci: (n,) their pointwise intervals; None unless there is one covariate.
+        finding: (n,) for an effect, "helped" if the outcome surely rises, "harmed" if it surely
+            falls, and else "undecided"; None for a policy's value. It goes by the intervals where
+            there are any, and otherwise by the bounds, which leave out sampling noise.
+        outside: (n,) whether a covariate lies beyond its range in the data. Such a row's bounds
+            are extrapolated, and it is "undecided".
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    lower_ci: np.ndarray | None
+    upper_ci: np.ndarray | None
+    finding: np.ndarray | None
+    outside: np.ndarray
+
+    def to_pandas(self) -> Any:
+        """Return the fields that are not None, with one row for each."""
+        import pandas as pd
+
+        return pd.DataFrame({name: x for name, x in vars(self).items() if x is not None})
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Conditional:
+    """Conditional bounds at one level; `Report.conditional` returns them.
+
+    Attributes:
+        on: the covariates that they depend on.
+        level: the level of the model; None for a `Box`.
+    """
+
+    on: list[Label]
+    level: float | None
+    _encoder: Encoder
+    _x: np.ndarray  # the encoded covariates of the rows that it was fitted to
+    _fit: ConditionalFit
+    _interval_ends: list[Callable[[np.ndarray], np.ndarray]]
+    _limits: tuple[float, float]
+    _wording: Wording
+    _estimand: str
+
+    def predict(self, table: Any = None) -> ConditionalBounds:
+        """Return the bounds for each row of a table, by default those that the report is for."""
+        x = self._x if table is None else self._encoder.transform(Table(table))
+        if (far := self._beyond(x) > _NEAR).any():
+            warnings.warn(
+                f"{far.sum():,} of {len(x):,} rows lie well outside the range of the data, so "
+                f"their bounds are extrapolated; the first is row {far.argmax()}. See `outside`.",
+                AnalysisWarning,
+                stacklevel=2,
+            )
+        return self._bounds(x)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the bounds and their pointwise intervals along the one covariate."""
+        if len(self.on) != 1:
+            raise ValueError(
+                f"A plot needs one covariate, but these bounds are on {len(self.on)}. Use, for "
+                f"example, report.conditional([{self.on[0]!r}]).plot()."
+            )
+        (covariate,), wording = self._encoder.covariates, self._wording
+        title = self._estimand + wording.where(self.level, symbol(wording))
+        x = self._x[self._x[:, -1] <= 0] if covariate.has_gaps else self._x
+        if len(covariate.center) == covariate.has_gaps:
+            raise ValueError(f"{covariate.name!r} takes one value where it is not missing.")
+        if covariate.categories is not None or len(np.unique(x[:, 0])) == 2:
+            x = np.unique(x, axis=0)[:: 1 if covariate.categories is None else -1]
+            numbers = [
+                f"{value:g}"
+                for value in (x[:, 0] * covariate.scale[0] + covariate.center[0]).round(9) + 0.0
+            ]
+            labels = [f"{covariate.name} = {name}" for name in self._categories(x) or numbers]
+            return plot_forest(ax, labels, self._ends(x), None, wording, title)
+        rug = np.quantile(x[:, 0], np.linspace(_TRIMMED, 1 - _TRIMMED, 100), method="nearest")
+        grid = np.tile(x[0], (_POINTS, 1))
+        grid[:, 0] = np.linspace(rug[0], rug[-1], _POINTS)
+        along, rug = (z * covariate.scale[0] + covariate.center[0] for z in (grid[:, 0], rug))
+        if covariate.notation is not None and covariate.notation.quantity == "date":
+            along, rug = ((86_400 * days).astype("datetime64[s]") for days in (along, rug))
+        return plot_along(ax, along, self._ends(grid), rug, wording, str(covariate.name), title)
+
+    def __repr__(self) -> str:
+        found, wording = self.predict(), self._wording
+        names = ", ".join(map(str, self.on[:8])) + ", ..." * (len(self.on) > 8)
+        lines = [
+            f"{self._estimand}{wording.where(self.level)}, given {names}",
+            f"Over {len(self._x):,} rows the lower bound runs from {found.lower.min():.4g} to "
+            f"{found.lower.max():.4g}, and the upper from {found.upper.min():.4g} to "
+            f"{found.upper.max():.4g}.",
+        ]
+        if found.finding is not None:
+            shares = ", ".join(f"{np.mean(found.finding == x):.0%} {x}" for x in _FINDINGS)
+            basis = f"{wording.confidence} intervals"
+            basis = basis if self._interval_ends else "bounds, without their sampling noise"
+            lines.append(f"By the {basis}: {shares}.")
+        return "\n".join(lines)
+
+    def _categories(self, x: np.ndarray) -> list[str]:
+        """The category of each encoded row; none for a number. The second of two has no column."""
+        (covariate,) = self._encoder.covariates
+        marks = x[:, : len(covariate.center) - covariate.has_gaps] > 0
+        codes = np.c_[marks, np.ones(len(x))].argmax(axis=1)
+        return [covariate.categories[code] for code in codes] if covariate.categories else []
+
+    def _ends(self, x: np.ndarray) -> np.ndarray:
+        found = self._bounds(x)
+        return np.array([found.lower_ci, found.lower, found.upper, found.upper_ci])
+
+    def _bounds(self, x: np.ndarray) -> ConditionalBounds:
+        low, high = lower, upper = np.clip(self._fit.bounds(x), *self._limits)
+        if self._interval_ends:
+            first, second = np.clip([end(x) for end in self._interval_ends], *self._limits)
+            low, high = np.minimum(first, lower), np.maximum(second, upper)
+        outside, null, finding = self._beyond(x) > 0, self._wording.null, None
+        if null is not None:
+            finding = np.select(
+                [~outside & (low > null), ~outside & (high < null)], _FINDINGS[:2], _FINDINGS[2]
+            )
+        return ConditionalBounds(
+            lower=lower,
+            upper=upper,
+            lower_ci=low if self._interval_ends else None,
+            upper_ci=high if self._interval_ends else None,
+            finding=finding,
+            outside=outside,
+        )
+
+    def _beyond(self, x: np.ndarray) -> np.ndarray:
+        """How far each row lies outside the data's range, as a share of that range."""
+        low, high = self._x.min(axis=0), self._x.max(axis=0)
+        return (np.maximum(low - x, x - high) / np.maximum(high - low, 1e-12)).max(axis=1)
+
+
+def find_conditional(
+    curve: Curve, wording: Wording, estimand: str, on: Any, level: float | None, seed: int
+) -> Conditional:
+    """Regress the scores of both bounds on the covariates `on`, within the subgroup."""
+    _check_supported(curve)
+    whole, level = curve.data, curve.level_or_largest(level)
+    positions = (
+        range(len(whole.encoder.names)) if on is None else covariate_positions(whole, on, "on")
+    )
+    encoder = Encoder(tuple(whole.encoder.covariates[k] for k in positions))
+    data = whole.take(whole.subgroup)
+    x = data.covariates[:, np.isin(whole.encoder.owners, positions)]
+    if not np.ptp(x, axis=0).any():
+        raise ValueError("Conditional bounds need a covariate that varies among the rows.")
+    scores = [curve.scores(0, level, sign) for sign in SIDES.values()]
+    if failure := next((x.failure for repeats in scores for x in repeats if x.failure), None):
+        message = f"A solve did not converge{curve.where([level])}. {failure}"
+        warnings.warn(message, AnalysisWarning, stacklevel=3)
+    lower, upper = np.mean([[x.values for x in side] for side in scores], axis=1)[:, whole.subgroup]
+    fit, sides = ConditionalFit.fit(data, x, lower, upper, seed), ((lower, 1), (upper, -1))
+    return Conditional(
+        on=encoder.names,
+        level=level,
+        _encoder=encoder,
+        _x=x,
+        _fit=fit,
+        _interval_ends=[
+            fit.interval_end(data, x, *side, curve.confidence)
+            for side in sides
+            if len(positions) == 1
+        ],
+        _limits=curve.limits,
+        _wording=wording,
+        _estimand=estimand,
+    )
+
+
+def _check_supported(curve: Curve) -> None:
+    if curve.model.divergence is not None:
+        raise ValueError(
+            "Conditional bounds need a box, such as Tan(2). A divergence has one budget for all "
+            "rows, which could all be spent on any one of them, so it gives no bound at a single "
+            "x. report.by() bounds groups under it."
+        )
+    if not curve.first.doubly_robust:
+        raise ValueError(
+            f"Conditional bounds need the augmented estimator's scores, so a treatment with arms "
+            f"and estimator='augmented', but this report used {curve.first.name!r}."
+        )
+    if not curve.estimand._is_mean_score:
+        raise ValueError(
+            f"Conditional bounds are for ATE(), a policy's value or the difference of two, not "
+            f"{curve.estimand!r}. report.by() bounds that for groups."
+        )

@@ -1,0 +1,80 @@
+"""A report as one HTML page that needs no other file and runs no script."""
+
+import base64
+import io
+import json
+from collections.abc import Iterator
+from html import escape
+from typing import TYPE_CHECKING
+
+from kcmc_jax.analysis.reporting.display import as_html, html_table, tag
+from kcmc_jax.analysis.reporting.summary import Summary, Wording
+from kcmc_jax.models import Tan
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
+       max-width: 50em; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
+h1 { font-size: 1.5em }
+h2 { font-size: 1.15em; margin-top: 2em; border-bottom: 1px solid #ddd }
+img { max-width: 100%; width: 44em }
+"""
+
+
+def as_page(
+    summary: Summary,
+    wording: Wording,
+    *,
+    breakdown: str | None,
+    balance: list[list[str]],
+    figures: dict[str, "Axes"],
+) -> str:
+    """`figures` holds the axes "bounds" and "overlap", and "balance" if there are covariates."""
+    settings = [
+        [name, _setting(value)] for name, value in summary.settings.items() if value is not None
+    ]
+    sections = {
+        "Result": [as_html(summary, wording), tag("p", breakdown or ""), _image(figures, "bounds")],
+        "Overlap": [_image(figures, "overlap")],
+        "Balance": [_image(figures, "balance"), html_table(balance, left=1)] if balance[1:] else [],
+        "Assumptions": ["<ul>", *(tag("li", x) for x in _assumptions(summary, wording)), "</ul>"],
+        "Settings": [html_table([["setting", "value"], *settings], left=2)],
+    }
+    body = "\n".join(tag("h2", name) + "".join(parts) for name, parts in sections.items() if parts)
+    return (
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{escape(summary.estimand)}</title><style>{_STYLE}</style></head>\n"
+        f"<body><h1>Sensitivity to unmeasured confounding</h1>\n{body}\n</body></html>\n"
+    )
+
+
+def _assumptions(summary: Summary, wording: Wording) -> Iterator[str]:
+    model = f"Hidden confounding stays within {summary.settings['model']} at the level that is read"
+    if isinstance(wording.model.box, Tan):
+        model += ": on no row does it change the odds of an action by more than a factor of Gamma"
+    yield f"{model}. The data cannot test this."
+    if wording.dropout:
+        yield "That limit covers hidden causes of the action and of a missing outcome together."
+    yield "The covariates precede the action, and the policy and any subgroup depend on them alone."
+    yield "Every action that the policy takes could have been logged on that row."
+    yield "Rows or clusters are independent, and no row's action affects another's outcome."
+    yield "The fitted or given propensity is nearly right, and the sample is large."
+    yield (
+        "The bounds are worst cases, and no value between them is likelier than another. They do "
+        "not cover selection into the table, dropped rows or errors of measurement."
+    )
+
+
+def _setting(value: object) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def _image(figures: dict[str, "Axes"], name: str) -> str:
+    image, figure = io.BytesIO(), figures[name].get_figure(root=True)
+    assert figure is not None
+    figure.savefig(image, format="png", dpi=150)
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return f'<img alt="A plot of the {name}" src="{source}">'

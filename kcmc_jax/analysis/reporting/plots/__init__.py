@@ -1,0 +1,1 @@
+"""The plots. They are given values, and each returns its axes."""

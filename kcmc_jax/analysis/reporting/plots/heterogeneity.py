@@ -1,0 +1,67 @@
+"""Plots of how a result differs between groups, and along a covariate."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kcmc_jax.analysis.reporting.plots.style import (
+    BLUE,
+    draw_band,
+    literal,
+    new_axes,
+    set_value_scale,
+    value_label,
+)
+from kcmc_jax.analysis.reporting.summary import Wording
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_forest(
+    ax: "Axes | None",
+    labels: Sequence[str],
+    ends: np.ndarray,
+    estimates: Sequence[float] | None,
+    wording: Wording,
+    title: str,
+) -> "Axes":
+    """Draw one row a label, from `ends` of shape (4, labels): lower_ci, lower, upper, upper_ci."""
+    ax, rows = new_axes(ax, height=max(1.9 + 0.35 * len(labels), 3)), np.arange(len(labels))
+    low, lower, upper, high = np.clip(ends, *set_value_scale(ax, "x", wording, ends))
+    ax.hlines(rows, low, high, color=BLUE, linewidth=1.5, label=f"{wording.confidence} interval")
+    ax.hlines(rows, lower, upper, color=BLUE, alpha=0.45, linewidth=9, label="bounds")
+    if estimates is not None:
+        ax.plot(
+            estimates, rows, "o", color=BLUE, markerfacecolor="white", label="no hidden confounding"
+        )
+    if wording.null is not None:
+        ax.axvline(wording.null, color="0.3", linewidth=0.8)
+    ax.set_yticks(rows, [literal(label) for label in labels])
+    ax.set(xlabel=value_label(wording), ylim=(len(labels) - 0.4, -1.3))
+    ax.set_title(literal(title), fontsize="medium", wrap=True)
+    ax.legend(fontsize="small", loc="upper center", ncols=3, frameon=True)
+    return ax
+
+
+def plot_along(
+    ax: "Axes | None", x: Any, ends: np.ndarray, rug: Any, wording: Wording, name: str, title: str
+) -> "Axes":
+    """Draw bounds along a covariate, with a `rug` of its quantiles to show where the rows are."""
+    ax = new_axes(ax)
+    draw_band(ax, x, ends, wording)
+    if wording.null is not None:
+        ax.axhline(wording.null, color="0.3", linewidth=0.8)
+    ax.plot(
+        rug,
+        np.full(len(rug), 0.015),
+        "|",
+        color="0.3",
+        alpha=0.5,
+        transform=ax.get_xaxis_transform(),
+    )
+    ax.set(xlabel=literal(name), ylabel=value_label(wording))
+    ax.set_title(literal(title), fontsize="medium", wrap=True)
+    ax.legend(fontsize="small")
+    return ax
