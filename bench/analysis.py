@@ -12,7 +12,7 @@ import time
 import numpy as np
 
 import kcmc_jax as kcmc
-from kcmc_jax.datasets import ConfoundedDesign, load_rhc
+from kcmc_jax.datasets import ConfoundedDesign, load_401k, load_rhc
 from tests.analysis.simulations import (
     PAPER,
     UNEVEN,
@@ -49,6 +49,42 @@ def rhc(seeds):
     print(f"standard error {report.standard_error:.4f}")
     print(f"width at Gamma = 2 {width:.4f}, {width / PUBLISHED_WIDTH - 1:+.1%} of the published")
     print(f"{seconds:.1f} s, compilation included")
+
+
+def pension(seeds):
+    """Eligibility for a 401(k) plan, whose covariates and outcome are skewed."""
+    data = load_401k()
+    for policy in kcmc.ATE(), kcmc.ATT():
+        report = kcmc.analyze(
+            data, "net_tfa", "e401", list(data)[2:], policy=policy, progress=False
+        )
+        print(
+            f"{policy!r}: {report.estimate:,.0f} ({report.standard_error:,.0f})", *report.warnings
+        )
+
+
+def seed_noise(seeds):
+    """How far the seed moves the interval's ends on NHEFS at Gamma = 2, in standard errors."""
+    from causaldata import nhefs_complete
+
+    data = nhefs_complete.load_pandas().data.rename(
+        columns={"wt82_71": "outcome", "qsmk": "treatment"}
+    )
+    covariates = [
+        "sex",
+        "race",
+        "age",
+        "education",
+        "wt71",
+        "smokeintensity",
+        "smokeyrs",
+        "exercise",
+        "active",
+    ]
+    reports = [run(data, covariates, model=kcmc.Tan(2), seed=seed) for seed in seeds]
+    for side in "lower", "upper":
+        ends, errors = ([getattr(x, f"{side}_{name}") for x in reports] for name in ("ci", "se"))
+        print(f"{side}: {np.std(ends, ddof=1) / np.mean(errors):.2f} over {len(seeds)} seeds")
 
 
 def width(seeds):
@@ -143,10 +179,12 @@ def one_size(rows):
 
 SAMPLES = {
     rhc: 1,
-    width: 60,
+    pension: 1,
+    seed_noise: 20,
+    width: 40,
     uneven: 20,
-    contrast: 20,
-    coverage: 500,
+    contrast: 10,
+    coverage: 200,
     confounded: 60,
     errors: 100,
     scale: 1,

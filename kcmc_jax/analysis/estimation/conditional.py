@@ -18,11 +18,12 @@ from kcmc_jax.analysis.nuisance.learner.ridge import Ridge, fit_coefficients, gr
 from kcmc_jax.analysis.nuisance.learner.selection import linear_terms, select_terms
 from kcmc_jax.analysis.nuisance.learner.stack import subsamples
 from kcmc_jax.analysis.nuisance.learner.task import Task
-from kcmc_jax.analysis.nuisance.learner.terms import Columns, Term, Variable
+from kcmc_jax.analysis.nuisance.learner.terms import Term, Variable
 from kcmc_jax.inference.intervals import interval
 
 # The intervals' spline has at least this many bends, whatever was selected.
 _LEAST_BENDS = 4
+_UNDERSMOOTHING = 10.0
 _MOST_LEVERAGE = 0.9
 
 
@@ -91,14 +92,15 @@ class ConditionalFit:
     ) -> Callable[[np.ndarray], np.ndarray]:
         """The outer end of one side's pointwise interval, along a single covariate.
 
-        Shrinkage and selection would bias it, so it is from least squares with no penalty, on the
-        midpoint's terms and a spline besides. Its errors are the clustered sandwich, with each
-        residual raised for its leverage (HC3).
+        Shrinkage and selection would bias it, so it is undersmoothed: a line and a few bends have
+        no penalty, and the midpoint's terms have a tenth of theirs. Its errors are the clustered
+        sandwich, with each residual raised for its leverage (HC3).
         """
         values = self.inputs(x)
-        blocks = self._undersmoothed(values)
+        blocks, penalties = zip(*self._undersmoothed(values), strict=True)
         design = np.hstack([block(values) for block in blocks])
-        sizes, axes = np.linalg.eigh(gram(design, data.weight))
+        penalty = np.repeat(penalties, [block.width for block in blocks])
+        sizes, axes = np.linalg.eigh(gram(design, data.weight) + np.diag(penalty))
         whiten = axes[:, sizes > 1e-10 * sizes[-1]] / np.sqrt(sizes[sizes > 1e-10 * sizes[-1]])
         design = design @ whiten
         beta = (data.weight * scores) @ design
@@ -118,10 +120,15 @@ class ConditionalFit:
 
         return end
 
-    def _undersmoothed(self, values: np.ndarray) -> list[Columns]:
-        terms: list[Term] = [*linear_terms(values, self.inputs), *self.middle.model.terms]
+    def _undersmoothed(self, values: np.ndarray) -> list[tuple[Term, float]]:
+        """The terms of the intervals' fit, with their penalties."""
+        free = [Term.intercept(len(values)), *linear_terms(values, self.inputs)]
         for column in np.flatnonzero(~self.inputs.binary & ~self.inputs.skewed):
             if (variable := Variable.of_input(values, int(column))).is_graded:
                 spline = partial(variable.spline, columns=_LEAST_BENDS)
-                terms.append(Term.make("bends", spline, values, variable))
-        return list({term.key: term for term in terms}.values())
+                free.append(Term.make("bends", spline, values, variable))
+        model, keys = self.middle.model, {term.key for term in free}
+        selected = zip(
+            model.terms, model.dispersion / model.variances / _UNDERSMOOTHING, strict=True
+        )
+        return [(term, 0.0) for term in free] + [x for x in selected if x[0].key not in keys]

@@ -93,7 +93,7 @@ def plot_bounds(
         text = f"{name} reaches {null:g} at {symbol(wording)} = {root:.3g}"
         text = f"{name} never reaches {null:g}" if math.isinf(root) else text
         point = np.array([[root], [null]]) if root in x else np.empty((2, 0))
-        ax.plot(*point, "o", color=VERMILION, markerfacecolor=face, label=text, zorder=3)
+        ax.plot(*point, "o", color=VERMILION, markerfacecolor=face, label=text, zorder=5)
     _mark_covariates(ax, gammas)
     if wording.parameter is None:
         ax.set_xticks([])
