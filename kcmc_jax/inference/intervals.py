@@ -49,7 +49,7 @@ def interval(center: Any, error: Any, confidence: Any, freedom: Any = np.inf) ->
     """Return the two-sided interval by Student's t, which with infinite `freedom` is the normal."""
     tail = (1 - confidence) / 2
     if namespace(error) is np:
-        quantile = -stdtrit(min(freedom, _NORMAL_FREEDOM), tail)
+        quantile = -stdtrit(np.minimum(freedom, _NORMAL_FREEDOM), tail)
     else:
         freedom, factor = _wallace(jnp.asarray(freedom, error.dtype))
         z = ndtri(jnp.asarray(tail, error.dtype))

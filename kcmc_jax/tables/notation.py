@@ -1,9 +1,10 @@
 """How a column wrote its values, so that new rows can be read in the same way."""
 
+import datetime as dt
 from dataclasses import dataclass
 from typing import Literal
 
-from kcmc_jax.tables.labels import Label
+from kcmc_jax.tables.labels import Label, plain_label
 
 Quantity = Literal["number", "date", "duration", "time of day"]
 DecimalMark = Literal[".", ","]
@@ -32,3 +33,13 @@ class KnownColumn:
 
     def __repr__(self) -> str:
         return repr(self.name)
+
+
+def number_label(value: float, notation: Notation | None) -> Label:
+    """A number as a label; a date, a duration or a time of day as it is written, to the second."""
+    if notation is None or notation.quantity == "number":
+        return plain_label(value)
+    length = dt.timedelta(seconds=round(86_400 * value))
+    if notation.quantity != "date":
+        return str(length)
+    return str(dt.datetime(1970, 1, 1) + length).removesuffix(" 00:00:00")

@@ -1,7 +1,7 @@
 """The protocol of an estimand: which functionals it needs, and how their scores combine."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -63,6 +63,10 @@ class Estimand(abc.ABC):
     def _sharpened(self, data: Data, score: Score, sign: int) -> "Combine":
         """An `_estimate` for when the functionals' worst cases cannot all hold at once."""
         return self._estimate
+
+    def _why_undefined(self, data: Data, functionals: Sequence[Functional]) -> str:
+        """Why these outcomes give it no value, if they do not."""
+        return ""
 
     def _range(self, low: float, high: float) -> tuple[float, float]:
         """The values that it can take if the outcome lies between `low` and `high`."""

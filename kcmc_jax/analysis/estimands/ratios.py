@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -28,16 +29,21 @@ class Ratio(Estimand):
         """The numerator and the denominator."""
 
     def _functionals(self, data: Data) -> tuple[Functional, ...]:
-        means, y = self._means(data), data.outcome
+        means = self._means(data)
         self._check_outcome(data)
-        for name, mean in zip(("numerator", "denominator"), means, strict=True):
-            seen = y[mean.target != 0]
+        if reason := self._why_undefined(data, means):
+            raise ValueError(reason)
+        return means
+
+    def _why_undefined(self, data: Data, functionals: Sequence[Functional]) -> str:
+        for name, mean in zip(("numerator", "denominator"), functionals, strict=True):
+            seen = data.outcome[mean.target != 0]
             if len(seen) and (edge := self._degenerate(seen)) is not None:
-                raise ValueError(
+                return (
                     f"The outcome is {edge} on every row of the {name} of {self!r}, so the ratio "
                     "has no interval on the log scale. Use a difference, such as ATE()."
                 )
-        return means
+        return ""
 
     def _check_outcome(self, data: Data) -> None:
         requirement = f"{self!r} is a ratio, so the outcome must not be negative"

@@ -4,27 +4,27 @@ Under a box the mean of an augmented score at x is a valid bound at x. The midpo
 width are fitted in place of the two sides, so that a half width of at least 0 keeps them in order.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from typing import Self
+from dataclasses import dataclass, fields
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 
 from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimation.estimates import effective_units
+from kcmc_jax.analysis.estimation.smoother import Smoother
 from kcmc_jax.analysis.nuisance.learner.inputs import Inputs
-from kcmc_jax.analysis.nuisance.learner.ridge import Ridge, fit_coefficients, gram
+from kcmc_jax.analysis.nuisance.learner.ridge import Ridge, fit_coefficients
 from kcmc_jax.analysis.nuisance.learner.selection import linear_terms, select_terms
 from kcmc_jax.analysis.nuisance.learner.stack import subsamples
 from kcmc_jax.analysis.nuisance.learner.task import Task
 from kcmc_jax.analysis.nuisance.learner.terms import Term, Variable
-from kcmc_jax.inference.intervals import interval
 
 # The intervals' spline has at least this many bends, whatever was selected.
 _LEAST_BENDS = 4
 _UNDERSMOOTHING = 10.0
-_MOST_LEVERAGE = 0.9
+# With fewer independent rows or clusters on one side of the policy, nothing is concluded.
+FEWEST_UNITS = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,63 +65,68 @@ class ScoreRegression:
 
 @dataclass(frozen=True, kw_only=True)
 class ConditionalFit:
-    """The bounds as functions of encoded covariates."""
+    """The bounds as functions of encoded covariates. A pickle holds the fields, and fits anew."""
 
-    inputs: Inputs
-    middle: ScoreRegression
-    half_width: ScoreRegression
+    data: Data
+    x: np.ndarray
+    scores: np.ndarray  # (2, n) of the lower bound and of the upper
+    sides: list[np.ndarray]  # the rows whose outcomes each sign of the policy rests on
+    seed: int
 
-    @classmethod
-    def fit(
-        cls, data: Data, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, seed: int
-    ) -> Self:
-        inputs = Inputs.fit(x)
-        middle, half_width = (
-            ScoreRegression.fit(data, inputs(x), inputs, scores, seed)
-            for scores in ((upper + lower) / 2, (upper - lower) / 2)
-        )
-        return cls(inputs=inputs, middle=middle, half_width=half_width)
+    def __getstate__(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        return Inputs.fit(self.x)
+
+    @cached_property
+    def middle(self) -> ScoreRegression:
+        return self._regress(self.scores.mean(axis=0))
+
+    @cached_property
+    def half_width(self) -> ScoreRegression:
+        return self._regress((self.scores[1] - self.scores[0]) / 2)
+
+    @cached_property
+    def smoother(self) -> Smoother:
+        values = self.inputs(self.x)
+        return Smoother.fit(self.data, values, self._undersmoothed(values), self.scores, self.sides)
 
     def bounds(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = self.inputs(x)
         middle, half_width = self.middle(values), np.maximum(self.half_width(values), 0)
         return middle - half_width, middle + half_width
 
-    def interval_end(
-        self, data: Data, x: np.ndarray, scores: np.ndarray, sign: int, confidence: float
-    ) -> Callable[[np.ndarray], np.ndarray]:
-        """The outer end of one side's pointwise interval, along a single covariate.
+    def in_sparse_category(self, x: np.ndarray) -> np.ndarray:
+        """Which rows have a category in which some side of the policy has few independent units."""
+        sparse = np.zeros(len(x), bool)
+        for column, value in self._sparse_categories:
+            sparse |= np.isclose(x[:, column], value)
+        return sparse
 
-        Shrinkage and selection would bias it, so it is undersmoothed: a line and a few bends have
-        no penalty, and the midpoint's terms have a tenth of theirs. Its errors are the clustered
-        sandwich, with each residual raised for its leverage (HC3).
-        """
-        values = self.inputs(x)
-        blocks, penalties = zip(*self._undersmoothed(values), strict=True)
-        design = np.hstack([block(values) for block in blocks])
-        penalty = np.repeat(penalties, [block.width for block in blocks])
-        sizes, axes = np.linalg.eigh(gram(design, data.weight) + np.diag(penalty))
-        whiten = axes[:, sizes > 1e-10 * sizes[-1]] / np.sqrt(sizes[sizes > 1e-10 * sizes[-1]])
-        design = design @ whiten
-        beta = (data.weight * scores) @ design
-        leverage = np.minimum(data.weight * (design**2).sum(axis=1), _MOST_LEVERAGE)
-        pulls = design * (data.weight * (scores - design @ beta) / (1 - leverage))[:, None]
-        sums = np.column_stack([np.bincount(data.cluster, column) for column in pulls.T])
-        root = np.linalg.qr(sums, mode="r") * np.sqrt(len(sums) / max(len(sums) - 1, 1))
-        # Each stretch of the curve rests on its share of the units.
-        freedom = max(min(effective_units(data, data.subgroup) - 1, len(data) / len(beta)), 1)
-
-        def end(x: np.ndarray) -> np.ndarray:
-            rows = np.hstack([block(self.inputs(x)) for block in blocks]) @ whiten
-            ends = interval(
-                rows @ beta, np.hypot.reduce(rows @ root.T, axis=1, initial=0), confidence, freedom
+    @cached_property
+    def _sparse_categories(self) -> list[tuple[int, float]]:
+        return [
+            (column, value)
+            for column in np.flatnonzero(self.inputs.binary[: self.x.shape[1]]).tolist()
+            for value in np.unique(self.x[:, column])
+            if any(
+                len(np.unique(self.data.cluster[rows & (self.x[:, column] == value)]))
+                < FEWEST_UNITS
+                for rows in self.sides
             )
-            return ends[0] if sign == 1 else ends[1]
+        ]
 
-        return end
+    def _regress(self, scores: np.ndarray) -> ScoreRegression:
+        return ScoreRegression.fit(self.data, self.inputs(self.x), self.inputs, scores, self.seed)
 
     def _undersmoothed(self, values: np.ndarray) -> list[tuple[Term, float]]:
-        """The terms of the intervals' fit, with their penalties."""
+        """The terms of the intervals' fit, with their penalties.
+
+        Shrinkage and selection would bias the intervals. So a line and a few bends have no penalty,
+        and the midpoint's terms have a part of theirs.
+        """
         free = [Term.intercept(len(values)), *linear_terms(values, self.inputs)]
         for column in np.flatnonzero(~self.inputs.binary & ~self.inputs.skewed):
             if (variable := Variable.of_input(values, int(column))).is_graded:

@@ -15,7 +15,7 @@ from kcmc_jax.analysis.nuisance.folds import Folds, check_arms_spread
 from kcmc_jax.analysis.nuisance.groups import numbered_groups
 from kcmc_jax.analysis.nuisance.learner.stack import Learner
 from kcmc_jax.analysis.nuisance.misfit import Misfit, find_misfit
-from kcmc_jax.analysis.nuisance.neighbors import local_errors
+from kcmc_jax.analysis.nuisance.neighbors import LocalErrors, local_errors
 from kcmc_jax.analysis.nuisance.outcome import OutcomeFit, Predictions, fit_outcome
 from kcmc_jax.analysis.nuisance.propensity import Propensities, PropensityFit, fit_propensities
 from kcmc_jax.analysis.nuisance.regressions import Regressions
@@ -45,7 +45,8 @@ class Nuisances:
     is_balanced: bool
     learners: dict[str, tuple[Learner, ...]]
     misfit: Misfit | None
-    local_errors: np.ndarray | None  # (n, K) what the first repeat's outcome model misses
+    local_errors: LocalErrors | None
+    parameters: tuple[float, float]  # the effective numbers in the propensity and the outcome
     learning_curve: float  # the outcome's held-out loss from half the rows, over the usual one
     notes: tuple[str, ...]
 
@@ -78,24 +79,11 @@ def fit_nuisances(
     model = settings.outcome_model if is_needed else None
     outcome = fit_outcome(on_predictors, arms, model, thorough=is_needed)
     learners["outcome"] = outcome.regression.learners * is_needed
-    of_arms, fitted, unclipped = (
-        _mean_fit(propensity.repeats),
-        _mean_fit(seen),
-        [x.taken for x in seen],
-    )
+    of_arms, fitted = _mean_fit(propensity.repeats), _mean_fit(seen)
+    unclipped = [each.taken for each in seen]
     if propensity.models:
         unclipped = _balanced(on_covariates, propensity, outcome, chances, arms)
         chances = [_floored(data, each, settings.clip) for each in unclipped]
-    if settings.clip is not None:
-        raised = data.observed & (np.min([fitted.taken, *unclipped], axis=0) < settings.clip)
-        counts = f"{raised.sum():,} of {len(data):,}"
-        notes.append(f"Clipped {counts} logging probabilities up to {settings.clip:g}.")
-    errors, importance = None, outcome.regression.importance
-    is_fitted = isinstance(data, DiscreteData) and not data.has_known_weights
-    if doubly_robust and is_fitted and importance is not None:
-        # Only what both fits depend on can confound, so those inputs come first.
-        importance = importance * (propensity.importance + 0.01)
-        errors = local_errors(on_predictors, outcome.predictions[0].mean, arms, importance)
     return Nuisances(
         data=data,
         repeats=tuple(
@@ -105,14 +93,18 @@ def fit_nuisances(
         propensities=replace(of_arms, taken=_floored(data, of_arms.taken, settings.clip)),
         fitted=replace(fitted, taken=_floored(data, fitted.taken, settings.clip)),
         arms=arms,
+        parameters=(propensity.parameters, outcome.regression.parameters),
         source=propensity.source,
         is_balanced=bool(propensity.models),
         learners={name: found for name, found in learners.items() if found},
         learning_curve=outcome.regression.learning_curve,
-        local_errors=errors,
+        local_errors=_local_errors(on_predictors, propensity, outcome, arms)
+        if doubly_robust
+        else None,
         misfit=None if propensity.models else find_misfit(on_covariates, of_arms, arms),
         notes=(
             *notes,
+            *_clip_notes(data, [fitted.taken, *unclipped], settings.clip),
             *_group_notes(data, on_covariates.clustered),
             *model_notes(data, replace(settings, outcome_model=model)),
         ),
@@ -160,6 +152,23 @@ def _balanced(
             taken[inside] = balance_arm(data, int(arm), taken[inside], [columns, mean / noise])
     regressions.tick()
     return balanced
+
+
+def _local_errors(
+    regressions: Regressions, propensity: PropensityFit, outcome: OutcomeFit, arms: np.ndarray
+) -> LocalErrors | None:
+    data, importance = regressions.data, outcome.regression.importance
+    if importance is None or data.has_known_weights or not isinstance(data, DiscreteData):
+        return None
+    # Only what both fits depend on can confound, so those inputs come first.
+    importance = importance * (propensity.importance + 0.01)
+    return local_errors(regressions, outcome.predictions[0].mean, arms, importance)
+
+
+def _clip_notes(data: Data, unclipped: list[np.ndarray], floor: float | None) -> Iterator[str]:
+    if floor is not None:
+        raised = np.sum(data.observed & (np.min(unclipped, axis=0) < floor))
+        yield f"Clipped {raised:,} of {len(data):,} logging probabilities up to {floor:g}."
 
 
 def _group_notes(data: Data, clustered: Data) -> Iterator[str]:

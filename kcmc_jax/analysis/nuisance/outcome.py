@@ -49,6 +49,7 @@ class Regression:
     means: list[np.ndarray]
     learners: tuple[Learner, ...] = ()
     model: Ridge | None = None  # the default learner's terms
+    parameters: float = 0.0  # their effective number
     importance: np.ndarray | None = None  # of each of its inputs
     learning_curve: float = 1.0  # the held-out loss from half the rows, over the usual one
 
@@ -116,6 +117,7 @@ def _regress(
         means=means,
         learners=fit.learners,
         model=fit.model,
+        parameters=fit.parameters,
         importance=fit.importance,
         learning_curve=slope,
     )

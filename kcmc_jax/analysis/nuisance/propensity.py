@@ -1,6 +1,7 @@
 """The logging policy: the propensity of each arm or the density of a dose, as given or fitted."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import log_expit, softmax
@@ -35,6 +36,7 @@ class PropensityFit:
     source: str
     learners: tuple[Learner, ...] = ()
     models: tuple[Ridge, ...] = ()  # the default learner's terms for each arm, if it was used
+    parameters: float = 0.0  # their effective number, for one arm
     importance: np.ndarray | float = 1.0  # of each of its inputs
 
 
@@ -47,30 +49,33 @@ def fit_propensities(regressions: Regressions, flexible: bool, used: np.ndarray)
         return PropensityFit(repeats=[given] * len(splits), source="given")
     if not isinstance(data, DiscreteData):
         return fit_density(data, splits[0])
-    learners: tuple[Learner, ...] = ()
-    models: tuple[Ridge, ...] = ()
-    importance: np.ndarray | float = 1.0
     if data.covariates.shape[1] == 0:
-        chances, source = [linear_logit(data)] * len(splits), "the arms' shares"
-    elif data.propensity_model is not None:
+        return _of_arms(data, [linear_logit(data)] * len(splits), "the arms' shares")
+    if (model := data.propensity_model) is not None:
         chances = [user_models.predict_propensity(data, folds, used) for folds in splits]
-        name = str(describe_source(data.propensity_model))
-        source = user_models.describe_fit(data.propensity_model)
-        learners = (Learner(name, _log_loss(data, chances), 1.0),)
-    elif flexible:
-        fits = [_fit_arm(regressions, arm) for arm in modelled_arms(data)]
-        chances = [
-            from_log_odds(data, [fit.predictors[k] for fit in fits]) for k in range(len(splits))
-        ]
-        source, learners = "a stack of learners, out of fold, then balanced", _averaged(fits)
-        importance = np.mean([fit.importance for fit in fits], axis=0)
-        models = tuple(fit.model for fit in fits) * (2 if len(fits) == 1 else 1)
-    else:
-        chances, source = [linear_logit(data)] * len(splits), "logistic, in sample, unpenalised"
-    repeats = [Propensities(taken=data.at_action(x), by_arm=x) for x in chances]
-    return PropensityFit(
-        repeats=repeats, source=source, learners=learners, models=models, importance=importance
+        learner = Learner(str(describe_source(model)), _log_loss(data, chances), 1.0)
+        return _of_arms(data, chances, user_models.describe_fit(model), learners=(learner,))
+    if not flexible:
+        return _of_arms(
+            data, [linear_logit(data)] * len(splits), "logistic, in sample, unpenalised"
+        )
+    fits = [_fit_arm(regressions, arm) for arm in modelled_arms(data)]
+    return _of_arms(
+        data,
+        [from_log_odds(data, [fit.predictors[k] for fit in fits]) for k in range(len(splits))],
+        "a stack of learners, out of fold, then balanced",
+        learners=_averaged(fits),
+        models=tuple(fit.model for fit in fits) * (2 if len(fits) == 1 else 1),
+        parameters=float(np.mean([fit.parameters for fit in fits])),
+        importance=np.mean([fit.importance for fit in fits], axis=0),
     )
+
+
+def _of_arms(
+    data: DiscreteData, chances: list[np.ndarray], source: str, **record: Any
+) -> PropensityFit:
+    repeats = [Propensities(taken=data.at_action(x), by_arm=x) for x in chances]
+    return PropensityFit(repeats=repeats, source=source, **record)
 
 
 def modelled_arms(data: Data) -> list[int]:

@@ -1,9 +1,10 @@
-"""The default propensity refitted without some covariates, to benchmark their strength."""
+"""The default fits of the propensity and of dropout without some covariates, for benchmarks."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import expit
 
 from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.nuisance.folds import Folds
@@ -11,39 +12,52 @@ from kcmc_jax.analysis.nuisance.groups import numbered_groups
 from kcmc_jax.analysis.nuisance.learner.ridge import fit_coefficients
 from kcmc_jax.analysis.nuisance.learner.selection import select_terms
 from kcmc_jax.analysis.nuisance.learner.stack import subsamples
+from kcmc_jax.analysis.nuisance.learner.task import Task
 from kcmc_jax.analysis.nuisance.propensity import from_log_odds, is_flexible, modelled_arms
 from kcmc_jax.analysis.nuisance.regressions import Regressions
 
+# From a mask of the encoded columns, to an (n, K) fit on those alone.
+Refit = Callable[[np.ndarray], np.ndarray]
 
-def flexible_refit(data: Data, folds: Folds) -> Callable[[np.ndarray], np.ndarray]:
-    """Return the map from a mask of encoded columns to the (n, K) propensities on those alone.
 
-    The fits are in sample, with the same terms and penalties and no trees, so that two of them
-    differ by the hidden columns and not by the noise of a new selection. A hidden column is held
-    at its median, which leaves the rest of every term that it was part of.
-    """
+def flexible_refit(data: Data, folds: Folds) -> Refit:
+    """Refits of the default propensity."""
     regressions = Regressions(data, data.covariates, [folds])
-    fits = []
-    for arm in modelled_arms(data):
-        task = regressions.task(data.action == arm, binary=True)
-        selection_rows, rows = subsamples(task, folds.seed)
-        fit = select_terms(task.take(selection_rows), regressions.inputs, is_flexible(data, arm))[1]
-        fits.append((task, fit.model, rows))
+    refits = [
+        _refit(
+            regressions, regressions.task(data.action == arm, binary=True), is_flexible(data, arm)
+        )
+        for arm in modelled_arms(data)
+    ]
+    return lambda kept: from_log_odds(data, [refit(kept) for refit in refits])
+
+
+def response_refit(data: Data, folds: Folds) -> Refit:
+    """Refits of the chance that the outcome is observed under each arm."""
+    regressions = Regressions(data, data.covariates, [folds])
+    task = regressions.task(data.observed, binary=True, by_arm=True)
+    refit = _refit(regressions, task, flexible=True)
+    return lambda kept: regressions.by_arm(task, expit(refit(kept)))
+
+
+def _refit(regressions: Regressions, task: Task, flexible: bool) -> Refit:
+    """The fits are in sample, with the same terms and penalties and no trees.
+
+    So two of them differ by the hidden columns, and not by the noise of a new selection. A hidden
+    column is held at its median, which leaves the rest of every term that it was part of.
+    """
+    data, columns = regressions.data, regressions.columns
+    selection_rows, rows = subsamples(task, regressions.splits[0].seed)
+    model = select_terms(task.take(selection_rows), regressions.inputs, flexible)[1].model
     # The column of the data that each column of the regressions comes from.
     numbered = [np.full(len(np.unique(data.covariates[:, j])), j) for j in numbered_groups(data)]
     sources = np.concatenate([np.arange(data.covariates.shape[1]), *numbered])
-    medians = np.median(regressions.columns, axis=0)
+    medians = np.median(columns, axis=0)
 
     def refit(kept: np.ndarray) -> np.ndarray:
-        values, log_odds = (
-            regressions.inputs(np.where(kept[sources], regressions.columns, medians)),
-            [],
-        )
-        for task, model, rows in fits:
-            task = replace(task, inputs=values)
-            training = task.take(rows)
-            beta = fit_coefficients(training, model.design(training), model.penalty(training))
-            log_odds.append(model.predict(task, beta))
-        return from_log_odds(data, log_odds)
+        hidden = replace(task, inputs=regressions.inputs(np.where(kept[sources], columns, medians)))
+        training = hidden.take(rows)
+        beta = fit_coefficients(training, model.design(training), model.penalty(training))
+        return model.predict(hidden, beta)
 
     return refit

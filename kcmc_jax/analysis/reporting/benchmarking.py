@@ -13,7 +13,7 @@ from kcmc_jax.analysis.data.intake import covariate_positions
 from kcmc_jax.analysis.data.propensity_pairs import read_pair
 from kcmc_jax.analysis.nuisance.fit import Nuisances
 from kcmc_jax.analysis.nuisance.propensity import fit_propensities
-from kcmc_jax.analysis.nuisance.refit import flexible_refit
+from kcmc_jax.analysis.nuisance.refit import Refit, flexible_refit, response_refit
 from kcmc_jax.analysis.nuisance.regressions import Regressions
 from kcmc_jax.analysis.nuisance.user_models import depends_on_layout, is_frozen
 from kcmc_jax.analysis.reporting.display import text_table
@@ -86,21 +86,34 @@ def calibrate(nuisances: Nuisances, odds: bool, progress: bool, groups: Any = No
     data, folds = nuisances.data, nuisances.repeats[0].folds
     owners, rows, strengths = data.encoder.owners, data.subgroup, {}
     hidden = {name: [position] for position, name in enumerate(data.encoder.names)}
-    hidden |= _read_groups(data, {} if groups is None else groups)
+    for name, positions in _read_groups(data, {} if groups is None else groups).items():
+        if hidden.setdefault(name, positions) != positions:
+            raise ValueError(f"groups: {name!r} is a covariate's name. Give the group another.")
     with progress_bar("calibrate", len(hidden), progress) as bar:
         refit = flexible_refit(data, folds) if nuisances.is_balanced else partial(_refit, nuisances)
+        if data.has_dropout and len(owners):
+            refit = partial(_with_response, refit, response_refit(data, folds))
         full = refit(np.ones(len(owners), bool))
         for name, positions in hidden.items():
             reduced = refit(~np.isin(owners, positions))
             strengths[name] = _strength(full[rows], reduced[rows], data.weight[rows], odds)
             bar.update()
     note = f"Gamma is the largest {'odds' if odds else 'likelihood'} ratio between "
-    note += "the logging policy fitted with and without the covariate."
+    what = (
+        "the chances of taking an arm and being observed,"
+        if data.has_dropout
+        else "the logging policy"
+    )
+    note += f"{what} fitted with and without the covariate."
     if data.logging_prob is not None or is_frozen(data.propensity_model):
         kind = "logistic" if isinstance(data, DiscreteData) else "normal"
         given = "given probabilities" if data.propensity_model is None else "fitted model"
         note += f" The {given} cannot be refitted, so both fits are {kind}."
     return Calibration(dict(sorted(strengths.items(), key=lambda item: -item[1].gamma)), note)
+
+
+def _with_response(arms: Refit, response: Refit, kept: np.ndarray) -> np.ndarray:
+    return arms(kept) * response(kept)
 
 
 def _read_groups(data: Data, groups: Any) -> dict[Label, list[int]]:

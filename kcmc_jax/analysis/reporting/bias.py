@@ -1,5 +1,6 @@
 """Warnings that the nuisance fits may have left the estimate biased by observed confounding."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,6 +21,9 @@ _LEAST_LOCAL_SIGNIFICANCE = 3.0
 _MOST_SCORE_COLUMNS = 400
 # A loss that rises this much on half the rows is at least a quarter the error of the fit itself.
 _STEEP_LEARNING_CURVE = 1.15
+# With k and m parameters the bias is of the order of √(k·m/n) standard errors. In simulations it is
+# about one standard error where k·m/n is this.
+_MOST_COMPLEXITY = 4.0
 
 
 def bias_warnings(curve: Curve) -> Iterator[str]:
@@ -86,6 +90,16 @@ def _weak_fits(curve: Curve) -> Iterator[str]:
         cause = (
             f"both miss the same pattern, which accounts for at least {shift:.2g} of the estimate"
         )
+        if (errors := curve.nuisances.local_errors) and errors.codes is not None:
+            cause += (
+                f" and goes by the exact value of {errors.codes!r}, so pass that as a category, or "
+                "add what it stands for, such as a date's weekday"
+            )
+    elif math.prod(parameters := curve.nuisances.parameters) > _MOST_COMPLEXITY * len(curve.data):
+        cause = (
+            f"they have {parameters[0]:.0f} and {parameters[1]:.0f} effective parameters, which is "
+            f"too many for {len(curve.data):,} rows, as happens with many small categories"
+        )
     else:
         return
     yield (
@@ -100,7 +114,7 @@ def second_order_bias(curve: Curve) -> tuple[float, float]:
     data, errors = with_repeats_clustered(curve.data), curve.nuisances.local_errors
     if errors is None:
         return 0.0, 0.0
-    terms = augmentation(data, curve.first.logging_prob, curve.linearized() * errors)
+    terms = augmentation(data, curve.first.logging_prob, curve.linearized() * errors.values)
     return -data.outcome_unit[1] * data.mean(terms), data.outcome_unit[1] * data.standard_error(
         terms
     )
@@ -114,6 +128,8 @@ def prognostic_imbalance(curve: Curve) -> tuple[float, float]:
     predicted = np.mean([repeat.predictions.mean for repeat in nuisances.repeats], axis=0)
     taken, chances = nuisances.fitted.taken, nuisances.fitted.by_arm
     by_arm, worth = curve.linearized(), np.zeros(predicted.shape)
+    size = np.abs(by_arm).max() or 1.0
+    by_arm, unit = by_arm / size, size * data.outcome_unit[1]
     for part in (np.maximum(by_arm, 0), np.minimum(by_arm, 0)):
         if part.any():  # centred, as weights that are scaled to their total would have it
             worth += part * (
@@ -127,7 +143,7 @@ def prognostic_imbalance(curve: Curve) -> tuple[float, float]:
         # The rare rows of large weight may not have been drawn, but their variance is known.
         variance = (worth**2 / np.maximum(chances, 1 / len(data))).sum(1) - worth.sum(1) ** 2
         error = max(error, np.sqrt(max(data.weight**2 @ variance, 0)) / len(data))
-    return data.outcome_unit[1] * data.mean(terms), data.outcome_unit[1] * error
+    return unit * data.mean(terms), unit * error
 
 
 def _explained_by_logit(data: DiscreteData, chances: np.ndarray, terms: np.ndarray) -> np.ndarray:

@@ -1,14 +1,13 @@
 """Bounds as functions of the covariates, for the rows in use and for new ones."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from kcmc_jax.analysis.data.intake import covariate_positions
-from kcmc_jax.analysis.estimation.conditional import ConditionalFit
+from kcmc_jax.analysis.estimation.conditional import FEWEST_UNITS, ConditionalFit
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.reporting.plots.heterogeneity import plot_along, plot_forest
 from kcmc_jax.analysis.reporting.plots.style import symbol
@@ -17,6 +16,7 @@ from kcmc_jax.support.checks import SIDES
 from kcmc_jax.support.warning import AnalysisWarning
 from kcmc_jax.tables.encoder import Encoder
 from kcmc_jax.tables.labels import Label
+from kcmc_jax.tables.notation import number_label
 from kcmc_jax.tables.table import Table
 
 if TYPE_CHECKING:
@@ -40,6 +40,8 @@ class ConditionalBounds:
             there are any, and otherwise by the bounds, which leave out sampling noise.
         outside: (n,) whether a covariate lies beyond its range in the data. Such a row's bounds
             are extrapolated, and it is "undecided".
+        sparse: (n,) whether under 10 independent rows or clusters like it took an action that is
+            needed. Its bounds then rest on the outcome model, and it is "undecided" too.
     """
 
     lower: np.ndarray
@@ -48,6 +50,7 @@ class ConditionalBounds:
     upper_ci: np.ndarray | None
     finding: np.ndarray | None
     outside: np.ndarray
+    sparse: np.ndarray
 
     def to_pandas(self) -> Any:
         """Return the fields that are not None, with one row for each."""
@@ -68,16 +71,15 @@ class Conditional:
     on: list[Label]
     level: float | None
     _encoder: Encoder
-    _x: np.ndarray  # the encoded covariates of the rows that it was fitted to
     _fit: ConditionalFit
-    _interval_ends: list[Callable[[np.ndarray], np.ndarray]]
+    _confidence: float
     _limits: tuple[float, float]
     _wording: Wording
     _estimand: str
 
     def predict(self, table: Any = None) -> ConditionalBounds:
         """Return the bounds for each row of a table, by default those that the report is for."""
-        x = self._x if table is None else self._encoder.transform(Table(table))
+        x = self._fit.x if table is None else self._encoder.transform(Table(table))
         if (far := self._beyond(x) > _NEAR).any():
             warnings.warn(
                 f"{far.sum():,} of {len(x):,} rows lie well outside the range of the data, so "
@@ -96,15 +98,13 @@ class Conditional:
             )
         (covariate,), wording = self._encoder.covariates, self._wording
         title = self._estimand + wording.where(self.level, symbol(wording))
-        x = self._x[self._x[:, -1] <= 0] if covariate.has_gaps else self._x
+        x = self._fit.x[self._fit.x[:, -1] <= 0] if covariate.has_gaps else self._fit.x
         if len(covariate.center) == covariate.has_gaps:
             raise ValueError(f"{covariate.name!r} takes one value where it is not missing.")
         if covariate.categories is not None or len(np.unique(x[:, 0])) == 2:
             x = np.unique(x, axis=0)[:: 1 if covariate.categories is None else -1]
-            numbers = [
-                f"{value:g}"
-                for value in (x[:, 0] * covariate.scale[0] + covariate.center[0]).round(9) + 0.0
-            ]
+            values = (x[:, 0] * covariate.scale[0] + covariate.center[0]).round(9).tolist()
+            numbers = [str(number_label(value, covariate.notation)) for value in values]
             labels = [f"{covariate.name} = {name}" for name in self._categories(x) or numbers]
             return plot_forest(ax, labels, self._ends(x), None, wording, title)
         rug = np.quantile(x[:, 0], np.linspace(_TRIMMED, 1 - _TRIMMED, 100), method="nearest")
@@ -120,14 +120,14 @@ class Conditional:
         names = ", ".join(map(str, self.on[:8])) + ", ..." * (len(self.on) > 8)
         lines = [
             f"{self._estimand}{wording.where(self.level)}, given {names}",
-            f"Over {len(self._x):,} rows the lower bound runs from {found.lower.min():.4g} to "
+            f"Over {len(self._fit.x):,} rows the lower bound runs from {found.lower.min():.4g} to "
             f"{found.lower.max():.4g}, and the upper from {found.upper.min():.4g} to "
             f"{found.upper.max():.4g}.",
         ]
         if found.finding is not None:
             shares = ", ".join(f"{np.mean(found.finding == x):.0%} {x}" for x in _FINDINGS)
             basis = f"{wording.confidence} intervals"
-            basis = basis if self._interval_ends else "bounds, without their sampling noise"
+            basis = basis if len(self.on) == 1 else "bounds, without their sampling noise"
             lines.append(f"By the {basis}: {shares}.")
         return "\n".join(lines)
 
@@ -144,26 +144,33 @@ class Conditional:
 
     def _bounds(self, x: np.ndarray) -> ConditionalBounds:
         low, high = lower, upper = np.clip(self._fit.bounds(x), *self._limits)
-        if self._interval_ends:
-            first, second = np.clip([end(x) for end in self._interval_ends], *self._limits)
+        outside, sparse, has_intervals = (
+            self._beyond(x) > 0,
+            self._fit.in_sparse_category(x),
+            len(self.on) == 1,
+        )
+        if has_intervals:
+            *ends, units = self._fit.smoother.intervals(self._fit.inputs(x), self._confidence)
+            first, second = np.clip(ends, *self._limits)
             low, high = np.minimum(first, lower), np.maximum(second, upper)
-        outside, null, finding = self._beyond(x) > 0, self._wording.null, None
+            sparse |= units < FEWEST_UNITS
+        finding, null, trusted = None, self._wording.null, ~outside & ~sparse
         if null is not None:
-            finding = np.select(
-                [~outside & (low > null), ~outside & (high < null)], _FINDINGS[:2], _FINDINGS[2]
-            )
+            clear = [trusted & (low > null), trusted & (high < null)]
+            finding = np.select(clear, _FINDINGS[:2], _FINDINGS[2])
         return ConditionalBounds(
             lower=lower,
             upper=upper,
-            lower_ci=low if self._interval_ends else None,
-            upper_ci=high if self._interval_ends else None,
+            lower_ci=low if has_intervals else None,
+            upper_ci=high if has_intervals else None,
             finding=finding,
             outside=outside,
+            sparse=sparse,
         )
 
     def _beyond(self, x: np.ndarray) -> np.ndarray:
         """How far each row lies outside the data's range, as a share of that range."""
-        low, high = self._x.min(axis=0), self._x.max(axis=0)
+        low, high = self._fit.x.min(axis=0), self._fit.x.max(axis=0)
         return (np.maximum(low - x, x - high) / np.maximum(high - low, 1e-12)).max(axis=1)
 
 
@@ -185,19 +192,24 @@ def find_conditional(
     if failure := next((x.failure for repeats in scores for x in repeats if x.failure), None):
         message = f"A solve did not converge{curve.where([level])}. {failure}"
         warnings.warn(message, AnalysisWarning, stacklevel=3)
-    lower, upper = np.mean([[x.values for x in side] for side in scores], axis=1)[:, whole.subgroup]
-    fit, sides = ConditionalFit.fit(data, x, lower, upper, seed), ((lower, 1), (upper, -1))
+    means = np.mean([[x.values for x in side] for side in scores], axis=1)[:, whole.subgroup]
+    sides = [rows[whole.subgroup] for rows, _ in curve.first.functional.parts()]
+    fit = ConditionalFit(data=data, x=x, scores=means, sides=sides, seed=seed)
+    if (sparse := fit.in_sparse_category(x)).any():
+        warnings.warn(
+            f"Conditional bounds are not supported on {sparse.sum():,} of {len(x):,} rows: in "
+            f"their category an action that is needed has under {FEWEST_UNITS} independent rows "
+            "or clusters. They are marked `sparse`. Merge such categories, or do not condition "
+            "on them.",
+            AnalysisWarning,
+            stacklevel=3,
+        )
     return Conditional(
         on=encoder.names,
         level=level,
         _encoder=encoder,
-        _x=x,
         _fit=fit,
-        _interval_ends=[
-            fit.interval_end(data, x, *side, curve.confidence)
-            for side in sides
-            if len(positions) == 1
-        ],
+        _confidence=curve.confidence,
         _limits=curve.limits,
         _wording=wording,
         _estimand=estimand,

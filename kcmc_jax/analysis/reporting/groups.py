@@ -1,5 +1,6 @@
 """Results for groups of rows, from the fits of the whole analysis."""
 
+import datetime as dt
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -18,7 +19,9 @@ from kcmc_jax.analysis.reporting.plots.heterogeneity import plot_forest
 from kcmc_jax.analysis.reporting.plots.style import symbol
 from kcmc_jax.analysis.reporting.summary import BY_LEVEL, ByLevel, Summary, Wording
 from kcmc_jax.support.progress import progress_bar
+from kcmc_jax.tables.columns import read_column
 from kcmc_jax.tables.labels import Label, plain_label, refuse_twins
+from kcmc_jax.tables.notation import number_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,7 +87,13 @@ class Groups(Mapping[Label | None, Group]):
     _wording: Wording
 
     def __getitem__(self, label: Any) -> Group:
-        return self._groups[None if label is None else plain_label(label)]
+        key = None if label is None else plain_label(label)
+        if key not in self._groups and isinstance(
+            label, dt.date | dt.time | dt.timedelta | np.datetime64 | np.timedelta64
+        ):
+            column = read_column("the label", np.array([label]))
+            key = number_label(column.values[0], column.notation)
+        return self._groups[key]
 
     def __iter__(self) -> Iterator[Label | None]:
         return iter(self._groups)
@@ -173,7 +182,8 @@ def find_groups(
         for code, label in enumerate(labels)
     }
     if joint:
-        curves = filter(_is_identified, (part.build() for part in parts.values()))
+        built = (part.build() for part in parts.values())
+        curves = (each for each in built if not _why_unknown(each))
         confidence = simultaneous_confidence(
             curve.data, curves, curve.confidence, report.settings["seed"]
         )
@@ -192,17 +202,18 @@ def _summarize(part: _GroupCurve) -> Group:
     levels, size = np.array(curve.levels, float), int(curve.data.subgroup.sum())
     values: dict[str, Any] = {name: np.full(len(levels), np.nan) for name in BY_LEVEL}
     values |= {"estimate": math.nan, "standard_error": math.nan}
-    warnings = [
-        "No logged row takes an action that is needed, so the data say nothing of the result."
-    ]
-    if _is_identified(curve):
+    warnings = [_why_unknown(curve)]
+    if not warnings[0]:
         values, warnings = curve.values(), group_warnings(curve)
     return Group(size=size, levels=levels, warnings=tuple(warnings), _curve=part, **values)
 
 
-def _is_identified(curve: Curve) -> bool:
+def _why_unknown(curve: Curve) -> str:
+    """Why the data say nothing of a group's result, if they do not."""
     has_rows = curve.estimand._population(curve.data).any()
-    return bool(has_rows) and all(functional.is_logged for functional in curve.functionals)
+    if not (has_rows and all(functional.is_logged for functional in curve.functionals)):
+        return "No logged row takes a needed action, so the data say nothing of the result."
+    return curve.estimand._why_undefined(curve.data, curve.functionals)
 
 
 def _read_groups(data: Data, source: Any) -> tuple[str, list[Label | None], np.ndarray]:
@@ -229,6 +240,10 @@ def _read_groups(data: Data, source: Any) -> tuple[str, list[Label | None], np.n
         )
     if column.coded:
         refuse_twins("groups", found, match_case=True)
+    elif column.kind == "date":
+        found = [number_label(float(days), column.notation) for days in found]
+        if len(set(found)) < len(found):
+            raise ValueError("groups has times less than a second apart. Pass an array of bins.")
     codes[data.subgroup & column.missing] = len(found)
     return name, [*found, None][: codes.max() + 1], codes
 

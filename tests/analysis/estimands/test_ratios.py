@@ -139,3 +139,8 @@ def test_ratios_among_three_arms_and_of_doses():
 def test_outcomes_that_have_no_ratio(y, policy, message):
     with pytest.raises(ValueError, match=message):
         quick(DATA | {"y": y}, policy=policy)
+
+
+def test_a_ratio_does_not_depend_on_the_unit():
+    usual, tiny = (quick(RATE | {"y": unit * Y}, policy=kcmc.RiskRatio()) for unit in (1, 1e-200))
+    assert ends(tiny) == pytest.approx(ends(usual))

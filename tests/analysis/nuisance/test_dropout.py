@@ -102,3 +102,20 @@ def test_learning_with_dropout():
         progress=False,
     )
     assert policy.predict({"x1": [-2, 2], "x2": [0, 0]}).tolist() == [0, 1]
+
+
+def test_benchmarks_count_a_covariates_effect_on_dropout():
+    z, draw = np.random.default_rng(1).normal(size=2000), np.random.default_rng(2).random(2000)
+    stays = 1 / (1 + np.exp(z - 1))
+    table = TABLE | {"z": z, "y": np.where(draw < stays, TABLE["y"] + z, np.nan)}
+    found = unwarned(
+        run, table, ["x1", "x2", "z"], keep_missing=True, model=kcmc.Tan(1)
+    ).calibrate()
+    e = questions.propensity([TABLE["x1"], TABLE["x2"]])
+    ratios = [
+        (p * stays / (1 - p * stays)) / (p * stays.mean() / (1 - p * stays.mean()))
+        for p in (e, 1 - e)
+    ]
+    truth = np.quantile(np.exp(np.abs(np.log(ratios)).max(axis=0)), 0.9)
+    assert found["z"].quantiles[0.9] == pytest.approx(truth, rel=0.2)
+    assert "being observed" in str(found)

@@ -1,5 +1,7 @@
 """Conditional bounds against the closed form of the B-Learner's design."""
 
+import pickle
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -7,7 +9,7 @@ from matplotlib.figure import Figure
 import kcmc_jax as kcmc
 from tests.analysis.designs import DESIGNS
 from tests.analysis.questions import b_learner_bounds
-from tests.analysis.tables import N, quick, run, three_arms, two_arms
+from tests.analysis.tables import N, quick, run, three_arms, two_arms, unwarned
 
 DATA = two_arms()
 X1 = np.linspace(-1.9, 1.9, 101)
@@ -41,6 +43,7 @@ def test_pointwise_intervals(report):
         "upper_ci",
         "finding",
         "outside",
+        "sparse",
     ]
 
 
@@ -99,3 +102,26 @@ def test_a_policys_value_among_three_arms_in_a_subgroup():
 def test_refusals(options, on, message):
     with pytest.raises(ValueError, match=message):
         quick(DATA, **{"estimator": "augmented", "model": kcmc.Tan(1)} | options).conditional(on)
+
+
+@pytest.mark.parametrize("on", [["site"], ["site", "x1"]])
+@pytest.mark.parametrize("lack", ["one cluster", "never treated", "no outcome"])
+def test_a_category_without_evidence_is_undecided(on, lack):
+    rare = np.arange(N) < 40
+    table = DATA | {"site": np.where(rare, "rare", "usual"), "y": DATA["y"] + 3 * DATA["t"]}
+    table["t"] = np.where(rare & (lack == "never treated"), 0, DATA["t"])
+    table["y"] = np.where(rare & (lack == "no outcome"), np.nan, table["y"])
+    cluster = np.where(rare & (lack == "one cluster"), 0, np.arange(N))
+    options = {"cluster": cluster, "keep_missing": True, "model": kcmc.Tan(1)}
+    report = unwarned(run, table, ["x1", "x2", "site"], **options)
+    with pytest.warns(kcmc.AnalysisWarning, match="not supported on 40 of 600 rows"):
+        found = report.conditional(on).predict({"site": ["rare", "usual"], "x1": [0, 0]})
+    assert found.finding.tolist() == ["undecided", "helped"]
+    assert found.sparse.tolist() == [True, False]
+    assert found.lower_ci is None or found.lower_ci[0] < -10
+
+
+def test_it_survives_a_pickle(report):
+    conditional = report.conditional("x1")
+    expected = conditional.predict(NEW).to_pandas()
+    assert pickle.loads(pickle.dumps(conditional)).predict(NEW).to_pandas().equals(expected)

@@ -9,7 +9,7 @@ from scipy.stats import norm
 import kcmc_jax as kcmc
 from kcmc_jax.inference.intervals import joint_confidence
 from tests.analysis import questions
-from tests.analysis.tables import N, assert_same, ends, quick, run, three_arms, two_arms
+from tests.analysis.tables import N, assert_same, ends, quick, run, three_arms, two_arms, unwarned
 
 DATA = two_arms()
 SITE = np.where(DATA["x2"] > 0, "north", "$outh$")
@@ -141,3 +141,29 @@ def test_groups_among_three_arms():
 def test_bad_groups(report, groups, message):
     with pytest.raises(ValueError, match=message):
         report.by(groups)
+
+
+def test_dates_and_durations_are_labels():
+    day = np.where(DATA["x2"] > 0, "2021-04-01", "2020-01-01").astype("datetime64[D]")
+    report = quick(DATA | {"day": day}, ["x1", "x2", "day"])
+    groups = report.by("day")
+    assert list(groups) == ["2020-01-01", "2021-04-01"]
+    assert (
+        groups[pd.Timestamp("2021-04-01")]
+        is groups[day[DATA["x2"].argmax()]]
+        is groups["2021-04-01"]
+    )
+    hours = report.by(pd.to_timedelta(1 + (DATA["x2"] > 0), unit="h").to_numpy())
+    assert hours[pd.Timedelta(hours=2)].size == hours["2:00:00"].size == groups["2021-04-01"].size
+
+
+def test_groups_whose_ratio_is_undefined_or_has_no_limit():
+    rates = DATA | {"y": (DATA["y"] > 2.5) & (DATA["x2"] > -0.5)}
+    report = unwarned(quick, rates, policy=kcmc.RiskRatio(), model=kcmc.Box(0, 50), features=())
+    groups = unwarned(report.by, DATA["x2"] > -0.5)
+    assert np.isnan(groups[False].estimate)
+    assert "is 0 on every row" in groups[False].warnings[0]
+    arrows = [
+        line for line in groups.plot(Figure().add_subplot()).lines if line.get_marker() == ">"
+    ]
+    assert (groups[True].upper[0], arrows[0].get_ydata().tolist()) == (np.inf, [1])

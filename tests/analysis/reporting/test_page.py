@@ -86,5 +86,7 @@ def test_related_covariates_look_weak_alone_and_strong_together(analysis):
     assert "both" not in report.calibrate()
     with pytest.raises(ValueError, match=r"groups\['both'\]: 'x9' is not among the covariates"):
         report.calibrate(groups={"both": ["x1", "x9"]})
+    with pytest.raises(ValueError, match="'x1' is a covariate's name"):
+        report.calibrate(groups={"x1": ["x1", "twin"]})
     with pytest.raises(TypeError, match="groups must map names to covariates"):
         report.calibrate(groups=["x1"])

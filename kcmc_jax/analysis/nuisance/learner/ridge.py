@@ -74,6 +74,11 @@ class Posterior:
     slope: np.ndarray  # as `Task.derivatives` gives them, over the dispersion
     curvature: np.ndarray
 
+    def parameters(self, task: Task) -> float:
+        """The effective number of parameters."""
+        prior = self.model.variances[self.model.owners(task)]
+        return float(np.sum(1 - np.diag(self.covariance) / prior))
+
 
 def expand(term: Term, block: np.ndarray, task: Task) -> np.ndarray:
     """A term's columns of the design."""

@@ -50,6 +50,7 @@ class CrossFit:
     predictors: list[np.ndarray]
     learners: tuple[Learner, ...]
     model: Ridge
+    parameters: float  # the effective number of the ridge fit's
     importance: np.ndarray  # for each input, the share of the fit that depends on it
     refit: Callable[[Folds], np.ndarray]  # the predictor on another split
 
@@ -90,6 +91,7 @@ def cross_fit(
         predictors=list(predictors),
         learners=tuple(Learner(name, *values.tolist()) for name, values in means.items()),
         model=selected.model,
+        parameters=selected.parameters(task),
         importance=_importance(
             task.take(selection_rows[:: -(-len(selection_rows) // 500)]), inputs, selected
         ),

@@ -32,6 +32,12 @@ def plot_forest(
     low, lower, upper, high = np.clip(ends, *set_value_scale(ax, "x", wording, ends))
     ax.hlines(rows, low, high, color=BLUE, linewidth=1.5, label=f"{wording.confidence} interval")
     ax.hlines(rows, lower, upper, color=BLUE, alpha=0.45, linewidth=9, label="bounds")
+    if wording.scale == "log":  # an end of 0 or infinity, or far out, runs off the axis
+        left, right = ax.get_xlim()
+        for edge, cut, arrow in (left, low < left, "<"), (right, high > right, ">"):
+            ax.plot(
+                np.full(cut.sum(), edge), rows[cut], arrow, color=BLUE, markersize=10, clip_on=False
+            )
     if estimates is not None:
         ax.plot(
             estimates, rows, "o", color=BLUE, markerfacecolor="white", label="no hidden confounding"
