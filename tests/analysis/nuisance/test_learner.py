@@ -145,3 +145,15 @@ def test_the_report_names_the_learners_with_their_losses():
     assert f"ridge with selected terms ({selected.loss:.4g})" in str(report)
     assert report.to_dict()["learners"]["propensity"][1] == vars(selected)
     assert report.calibrate()["x1"].gamma > 10 * report.calibrate()["x2"].gamma
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_linear_fit_does_not_leak_in_as_one_variable(seed):
+    """Its 80 slopes saw every row, so steps along it would seem to beat the true, linear, model."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(80, 4000))
+    t = (rng.random(4000) < expit(x.sum(axis=0) / 12)).astype(int)
+    table = {f"x{j}": column for j, column in enumerate(x)}
+    regressions = regressions_of(table | {"y": t, "t": t}, list(table))
+    linear, *others = regressions.fit(regressions.task(t, binary=True), boost=False).learners
+    assert all(each.loss > linear.loss - 0.003 for each in others)

@@ -26,6 +26,8 @@ INDEX = "index"  # the key of the linear fit, as a variable
 _PAIRED, _TESTED, _TESTED_PAIRS = 40, 8, 4
 # The linear fit serves as a variable only if it has this many rows a column, or it would overfit.
 _ROWS_PER_INDEX_COLUMN = 50
+# Steps along it can stand in for the line itself, whose slopes would then escape cross-fitting.
+_MOST_STEPPED_INDEX = 16
 # A sigmoid has this many inputs, and starts this steep. Each parameter counts as this many tries.
 _TILTED, _SHARPNESS, _TRIES_A_PARAMETER = 5, 3.0, 4
 _TESTED_RULES, _DEEPEST_RULE = 8, 4
@@ -74,7 +76,8 @@ class CandidateSearch:
         yield from self._pairs(pool, fit)
         if self.index is not None:
             yield Candidate(self._term("curve", self.index.spline, self.index), 2)
-            yield from self._steps(self.index, fit, 2)
+            if count <= _MOST_STEPPED_INDEX:
+                yield from self._steps(self.index, fit, 2)
         yield from self._broad_terms(fit)
         yield from self._sigmoids([x for x in graded if isinstance(x.key, int)][:_TILTED], fit)
 
