@@ -13,7 +13,7 @@ from jaxtyping import Array
 from kcmc_jax.inference.bandwidth import FEW_VALUES, has_few_values
 from kcmc_jax.inference.clusters import Clusters, read_clusters
 from kcmc_jax.inference.guards import check_types, require_converged
-from kcmc_jax.inference.intervals import degrees_of_freedom, standard_error
+from kcmc_jax.inference.intervals import degrees_of_freedom, skewness_of_mean, standard_error
 from kcmc_jax.inference.result import Inference
 from kcmc_jax.inference.sandwich import ROWS_PER_COLUMN, sandwich
 from kcmc_jax.inference.sides import read_side, with_sign
@@ -44,8 +44,12 @@ def infer(
         model: the model that it was solved under.
         solution: its lower or upper bound.
         cluster: (n,) labels; rows with one label may depend on each other.
-        small_sample: correct V and J for the fit's pull toward its own rows, and use Student's t.
-            False gives the paper's formulas, which understate the optimism.
+        small_sample: correct V and J for the fit's pull toward its own rows, and the interval
+            for a noisy standard error and skewed scores. False gives the paper's formulas, which
+            understate the optimism.
+
+    Returns:
+        An `Inference`, with one entry a level in each field on a sweep.
 
     Example:
         >>> from kcmc_jax import Tan, lower_bound
@@ -100,11 +104,13 @@ def _compiled(
         loss = jnp.where(problem.mass > 0, dual_loss(solution.theta, problem, model), 0)
         matrices = sandwich(problem, model, solution, cluster, small_sample)
         freedom = degrees_of_freedom(loss, problem.mass, cluster)
+        skewness = skewness_of_mean(-sign * loss, problem.mass, cluster)
         unbiased = small_sample and cluster is not None
         estimates = {
             "value": solution.value,
             "standard_error": standard_error(loss, problem.mass, cluster, unbiased=unbiased),
             "degrees_of_freedom": freedom if small_sample else jnp.full_like(freedom, jnp.inf),
+            "skewness": skewness if small_sample else jnp.zeros_like(skewness),
             "optimism": matrices.optimism,
             "hessian": matrices.hessian,
             "score_covariance": matrices.score_covariance,

@@ -1,4 +1,4 @@
-"""Standard errors, degrees of freedom, intervals and p-values, for the mean of scores.
+"""Standard errors, degrees of freedom, skewness, intervals and p-values, for the mean of scores.
 
 Each function computes in the library of its arguments: JAX in the core, NumPy in an analysis.
 `scores` and `mass` have one entry a row, `mass` sums to 1, and `cluster` numbers the independent
@@ -39,14 +39,30 @@ def degrees_of_freedom(scores: Any, mass: Any, cluster: Any) -> Any:
     return 2 / xp.maximum(variance, 2 / (units - 1))
 
 
+def skewness_of_mean(scores: Any, mass: Any, cluster: Any) -> Any:
+    """Return the skewness of the mean score, which for equal rows is that of the scores over √n.
+
+    It lies in [−1, 1], and is 0 if the scores are all the same.
+    """
+    xp, deviations = namespace(scores), _deviations(scores, mass, cluster)
+    size = _norm(deviations)
+    return xp.sum((deviations / xp.where(size > 0, size, 1)) ** 3)
+
+
 def effective_size(weights: np.ndarray) -> float:
     """Return Kish's effective sample size."""
     relative = weights / weights.max()
     return float(relative.sum() ** 2 / (relative @ relative))
 
 
-def interval(center: Any, error: Any, confidence: Any, freedom: Any = np.inf) -> tuple[Any, Any]:
-    """Return the two-sided interval by Student's t, which with infinite `freedom` is the normal."""
+def interval(
+    center: Any, error: Any, confidence: Any, freedom: Any = np.inf, skewness: Any = 0.0
+) -> tuple[Any, Any]:
+    """Return the two-sided interval by Student's t, which with infinite `freedom` is the normal.
+
+    Given the `skewness_of_mean`, it reaches further on the side of the scores' long tail, so that
+    both ends miss equally often (Hall, 1992).
+    """
     tail = (1 - confidence) / 2
     if namespace(error) is np:
         quantile = -stdtrit(np.minimum(freedom, _NORMAL_FREEDOM), tail)
@@ -54,7 +70,8 @@ def interval(center: Any, error: Any, confidence: Any, freedom: Any = np.inf) ->
         freedom, factor = _wallace(jnp.asarray(freedom, error.dtype))
         z = ndtri(jnp.asarray(tail, error.dtype))
         quantile = jnp.sqrt(freedom * jnp.expm1((z / factor) ** 2 / freedom))
-    return center - quantile * error, center + quantile * error
+    above, below = (_skewed_quantile(end, skewness) for end in (quantile, -quantile))
+    return center - above * error, center - below * error
 
 
 def joint_confidence(
@@ -81,11 +98,27 @@ def joint_confidence(
     return max(math.erf(np.quantile(worst, confidence) / math.sqrt(2)), confidence)
 
 
-def p_value(distance: Any, error: Any, freedom: Any) -> Any:
-    """Return the two-sided p-value, in JAX, of an estimate at this distance from the null."""
-    t = jnp.where(distance == 0, 0, distance / error)
+def p_value(distance: Any, error: Any, freedom: Any, skewness: Any = 0.0) -> Any:
+    """Return the two-sided p-value, in JAX, of an estimate that exceeds the null by `distance`.
+
+    It is 1 less the confidence at which `interval` just reaches the null.
+    """
+    t = _remove_skewness(jnp.where(distance == 0, 0, distance / error), skewness)
     freedom, factor = _wallace(freedom)
     return 2 * ndtr(-factor * jnp.sqrt(freedom * jnp.log1p(t**2 / freedom)))
+
+
+def _remove_skewness(t: Any, g: Any) -> Any:
+    """Return Hall's increasing cubic of the t statistic, which is symmetric to second order."""
+    bend = jnp.where(g == 0, 0, g * t)
+    return t * (1 + bend * (1 / 3 + bend / 27)) + g / 6
+
+
+def _skewed_quantile(u: Any, g: Any) -> Any:
+    """Invert `_remove_skewness`: (∛(1 + g·(u − g/6)) − 1)·3/g, in a form that holds at g = 0."""
+    shifted = u - g / 6
+    root = namespace(shifted).cbrt(1 + g * shifted)
+    return shifted * (3 / (1 + root + root**2))
 
 
 def _wallace(freedom: Any) -> tuple[Any, Any]:

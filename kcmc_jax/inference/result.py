@@ -23,6 +23,8 @@ class Inference(eqx.Module):
         standard_error: its standard error, sd(ℓ)/√n for independent rows of equal weight.
         degrees_of_freedom: Satterthwaite's, for the standard error. They are few when the
             clusters are few or a few rows dominate, and infinite with `small_sample=False`.
+        skewness: that of the bound's sampling distribution, skew(scores)/√n for independent rows of
+            equal weight. It is 0 with `small_sample=False`.
         optimism: tr(V⁻¹J)/2n, the amount by which the bound is too tight on average.
         hessian: V, the Hessian of the mean loss.
         score_covariance: J, the mean outer product of the rows' gradients.
@@ -38,6 +40,7 @@ class Inference(eqx.Module):
     value: Float[Array, ""]
     standard_error: Float[Array, ""]
     degrees_of_freedom: Float[Array, ""]
+    skewness: Float[Array, ""]
     optimism: Float[Array, ""]
     hessian: Float[Array, "P P"]
     score_covariance: Float[Array, "P P"]
@@ -55,14 +58,31 @@ class Inference(eqx.Module):
     def interval(
         self, confidence: ArrayLike = 0.95, corrected: bool = True
     ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        """Return the two-sided t interval for this one bound, around `gic` or else `value`."""
+        """Return the two-sided interval for this one bound.
+
+        It is Student's, corrected for `skewness` by Hall's (1992) transformation.
+
+        Args:
+            confidence: the chance that it covers the bound. Each end misses half of the rest.
+            corrected: start from `gic`, or else from `value`.
+
+        Returns:
+            The lower and the upper end.
+        """
         center, confidence = self._center(corrected), read_confidence(confidence, single=False)
-        return intervals.interval(center, self.standard_error, confidence, self.degrees_of_freedom)
+        return intervals.interval(
+            center, self.standard_error, confidence, self.degrees_of_freedom, self.skewness
+        )
 
     def p_value(self, null: ArrayLike, corrected: bool = True) -> Float[Array, ""]:
-        """Return the two-sided p-value for the hypothesis that this bound equals `null`."""
+        """Return the two-sided p-value for the hypothesis that this bound equals `null`.
+
+        It is 0.05 at the ends of the 95% `interval` with the same `corrected`.
+        """
         distance = self._center(corrected) - jnp.asarray(null)
-        return intervals.p_value(distance, self.standard_error, self.degrees_of_freedom)
+        return intervals.p_value(
+            distance, self.standard_error, self.degrees_of_freedom, self.skewness
+        )
 
     def _center(self, corrected: bool) -> Float[Array, ""]:
         return self.gic if corrected else self.value

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.stats import kurtosis, norm, t
+from scipy.stats import kurtosis, norm, skew, t
 
 import kcmc_jax as kcmc
 from tests.inference.cases import SMALL, approx, rows_of, small_problem, solve_and_infer
@@ -38,6 +38,7 @@ def test_fields_obey_their_definitions(model, bound, sign):
     assert result.standard_error == approx(np.std(loss) / np.sqrt(SMALL))
 
     assert result.degrees_of_freedom == approx(min(2 * SMALL / (kurtosis(loss) + 2), SMALL - 1))
+    assert result.skewness == approx(skew(-sign * loss) / np.sqrt(SMALL))
 
     assert len(result.hessian) == 4 + (model.divergence is not None)
     inverse, scores = np.linalg.pinv(result.hessian), result.score_covariance
@@ -48,9 +49,9 @@ def test_fields_obey_their_definitions(model, bound, sign):
 
     for corrected, center in [(True, result.gic), (False, solution.value)]:
         ends = result.interval(0.9, corrected)
-        assert np.mean(ends) == approx(center)
-        reach = t.ppf(0.95, result.degrees_of_freedom) * result.standard_error
-        assert ends[1] - center == approx(reach, rel=1e-3)
+        g, u = result.skewness, t.ppf([0.95, 0.05], result.degrees_of_freedom)
+        reach = (np.cbrt(1 + g * (u - g / 6)) - 1) * 3 / g * result.standard_error
+        assert_allclose(center - np.array(ends), reach, rtol=1e-3)
         assert_allclose(result.p_value(jnp.array(ends), corrected), 0.1)
 
 
@@ -73,13 +74,15 @@ def test_the_papers_formulas_are_a_kernel_density_and_the_solved_scores():
 )
 def test_the_interval_is_students_or_a_little_wider(freedom, excess):
     result = solve_and_infer(small_problem(), BOX)
-    low, high = dataclasses.replace(result, degrees_of_freedom=jnp.array(freedom, float)).interval()
+    changes = {"degrees_of_freedom": jnp.array(freedom, float), "skewness": jnp.zeros(())}
+    low, high = dataclasses.replace(result, **changes).interval()
     ratio = (high - low) / (2 * result.standard_error * t.ppf(0.975, freedom))
     assert 1 - 1e-5 <= ratio <= 1 + excess
 
 
 DROPPED = np.arange(SMALL) % 3 == 0
-EVERY_FIELD = ("standard_error", "optimism", "hessian", "score_covariance", "covariance")
+MATRICES = ("hessian", "score_covariance", "covariance")
+EVERY_FIELD = ("standard_error", "skewness", "optimism", *MATRICES)
 
 
 def test_a_weight_of_zero_drops_a_row():
@@ -124,6 +127,7 @@ def test_copies_in_one_cluster_add_no_information():
     clustered = solve_and_infer(copies, BOX, cluster=[f"site {i}" for i in index])
     assert clustered.standard_error == approx(original.standard_error * np.sqrt(60 / 59))
     assert clustered.degrees_of_freedom == approx(original.degrees_of_freedom)
+    assert clustered.skewness == approx(original.skewness)
     assert clustered.optimism == approx(original.optimism, rel=0.3)
     assert solve_and_infer(copies, BOX).optimism < original.optimism / 3
 
