@@ -43,7 +43,6 @@ def whiten(
     A Gram matrix resolves only the square root of the precision, so an ill-conditioned basis gets
     a second pass, and nothing is dropped before that one.
     """
-    size = basis.shape[1]
     # Just above the rounding of an eigenvalue: 1e-13 in float64 and 2e-6 in float32.
     floor = float(jnp.finfo(basis.dtype).eps) ** 0.83
 
@@ -51,10 +50,11 @@ def whiten(
         white, transform, passes, _ = state
         square = gram(white, weight)
         unit = jnp.where(passes == 0, _inverse(jnp.sqrt(jnp.diag(square))), 1)
-        empty = jnp.sum(jnp.diag(square) == 0)
-        values, vectors = jnp.linalg.eigh(square * unit * unit[:, None], symmetrize_input=False)
+        # An eigenvalue of −1 tells an empty column from a direction that is only hard to resolve.
+        square = square * unit * unit[:, None] - jnp.diag(jnp.diag(square) == 0)
+        values, vectors = jnp.linalg.eigh(square, symmetrize_input=False)
         top = jnp.maximum(values[-1], 1)
-        kept = (jnp.arange(size) >= empty) & ((passes == 0) | (values > floor * top))
+        kept = values > jnp.where(passes == 0, -0.5, floor * top)
         step = (
             unit[:, None] * vectors * jnp.where(kept, jnp.maximum(values, floor * top) ** -0.5, 0)
         )

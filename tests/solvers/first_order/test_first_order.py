@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import random
 import subprocess
 import sys
 
@@ -24,14 +25,17 @@ from tests.properties import (
 
 TOLERANCES = {"LBFGS": 1e-4, "ProximalGradient": 1e-3, "Stochastic": 1e-2}
 # Each pair costs seconds to compile. These cover a box, a conjugate on a half-line and both at once
-# for every solver; KCMC_JAX_EVERY_MODEL=1 runs all the pairs.
+# for every solver. KCMC_JAX_EVERY_MODEL=1 runs all the pairs; KCMC_JAX_PAIR_SEED draws four more.
 PAIRS = [
     *(("LBFGS", name) for name in ("Tan", "Neyman", "Tan & TotalVariation")),
     *(("ProximalGradient", name) for name in ("Tan", "Hellinger", "Tan & Pearson")),
     *(("Stochastic", name) for name in ("Tan", "ReverseKL", "Tan & KL")),
 ]
+OTHERS = [pair for pair in itertools.product(TOLERANCES, MODELS) if pair not in PAIRS]
 if os.environ.get("KCMC_JAX_EVERY_MODEL"):
-    PAIRS = list(itertools.product(TOLERANCES, MODELS))
+    PAIRS += OTHERS
+elif seed := os.environ.get("KCMC_JAX_PAIR_SEED"):
+    PAIRS += random.Random(seed).sample(OTHERS, 4)
 
 
 @pytest.fixture(
