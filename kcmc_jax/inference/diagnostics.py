@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from kcmc_jax.inference.guards import check_types, require_converged
+from kcmc_jax.inference.guards import check_types, require_converged, require_weights
 from kcmc_jax.inference.sides import read_side
 from kcmc_jax.problem import Problem, Solution
 from kcmc_jax.support.checks import check_count
@@ -44,6 +44,7 @@ def weight_diagnostics(problem: Problem, solution: Solution, top: int = 5) -> We
         1.5
     """
     check_types(problem=problem, solution=solution)
+    require_weights("weight_diagnostics", solution)
     check_count("top", top)
     found = solution.weights.shape[-1], solution.theta.eta.shape[-1]
     if found != problem.basis.shape:

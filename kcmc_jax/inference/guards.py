@@ -21,6 +21,17 @@ def check_types(**arguments: Any) -> None:
             raise TypeError(f"`{name}` must be a {kinds[name].__name__}. Got {value!r:.60}.")
 
 
+def require_weights(caller: str, solution: Solution) -> None:
+    """Refuse a solution of `streaming_bound`, which keeps no weights."""
+    if solution.weights is None:
+        raise ValueError(
+            f"`{caller}` needs the solution's weights, which `streaming_bound` does not keep. "
+            "Solve with `lower_bound` or `upper_bound` on rows that fit in memory, or on the "
+            "shards of a `global_problem`. For the standard error alone, take sd/√n of `dual_loss` "
+            "at `solution.theta` over the batches, with the outcome negated for an upper bound."
+        )
+
+
 def check_resampling(
     caller: str, problem: Problem, model: Model, solver: Solver, seed: int
 ) -> None:

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from kcmc_jax.inference.bandwidth import FEW_VALUES, has_few_values
 from kcmc_jax.inference.clusters import Clusters, read_clusters
-from kcmc_jax.inference.guards import check_types, require_converged
+from kcmc_jax.inference.guards import check_types, require_converged, require_weights
 from kcmc_jax.inference.intervals import degrees_of_freedom, skewness_of_mean, standard_error
 from kcmc_jax.inference.result import Inference
 from kcmc_jax.inference.sandwich import ROWS_PER_COLUMN, sandwich
@@ -60,6 +60,7 @@ def infer(
         [0.36, 0.47]
     """
     check_types(problem=problem, model=model, solution=solution)
+    require_weights("infer", solution)
     levels = np.shape(model.level)
     found = solution.weights.shape, solution.theta.eta.shape
     if found != tuple((*levels, size) for size in problem.basis.shape):

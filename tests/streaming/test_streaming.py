@@ -44,6 +44,15 @@ def test_a_stream_sorted_by_outcome_gives_the_bound(design, side, model):
     assert_tight_and_certified(solution, data, model)
 
 
+def test_inference_on_a_streamed_solution_says_what_to_do_instead():
+    data, model = arrays(n=N), kcmc.Tan(2)
+    problem, solution = kcmc.Problem(**data), kcmc.streaming_bound(batches(data), model)
+    with pytest.raises(ValueError, match=r"`infer` needs.*`streaming_bound`.*`lower_bound`"):
+        kcmc.infer(problem, model, solution)
+    with pytest.raises(ValueError, match="`weight_diagnostics` needs"):
+        kcmc.weight_diagnostics(problem, solution)
+
+
 def test_rare_and_dependent_columns_and_rows_of_no_weight():
     data = arrays(n=N)
     data["basis"][:, 5] = np.isin(np.arange(N), [500, 700])
