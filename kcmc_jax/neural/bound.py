@@ -22,8 +22,9 @@ from kcmc_jax.problem import Problem
 from kcmc_jax.program import Program
 from kcmc_jax.solvers import Newton
 from kcmc_jax.solvers.first_order.smoothing import best_eta_f
-from kcmc_jax.support.checks import check_count, check_optimizer
+from kcmc_jax.support.checks import check_count
 from kcmc_jax.support.compiling import quick_jit
+from kcmc_jax.support.optimizers import check_optimizer
 from kcmc_jax.support.progress import progress_bar
 
 # Of the rows that are not held out, one in this many decides when to stop.

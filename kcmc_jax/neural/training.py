@@ -16,6 +16,7 @@ from kcmc_jax.program import Program
 from kcmc_jax.solvers.first_order.minibatch import Sampler, take_step
 from kcmc_jax.solvers.first_order.smoothing import best_eta_f, capped
 from kcmc_jax.support.compiling import quick_jit
+from kcmc_jax.support.optimizers import adapt
 
 Network = Callable[[Float[Array, " k"]], Array]
 
@@ -63,7 +64,10 @@ def train(
     """Return the network with the best bound on `validation`, and the steps it had taken."""
     params, skeleton = eqx.partition(network, eqx.is_inexact_array)
     settings = _Settings(skeleton, optimizer, batch_size)
-    state, sampler = _State(params, params, optimizer.init(params)), _sampler(training.program)
+    state, sampler = (
+        _State(params, params, adapt(optimizer).init(params)),
+        _sampler(training.program),
+    )
     least, eta_f = _validation_gain(params, validation, skeleton)
     best, best_steps = params, 0
     for start in range(0, max_steps, _ROUND_STEPS):
@@ -124,7 +128,7 @@ def _round(
             network = eqx.combine(params, settings.skeleton)
             return batch.gain(residuals(network, Part(batch, inputs[rows])), eta_f)
 
-        params, optimizer = take_step(settings.optimizer, loss, last.params, last.optimizer)
+        params, optimizer = take_step(adapt(settings.optimizer), loss, last.params, last.optimizer)
         return _State(params, optax.incremental_update(params, last.average, 0.02), optimizer)
 
     return lax.fori_loop(start, stop, step, state)

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -24,14 +25,17 @@ from kcmc_jax.policy_optimization.result import (
 from kcmc_jax.policy_optimization.staged import Staged, stage
 from kcmc_jax.problem import Problem, Status, Theta, first_failure
 from kcmc_jax.solvers import Newton, Solver
-from kcmc_jax.support.checks import check_count, check_optimizer, enforce
+from kcmc_jax.support.checks import check_count, enforce
 from kcmc_jax.support.compiling import is_eager, quick_jit
+from kcmc_jax.support.optimizers import adapt, check_optimizer, needs_higher_loss
 from kcmc_jax.support.progress import progress_bar
 
 STEPS = 200
 _LEARNING_RATE = 0.1
 # The compiled loop returns to Python this often, to move the bar and to heed an interrupt.
 _STRIDE = 5
+# A bound that optax's default floor of 0 for the loss rules out.
+_JUST_POSITIVE = 1e-6
 
 
 def learn_policy(
@@ -56,7 +60,8 @@ def learn_policy(
         model: any sensitivity model.
         target_fn: from parameters to (n,), the probability or density of each logged action.
         params: any pytree. Its floating leaves are learned, and the others kept.
-        optimizer: any optax optimiser; `optax.adam(0.1)` by default.
+        optimizer: any optax optimiser; `optax.adam(0.1)` by default. Its loss is minus the bound,
+            so one that assumes a floor of 0, such as `polyak_sgd`, must be given a lower one.
         steps: how many updates to make.
         follow_policy: multiply the basis by π/p at each step, and add a constant column if the
             model has a divergence. The basis given should then lack that factor.
@@ -64,6 +69,9 @@ def learn_policy(
             It has no say in which parameters are returned.
         solver: the solver of each bound.
         progress: show a bar once the work has taken a few seconds.
+
+    Returns:
+        The `Learned` parameters, with their certified bound and the bound at each step.
 
     Example:
         >>> from kcmc_jax import Tan
@@ -111,17 +119,15 @@ class Ascent:
     """The settings of an ascent, checked."""
 
     def __init__(self, optimizer: Any, steps: int, solver: Solver, progress: bool) -> None:
-        import optax
-
         check_count("steps", steps, least=0)
         check_optimizer(optimizer)
-        optimizer = optax.adam(_LEARNING_RATE) if optimizer is None else optimizer
-        self.optimizer = optax.with_extra_args_support(optimizer)
+        self.optimizer = adapt(optax.adam(_LEARNING_RATE) if optimizer is None else optimizer)
         self.steps, self.solver, self.progress = int(steps), solver, progress
 
     def run(self, objectives: list[Objective], model: Model, params: Parameters) -> Learned:
         """Climb the first objective at one level, and trace the second, if any, along the way."""
         climb = self._start(objectives, model, params.free)
+        self._check_floor(params.free, _JUST_POSITIVE)
         update = stage(
             self._update(objectives[0], model),
             *(params.free, climb.memory, climb.best.gap, params.free),
@@ -137,6 +143,7 @@ class Ascent:
                     if climb.halted:
                         _explain(climb, strides[-1][int(climb.step) - done], objectives, model)
                     bar.update(len(strides[-1]))
+            self._check_floor(params.free, float(climb.best.values[0] - climb.best.gap))
             best, curves = climb.best, jax.device_put(list(np.concatenate(strides).T))
         else:
             climb, values = _advance(climb, *task, end)
@@ -144,6 +151,16 @@ class Ascent:
         held_out = (best.values[1], curves[1]) if len(objectives) > 1 else ()
         whole, value = eqx.combine(best.free, params.fixed), best.values[0]
         return Learned(whole, value, best.gap, best.theta, curves[0], climb.status, *held_out)
+
+    def _check_floor(self, free: PyTree, bound: float) -> None:
+        """Refuse an optimiser that takes this bound to be out of reach, and would stop short."""
+        if needs_higher_loss(self.optimizer, free, -bound):
+            raise ValueError(
+                "`optimizer` assumes a floor under its loss, as `optax.polyak_sgd` and "
+                "`optax.contrib.momo` do, but the loss is minus the bound and can fall below that "
+                "floor. Set `f_min` (in MoMo, `lower_bound`) to a negative number: minus a value "
+                "that no policy's bound can pass."
+            )
 
     def _start(self, objectives: list[Objective], model: Model, free: PyTree) -> _Climb:
         basis = jax.eval_shape(lambda: objectives[0].problem_at(free, model).basis)
@@ -164,7 +181,7 @@ class Ascent:
                 descent, memory, free, value=-value, grad=descent, value_fn=loss
             )
             after = eqx.apply_updates(free, move), remembered
-            return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, (free, memory))
+            return jax.tree.map(_typed_like, after, (free, memory))
 
         return update
 
@@ -223,6 +240,11 @@ def _explain(climb: _Climb, values: np.ndarray, objectives: list[Objective], mod
                 cause = str(error).replace("`target_prob`", "The result of `target_fn`")
                 raise ValueError(f"Learning stopped {when}, on the {rows} rows. {cause}") from None
     raise ValueError(f"Learning stopped {when}. {first_failure(climb.status)}")
+
+
+def _typed_like(new: Any, old: Array) -> Array:
+    """Cast only where needed, since a random key in an optimiser's state cannot be cast."""
+    return new if jax.typeof(new) == jax.typeof(old) else jnp.asarray(new, old.dtype)
 
 
 def _all_finite(tree: PyTree) -> Bool[Array, ""]:

@@ -20,6 +20,12 @@ from kcmc_jax.support.checks import as_numbers
 TargetFn = Callable[[PyTree], Float[ArrayLike, " n"]]
 
 
+def is_learned(leaf: Any) -> bool:
+    """Tell whether a leaf of the parameters is a floating-point number or array."""
+    # Equinox's own test for this fails on a tracer in JAX 0.10.
+    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+
+
 class Parameters(NamedTuple):
     """A pytree, split into the floating leaves that are learned and the rest."""
 
@@ -28,7 +34,7 @@ class Parameters(NamedTuple):
 
     @classmethod
     def split(cls, params: PyTree) -> Self:
-        free, fixed = eqx.partition(params, eqx.is_inexact_array_like)
+        free, fixed = eqx.partition(params, is_learned)
         if not jax.tree.leaves(free):
             raise ValueError(
                 "`params` holds no floating-point number, so there is nothing to learn. "

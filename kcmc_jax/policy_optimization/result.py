@@ -57,7 +57,8 @@ def along_path(learn: Callable[[Model], Result], model: Model) -> Result:
 
 def strongly_typed(tree: Any) -> Any:
     """Return the leaves as arrays whose type, unlike a Python float's, no loop will change."""
-    return jax.tree.map(lambda x: x.astype(x.dtype), jax.tree.map(jnp.asarray, tree))
+    arrays = jax.tree.map(jnp.asarray, tree)
+    return jax.tree.map(lambda x: x.astype(x.dtype) if jax.typeof(x).weak_type else x, arrays)
 
 
 def blank_unless(keep: Bool[Array, "..."], tree: Any) -> Any:

@@ -12,7 +12,13 @@ from kcmc_jax.inference.intervals import interval, standard_error
 from kcmc_jax.loss import dual_loss
 from kcmc_jax.models import Model
 from kcmc_jax.policy_optimization.ascent import STEPS, Ascent
-from kcmc_jax.policy_optimization.objective import Objective, Parameters, TargetFn, read_held_out
+from kcmc_jax.policy_optimization.objective import (
+    Objective,
+    Parameters,
+    TargetFn,
+    is_learned,
+    read_held_out,
+)
 from kcmc_jax.policy_optimization.result import (
     Learned,
     along_path,
@@ -108,7 +114,7 @@ def improve_policy(
 
     def improve(model: Model) -> Improvement:
         candidate = ascent.run([training], model, start)
-        free = eqx.filter(candidate.params, jax.tree.map(eqx.is_inexact_array_like, params))
+        free = eqx.filter(candidate.params, jax.tree.map(is_learned, params))
         target = testing.terms(free)[0]
         if is_concrete(target) and not (finite := jnp.isfinite(target)).all():
             raise ValueError(

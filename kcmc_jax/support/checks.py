@@ -130,14 +130,3 @@ def check_side(side: object) -> None:
     """Refuse a side that is not one of `SIDES`."""
     if not (isinstance(side, str) and side in SIDES):
         raise ValueError(f"`side` must be 'lower' or 'upper'. Got {side!r}.")
-
-
-def check_optimizer(optimizer: object) -> None:
-    """Refuse what is neither None nor an optax optimiser."""
-    import optax
-
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(
-            "`optimizer` must be an optax optimiser such as optax.adam(0.1). "
-            f"Got {optimizer!r:.60}."
-        )

@@ -42,11 +42,12 @@ class Sampler(NamedTuple):
 
 
 def take_step(
-    optimizer: optax.GradientTransformation, loss: Callable[[Any], Array], params: Any, state: Any
+    optimizer: optax.GradientTransformationExtraArgs,
+    loss: Callable[[Any], Array],
+    params: Any,
+    state: Any,
 ) -> tuple[Any, Any]:
     """Return the parameters and the state after one step, with what a line search may ask for."""
     value, grad = jax.value_and_grad(loss)(params)
-    update, state = optax.with_extra_args_support(optimizer).update(
-        grad, state, params, value=value, grad=grad, value_fn=loss
-    )
+    update, state = optimizer.update(grad, state, params, value=value, grad=grad, value_fn=loss)
     return optax.apply_updates(params, update), state

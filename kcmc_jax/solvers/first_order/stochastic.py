@@ -15,7 +15,8 @@ from kcmc_jax.solvers.base import Solver, check_tolerance
 from kcmc_jax.solvers.first_order.minibatch import Sampler, take_step
 from kcmc_jax.solvers.first_order.primal_recovery import conclude, recover
 from kcmc_jax.solvers.first_order.smoothing import Position, Smoothed, smooth
-from kcmc_jax.support.checks import check_count, check_optimizer
+from kcmc_jax.support.checks import check_count
+from kcmc_jax.support.optimizers import adapt, check_optimizer
 
 
 class _Walk(NamedTuple):
@@ -75,7 +76,7 @@ def walk(solver: Stochastic, smoothed: Smoothed, start: Position) -> Position:
     The program is capped, so the gain is finite even where the conjugate of f is not.
     """
     default = optax.adam(optax.cosine_decay_schedule(0.05, solver.steps), b2=0.99)
-    optimizer, units = solver.optimizer or default, smoothed.units
+    optimizer, units = adapt(solver.optimizer or default), smoothed.units
     sampler, key = Sampler.build(smoothed.program), jax.random.key(solver.seed)
 
     def step(number: Array, last: _Walk) -> _Walk:
