@@ -1,4 +1,4 @@
-"""Older estimators, to compare with. Each reads a `Problem` and ignores its basis."""
+"""Older estimators, to compare with. Each reads a `Problem`, and all but one ignore its basis."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,10 +11,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from kcmc_jax.bounds import check_arguments, lower_bound, upper_bound
+from kcmc_jax.derivative import without_derivative
 from kcmc_jax.features import build_basis
 from kcmc_jax.models import LikelihoodRatio, Model, Tan
-from kcmc_jax.problem import Problem, Solution, first_failure
+from kcmc_jax.problem import Problem, Solution, Status, first_failure
+from kcmc_jax.program import Program
 from kcmc_jax.solvers import Newton
+from kcmc_jax.solvers.newton.relaxation import solve_relaxed
 from kcmc_jax.support.checks import (
     Requirement,
     as_numbers,
@@ -24,6 +27,7 @@ from kcmc_jax.support.checks import (
     not_finite,
     read_confidence,
 )
+from kcmc_jax.support.compiling import quick_jit
 from kcmc_jax.support.progress import progress_bar
 
 __all__ = [
@@ -34,8 +38,11 @@ __all__ = [
     "normalize",
     "percentile_bootstrap",
     "quantile_balancing",
+    "relaxed_moments",
     "zsb",
 ]
+
+_NO_DERIVATIVE = "`relaxed_moments` has no derivative. Use `lower_bound`, or finite differences."
 
 
 class Bounds(NamedTuple):
@@ -187,6 +194,45 @@ def quantile_balancing(
     return _each_level(at_level, model)
 
 
+def relaxed_moments(problem: Problem, model: Model, radius: ArrayLike) -> Bounds:
+    """Return the bounds with ‖mean((w − 1)·ψ)‖₂ ≤ `radius` in place of the exact moments.
+
+    This is the quadratic constraint of Ishikawa and He (2023), *Kernel conditional moment
+    constraints for confounding robust inference*. Unlike the exact moments, it does not collapse
+    the bounds as the basis grows. It works under `jit` and `vmap`, and has no derivative.
+
+    Args:
+        problem: the logged data. The scales of its basis columns matter here.
+        model: any sensitivity model.
+        radius: one number, at least 0. At 0 these are the core's bounds, and they widen to those
+            with no moment constraints.
+
+    Returns:
+        Valid bounds, centred on `ipw(problem)`. Each is within 1e-6 of its distance from there of
+        the exact one, or 1e-3 in float32.
+
+    Example:
+        >>> problem = Problem([1.0, 3.0], [0.5, 0.5], [0.5, 0.5], [[1.0], [1.0]])
+        >>> [round(float(end), 2) for end in relaxed_moments(problem, Tan(2), 0.05)]
+        [1.7, 2.4]
+    """
+    check_arguments(problem, model, Newton())
+    radius = as_numbers("radius", radius)
+    if radius.ndim:
+        raise ValueError(f"`radius` must be one number, but has shape {radius.shape}.")
+    broken = not_finite(radius) | (radius < 0)
+    requirements = [Requirement(None, "radius", radius, broken, "be finite and at least 0")]
+    enforce(requirements)
+    radius = jnp.asarray(radius, problem.outcome.dtype)
+    negated = eqx.tree_at(lambda old: old.outcome, problem, -problem.outcome)
+
+    def at_level(model: Model) -> Bounds:
+        lower, upper = (_relaxed_bound(side, model, radius) for side in (problem, negated))
+        return Bounds(lower, -upper)
+
+    return Bounds(*(_unless_broken(requirements, end) for end in _each_level(at_level, model)))
+
+
 def percentile_bootstrap(
     bounds_fn: Callable[[Problem], Bounds],
     problem: Problem,
@@ -231,6 +277,19 @@ def percentile_bootstrap(
     return Bounds(*(jnp.asarray(end, weight.dtype) for end in interval))
 
 
+def _relaxed_bound(problem: Problem, model: Model, radius: Array) -> Array:
+    # Zeros in the basis's own shape drop the moments with no second compilation.
+    unconstrained = eqx.tree_at(lambda old: old.basis, problem, jnp.zeros_like(problem.basis))
+    ends = lower_bound(problem, model), lower_bound(unconstrained, model)
+    return _value_if_converged(*_solve_relaxed(problem, model, radius, *ends))
+
+
+@quick_jit
+def _solve_relaxed(*arguments: Any) -> tuple[Array, Status]:
+    problem, model, radius, exact, free = without_derivative(_NO_DERIVATIVE, arguments)
+    return solve_relaxed(Program.build(problem, model), radius, exact, free)
+
+
 @jax.jit
 def _range_of_ratios(problem: Problem, box: Model) -> Bounds:
     """Return the bounds of a normalised problem. An extreme ratio splits the sorted outcomes."""
@@ -266,11 +325,14 @@ def _with_basis(problem: Problem, basis: Array) -> Problem:
 
 
 def _converged(solution: Solution) -> Solution:
+    return dataclasses.replace(solution, value=_value_if_converged(solution.value, solution.status))
+
+
+def _value_if_converged(value: Array, status: Status) -> Array:
     """Refuse a solve that failed. Under a transform, where nothing can be raised, give NaN."""
-    if cause := first_failure(solution.status):
+    if cause := first_failure(status):
         raise ValueError(f"A solve did not converge. {cause}")
-    value = jnp.where(solution.converged, solution.value, jnp.nan)
-    return dataclasses.replace(solution, value=value)
+    return jnp.where(status == Status.converged, value, jnp.nan)
 
 
 def _unless_broken(requirements: list[Requirement], values: Array) -> Array:

@@ -29,8 +29,11 @@ def limits(box, p):
     return np.broadcast_to(a, p.shape), np.broadcast_to(b, p.shape)
 
 
-def primal(problem, model, side="lower", cost=None):
-    """Return the exact bound. `cost` is the CVXPY form of a user's own f."""
+def primal(problem, model, side="lower", cost=None, radius=None):
+    """Return the exact bound. `cost` is the CVXPY form of a user's own f.
+
+    With a `radius`, the moments need only lie that near to 0.
+    """
     y, p, pi, psi = (
         np.asarray(x, float)
         for x in (problem.outcome, problem.logging_prob, problem.target_prob, problem.basis)
@@ -40,13 +43,16 @@ def primal(problem, model, side="lower", cost=None):
     sign = 1 if side == "lower" else -1
     r, psi, m, a, b = (x[m > 0] for x in (sign * pi / p * y, psi, m, a, b))
     moments = (psi * m[:, None]).T
-    if model.divergence is None:
+    if model.divergence is None and radius is None:
         result = linprog(m * r, A_eq=moments, b_eq=moments.sum(1), bounds=np.column_stack([a, b]))
         assert result.success, result.message
         return sign * result.fun / m.sum()
     w = cp.Variable(len(r))
-    cost = cost or COSTS[type(model.divergence).__name__]
-    constraints = [moments @ (w - 1) == 0, w >= a, m @ cost(w) <= m.sum() * model.divergence.budget]
+    missed = moments @ (w - 1)
+    constraints = [missed == 0 if radius is None else cp.norm(missed) <= m.sum() * radius, w >= a]
+    if model.divergence is not None:
+        cost = cost or COSTS[type(model.divergence).__name__]
+        constraints.append(m @ cost(w) <= m.sum() * model.divergence.budget)
     if model.box is not None:
         constraints.append(w <= b)
     program = cp.Problem(cp.Minimize(m * r @ w), constraints)

@@ -30,10 +30,15 @@ class _Path(NamedTuple):
     columns: Float[Array, "D n"]
     free: Bool[Array, "sides pieces n"]
     emphasis: Float[Array, "#n"] | float
+    ridge: Float[Array, "D D"] | None
 
     def moments(self, values: Float[Array, " n"]) -> Float[Array, " D"]:
         """Return mean(values·ψ), which is twice as fast from the columns."""
         return self.columns @ (self.program.mass * values)
+
+    def unmet(self, d: Float[Array, " n"], eta: Float[Array, " D"]) -> Float[Array, " D"]:
+        """Return the gradient in η of the Lagrangian, at the weights 1 + d."""
+        return self.moments(d) if self.ridge is None else self.moments(d) + self.ridge @ eta
 
 
 class _Search(NamedTuple):
@@ -56,10 +61,14 @@ def follow_path(
     tolerance: float,
     floor: Float[Array, ""],
     max_steps: int | Array,
+    ridge: Float[Array, "D D"] | None = None,
 ) -> tuple[Theta, Float[Array, " n"], Int[Array, ""]]:
-    """Return θ, nearly feasible weights and the number of steps. A gap under `floor` is noise."""
+    """Return θ, nearly feasible weights and the number of steps.
+
+    A gap under `floor` is noise. With `ridge`, ηᵀ·ridge·η/2 is added to the gain.
+    """
     iterate, floor = start.iterate, jnp.maximum(floor, program.eps**2)
-    path = _Path(program, transposed(program.basis), iterate.z > 0, start.emphasis)
+    path = _Path(program, transposed(program.basis), iterate.z > 0, start.emphasis, ridge)
 
     def advance(search: _Search) -> _Search:
         iterate, weights = search.iterate, weights_at(program, search.iterate)
@@ -126,6 +135,8 @@ def _linearise(path: _Path, iterate: Iterate, cost: Cost) -> Callable[[Array, Ar
     )
     q = jnp.where(free[0], 1 / stiffness, 0)
     system = gram(program.basis, program.mass * total(q), path.columns)
+    if path.ridge is not None:
+        system += path.ridge
     if divergence is not None:
         cross = -path.moments(total(q * cost.slope))
         corner = program.mean(total(q * cost.slope**2)) + iterate.s / iterate.eta_f
@@ -135,7 +146,7 @@ def _linearise(path: _Path, iterate: Iterate, cost: Cost) -> Callable[[Array, Ar
     def direction(row_target: Array, budget_target: Array) -> Iterate:
         push = jnp.where(free, row_target / iterate.u, 0)
         force = iterate.e - iterate.eta_f * cost.slope + total(sign * push, keep=2)
-        right = -path.moments(total(iterate.d + q * force))
+        right = -path.unmet(total(iterate.d + q * force), iterate.eta)
         if divergence is None:
             eta, eta_f, s = cholesky_solve(factor, right), iterate.eta_f, iterate.s
         else:
@@ -188,7 +199,7 @@ def _progress(path: _Path, iterate: Iterate, cost: Cost) -> tuple[Array, Array]:
     error += jnp.abs(program.gain(e, iterate.eta_f) - attained)
     size = jnp.sqrt(program.mean(program.room))
     reach = jnp.maximum(program.mean(jnp.abs(d)), program.eps**2)
-    error += jnp.abs(attained) * jnp.linalg.norm(path.moments(d)) * size / reach
+    error += jnp.abs(attained) * jnp.linalg.norm(path.unmet(d, iterate.eta)) * size / reach
     if divergence is not None:
         over = jnp.maximum(cost.total - divergence.budget, 0)
         error += jnp.abs(attained) * jnp.where(over > 0, over / cost.total, 0)
