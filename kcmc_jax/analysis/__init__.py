@@ -2,6 +2,7 @@
 
 from kcmc_jax.analysis.analyze import analyze
 from kcmc_jax.analysis.bandit import from_bandit_feedback
+from kcmc_jax.analysis.dose_response import dose_response
 from kcmc_jax.analysis.estimands import (
     ATC,
     ATE,
@@ -14,6 +15,7 @@ from kcmc_jax.analysis.estimands import (
 )
 from kcmc_jax.analysis.nuisance.user_models import RawColumns
 from kcmc_jax.analysis.reporting.benchmarking import implied_gamma
+from kcmc_jax.analysis.reporting.dose_response import DoseResponse
 from kcmc_jax.analysis.reporting.report import Report
 
 __all__ = [
@@ -22,12 +24,14 @@ __all__ = [
     "ATT",
     "Always",
     "Discrete",
+    "DoseResponse",
     "Gaussian",
     "OddsRatio",
     "RawColumns",
     "Report",
     "RiskRatio",
     "analyze",
+    "dose_response",
     "from_bandit_feedback",
     "implied_gamma",
 ]

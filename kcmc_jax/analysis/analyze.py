@@ -5,7 +5,9 @@ from collections.abc import Hashable, Iterable
 from typing import Any
 
 from kcmc_jax.analysis.data import Roles, read_data
+from kcmc_jax.analysis.data.spikes import with_spikes
 from kcmc_jax.analysis.estimands import ATE, Estimand
+from kcmc_jax.analysis.estimation.scores import ESTIMATORS
 from kcmc_jax.analysis.reporting.report import Report
 from kcmc_jax.analysis.settings import EstimatorName, Settings
 from kcmc_jax.analysis.stages import run_stages
@@ -118,7 +120,8 @@ def analyze(
         keep_missing=keep_missing,
         no_dropout=policy._no_dropout,
     )
-    report = run_stages(read_data(Table(data), roles), policy, model, settings)
+    rows = with_spikes(read_data(Table(data), roles), ESTIMATORS[estimator].doubly_robust)
+    report = run_stages(rows, policy, model, settings)
     for message in report.warnings:
         warnings.warn(message, AnalysisWarning, stacklevel=2)
     return report

@@ -10,14 +10,18 @@ from kcmc_jax.analysis.data import ContinuousData, Data
 from kcmc_jax.analysis.estimands import Estimand, check_logged
 from kcmc_jax.analysis.estimation.basis import constant_basis, default_basis, given_basis
 from kcmc_jax.analysis.estimation.curve import Curve
-from kcmc_jax.analysis.estimation.scores import ESTIMATORS, Estimator, Normalized
+from kcmc_jax.analysis.estimation.dose_curve import fit_curve
+from kcmc_jax.analysis.estimation.dose_support import check_doses
+from kcmc_jax.analysis.estimation.pseudo_outcomes import PseudoOutcomes
+from kcmc_jax.analysis.estimation.scores import ESTIMATORS, Estimator
 from kcmc_jax.analysis.nuisance.fit import Nuisances, fit_nuisances, fitting_context
 from kcmc_jax.analysis.nuisance.folds import default_repeats, make_splits
 from kcmc_jax.analysis.nuisance.user_models import model_warnings
+from kcmc_jax.analysis.reporting.dose_response import DoseResponse, summarize_doses
 from kcmc_jax.analysis.reporting.report import Report, summarize
 from kcmc_jax.analysis.settings import Settings
-from kcmc_jax.models import Box, Model, Tan
-from kcmc_jax.support.checks import SIDES
+from kcmc_jax.models import Box, LikelihoodRatio, Model, Tan
+from kcmc_jax.support.checks import SIDES, enforce
 from kcmc_jax.support.progress import progress_bar
 from kcmc_jax.support.version import __version__
 from kcmc_jax.tables.table import describe_source
@@ -29,9 +33,6 @@ def run_stages(data: Data, estimand: Estimand, model: Model | None, settings: Se
     """The work of `analyze` after intake. Its warnings are kept on the report, and not issued."""
     data, kind = estimand._restrict(data), ESTIMATORS[settings.estimator]
     data = data.warning(*model_warnings(data, settings))
-    if not kind.applies_to(data):
-        data = data.noting(f"A continuous action has no {kind.name} estimator; normalized is used.")
-        kind = Normalized
     with fitting_context(), progress_bar("analyze", None, settings.progress) as bar:
         model = data.default_model(_LEVELS) if model is None else model
         check_model(data, model)
@@ -49,7 +50,37 @@ def run_stages(data: Data, estimand: Estimand, model: Model | None, settings: Se
             for sign in SIDES.values():
                 curve.raw_bound(level, sign)
                 bar.update()
-        return summarize(curve, _record(curve, settings), settings.progress)
+        treated, control = estimand._compared(data)
+        asked = {"policy": repr(estimand), "treated": treated, "control": control}
+        return summarize(curve, _record(nuisances, model, settings) | asked, settings.progress)
+
+
+def run_dose_stages(
+    data: ContinuousData, doses: Any, model: Model | None, settings: Settings
+) -> DoseResponse:
+    """The work of `dose_response` after intake."""
+    model = data.default_model(_LEVELS) if model is None else model
+    if not isinstance(model, LikelihoodRatio):
+        check_model(data, model)
+        raise ValueError(
+            f"A dose-response curve needs LikelihoodRatio, which limits confounding at each dose, "
+            f"not {model!r}. For other models, use analyze with a Gaussian policy."
+        )
+    enforce(model._requirements())
+    doses = check_doses(data, doses)
+    data = data.warning(*model_warnings(data, settings))
+    splits = make_splits(
+        data, settings.folds, settings.seed, settings.repeats or default_repeats(data)
+    )
+    with fitting_context(), progress_bar("dose_response", None, settings.progress) as bar:
+        nuisances = fit_nuisances(
+            data, splits, settings, doubly_robust=True, arms=np.ones(1, bool), tick=bar.update
+        )
+        outcomes = PseudoOutcomes.prepare(nuisances, settings, bar.update)
+        models = [model.with_level(np.float64(x)) for x in np.atleast_1d(model.level)]
+        bar.total = bar.n + len(models) * len(SIDES)
+        curve = fit_curve(outcomes, doses, models, bar.update)
+    return summarize_doses(curve, nuisances, model, _record(nuisances, model, settings))
 
 
 def check_model(data: Data, model: Model) -> None:
@@ -89,7 +120,7 @@ def _fit(
         bases = [given_basis(basis, data, settings.transformers, settings.seed) for basis in bases]
     nuisances = fit_nuisances(
         data, splits, settings, doubly_robust=kind.doubly_robust, arms=arms, tick=tick
-    )
+    ).at_doses(functionals[0].doses)
     estimators = []
     for functional, basis in zip(functionals, bases, strict=True):
         if settings.transformers is None:
@@ -101,25 +132,21 @@ def _fit(
     return nuisances, tuple(estimators)
 
 
-def _record(curve: Curve, settings: Settings) -> dict[str, Any]:
+def _record(nuisances: Nuisances, model: Model, settings: Settings) -> dict[str, Any]:
     """The settings as plain JSON."""
-    data = curve.data
-    treated, control = curve.estimand._compared(data)
+    data = nuisances.data
     return {
         "outcome": data.outcome_name,
         "treatment": data.treatment_name,
         "covariates": data.encoder.names,
-        "policy": repr(curve.estimand),
-        "treated": treated,
-        "control": control,
-        "model": repr(curve.model),
-        "estimator": curve.first.name,
-        "logging_policy": curve.nuisances.source,
+        "model": repr(model),
+        "estimator": settings.estimator,
+        "logging_policy": nuisances.source,
         **data.arguments,
         "features": settings.transformers and list(map(describe_source, settings.transformers)),
         "outcome_model": describe_source(settings.outcome_model),
         "folds": int(settings.folds),
-        "repeats": len(curve.nuisances.repeats),
+        "repeats": len(nuisances.repeats),
         "confidence": settings.confidence,
         "clip": None if settings.clip is None else float(settings.clip),
         "solver": " ".join(repr(settings.solver).split()),

@@ -9,8 +9,10 @@ import numpy as np
 
 from kcmc_jax.analysis.data import Data, DiscreteData, Roles, read_data
 from kcmc_jax.analysis.data.roles import list_names
+from kcmc_jax.analysis.data.spikes import with_spikes
 from kcmc_jax.analysis.estimands import Policy, check_logged
 from kcmc_jax.analysis.estimands.base import NO_DROPOUT_WITH_DOSES
+from kcmc_jax.analysis.estimation.scores import ESTIMATORS
 from kcmc_jax.analysis.nuisance.fit import fitting_context
 from kcmc_jax.analysis.nuisance.folds import make_folds
 from kcmc_jax.analysis.settings import EstimatorName, Settings
@@ -125,7 +127,7 @@ def learn(
         keep_missing=keep_missing,
         no_dropout=NO_DROPOUT_WITH_DOSES if continuous else "",
     )
-    logs = read_data(table, roles)
+    logs = with_spikes(read_data(table, roles), ESTIMATORS[estimator].doubly_robust)
     encoder, marker = _policy_encoder(logs, table, decide_on), _subgroup_column(table, subgroup)
     check_network([len(encoder.owners), *hidden, logs.arm_count], len(logs))
     if baseline is not None:

@@ -14,24 +14,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from kcmc_jax.analysis.data import Data, DiscreteData
+from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimands import Functional, Policy, check_logged
 from kcmc_jax.analysis.estimation.basis import constant_basis, given_basis
 from kcmc_jax.analysis.estimation.scores import ESTIMATORS, balancing_quantile
 from kcmc_jax.analysis.nuisance.fit import fit_nuisances
-from kcmc_jax.analysis.nuisance.folds import Folds, make_splits
-from kcmc_jax.analysis.nuisance.outcome import Predictions, fit_outcome
-from kcmc_jax.analysis.nuisance.regressions import Regressions
-from kcmc_jax.analysis.nuisance.user_models import depends_on_layout, predict_arm
+from kcmc_jax.analysis.nuisance.folds import make_splits
+from kcmc_jax.analysis.nuisance.outcome import Predictions
 from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.features import build_basis
 from kcmc_jax.models import Model
+from kcmc_jax.policy_learning.dose_grid import DoseGrid
 from kcmc_jax.policy_learning.network_policy import NetworkPolicy, blank_network, network_of
 from kcmc_jax.policy_optimization.ascent import Ascent
 from kcmc_jax.policy_optimization.objective import Objective, Parameters
 from kcmc_jax.policy_optimization.policies import ParametricPolicy
 from kcmc_jax.problem import Problem, first_failure
-from kcmc_jax.tables.arms import Arms
 from kcmc_jax.tables.encoder import Encoder
 
 
@@ -51,7 +49,7 @@ class Training:
     data: Data
     logging_prob: np.ndarray
     predictions: Predictions
-    expected: np.ndarray  # (n, K) the prediction under each arm; (n, 1) if the action is continuous
+    grid: DoseGrid | None  # for a continuous action
     features: np.ndarray  # (n, k) the user's
     baseline: Functional | None
 
@@ -64,20 +62,19 @@ class Training:
         robust, arms = ESTIMATORS[settings.estimator].doubly_robust, np.ones(data.arm_count, bool)
         # The ascent always uses the outcome's predictions, whatever the user's features.
         needing = replace(settings, features=None)
-        (fit,) = fit_nuisances(data, splits, needing, doubly_robust=robust, arms=arms).repeats
-        expected = fit.predictions.mean
-        if not isinstance(data, DiscreteData):
-            expected = _ignoring_dose(data, splits, settings.outcome_model)
-            features = np.column_stack([features, expected])
-        in_use = None
+        nuisances = fit_nuisances(data, splits, needing, doubly_robust=robust, arms=arms)
+        in_use, grid = None, None
         if baseline is not None:
             (in_use,) = baseline._functionals(data)
             check_logged(baseline, (in_use,), data)
+        if nuisances.outcome_at is not None:
+            grid = DoseGrid.predict(data, nuisances.outcome_at)
+        (fit,) = nuisances.at_doses(None if in_use is None else in_use.doses).repeats
         return cls(
             data=data,
             logging_prob=fit.logging_prob,
             predictions=fit.predictions,
-            expected=expected,
+            grid=grid,
             features=features,
             baseline=in_use,
         )
@@ -94,9 +91,14 @@ class Training:
         start = Parameters.split(blank_network(x.shape[1], arms, std and std / unit, hidden, seed))
 
         def target_fn(network: ParametricPolicy) -> Array:
-            return network.prob(x, action) * (data.subgroup & data.observed) / unit
+            return network.prob(x, action) * (data.subgroup & data.usable) / unit
 
-        known_fn = self._predicted_value(x) if arms else self._support_penalty(problem, target_fn)
+        predicted = self._predicted_value(x, origin, unit, std)
+        penalty = self._support_penalty(problem, target_fn)
+
+        def known_fn(network: ParametricPolicy) -> Array:
+            return predicted(network) + (0 if arms else penalty(network))
+
         relative = self.baseline is not None
         objective = Objective.build(problem, target_fn, start, True, relative, known_fn)
         learned = ascent.run([objective], model, start)
@@ -108,7 +110,7 @@ class Training:
             network = network_of(weights, biases, None, std)
         center, scale = data.outcome_unit
         history = scale * np.array(learned.history) / data.mean(data.subgroup)
-        history += 0.0 if relative else center + scale * self._common_value()
+        history += 0.0 if relative else center
         policy = NetworkPolicy(encoder, arms, network)
         return Trained(policy=policy, history=history, failure=first_failure(learned.status))
 
@@ -116,22 +118,29 @@ class Training:
         """The residual outcome, the policy in use, and a basis that lacks the factor π/p."""
         data, p, rows = self.data, self.logging_prob, np.arange(len(self.data))
         center, scale = data.outcome_unit
-        residual = (data.outcome - center) / scale - self.expected[rows, data.arm]
+        residual = (data.outcome - center) / scale - data.at_action(self.predictions.mean)
         predicted = self.predictions.features(rows, data.arm, balancing_quantile(model, p))
         basis = build_basis(np.column_stack([predicted, self.features]), data.arm, p, p)
         in_use = np.zeros(len(data)) if self.baseline is None else self.baseline.target
         return Problem(residual, p, in_use, basis, data.weight)
 
-    def _predicted_value(self, x: np.ndarray) -> Callable[[ParametricPolicy], Array]:
-        """The mean of Σₜ (π − π₀)·prediction."""
-        data = self.data
-        worth = self.expected * (data.weight * data.subgroup / len(data))[:, None]
-        in_use = 0.0 if self.baseline is None else self.baseline.by_arm
+    def _predicted_value(
+        self, x: np.ndarray, origin: float, unit: float, std: Any
+    ) -> Callable[[ParametricPolicy], Array]:
+        """The mean of Σₜ (π − π₀)·prediction. A network's doses have this origin and unit."""
+        data, expected = self.data, self.predictions.mean
+        mass = data.weight * data.subgroup / len(data)
+        in_use = 0.0
+        if self.baseline is not None:
+            in_use = mass @ data.over_actions(self.baseline.by_arm * expected)
+        if self.grid is not None:
+            of_mean = self.grid.smoothed(std)
+            return lambda network: mass @ of_mean(origin + unit * network.predict(x)) - in_use
 
         def value(network: ParametricPolicy) -> Array:
             chances = network.predict(x)
             by_arm = jnp.stack([1 - chances, chances], axis=1) if chances.ndim == 1 else chances
-            return jnp.sum((by_arm - in_use) * worth)
+            return jnp.sum(by_arm * (expected * mass[:, None])) - in_use
 
         return value
 
@@ -149,21 +158,3 @@ class Training:
             return -jnp.maximum(excess * problem.outcome.max(), excess * problem.outcome.min())
 
         return penalty
-
-    def _common_value(self) -> float:
-        """The part of every policy's value that the objective leaves out."""
-        data = self.data
-        if isinstance(data, DiscreteData):
-            return 0.0
-        return data.mean(data.subgroup * self.expected[:, 0]) / data.mean(data.subgroup)
-
-
-def _ignoring_dose(data: Data, splits: list[Folds], model: Any) -> np.ndarray:
-    """An (n, 1) prediction that ignores the action, and so has one value under every policy."""
-    if model is not None and depends_on_layout(model, data):
-        (center, scale), usual = data.outcome_unit, np.full(len(data), np.median(data.action))
-        return (predict_arm(model, data, 0, splits[0], usual)[:, None] - center) / scale
-    one_arm: dict[str, Any] = {"arms": Arms((data.treatment_name,)), "action": data.arm}
-    pooled = DiscreteData(**vars(data) | one_arm, propensity=None)
-    regressions = Regressions(pooled, pooled.predictors, splits)
-    return fit_outcome(regressions, np.ones(1, bool), model).predictions[0].mean

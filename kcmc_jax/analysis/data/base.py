@@ -84,7 +84,24 @@ class Data(abc.ABC):
 
     def seen_in(self, arm: int | np.integer) -> np.ndarray:
         """The rows that show the outcome under an arm."""
-        return self.observed & (self.arm == arm)
+        return self.usable & (self.arm == arm)
+
+    @property
+    def usable(self) -> np.ndarray:
+        """The rows whose outcome a policy can put weight on."""
+        return self.observed
+
+    def at_action(self, by_arm: np.ndarray) -> np.ndarray:
+        """From an (n, K) array, each row's entry for the action that it took."""
+        return by_arm[np.arange(len(self)), self.arm]
+
+    def over_actions(self, by_arm: np.ndarray) -> np.ndarray:
+        """From an (n, K) array, each row's sum over the actions that it might take."""
+        return by_arm.sum(axis=1)
+
+    def columns_of(self, arm: int | np.integer) -> slice:
+        """The columns of an (n, K) array that belong to an arm."""
+        return slice(arm, arm + 1)
 
     @property
     def has_binary_outcome(self) -> bool:
@@ -142,10 +159,6 @@ class DiscreteData(Data):
     def default_model(self, levels: Any) -> Model:
         return Tan(levels)
 
-    def at_action(self, by_arm: np.ndarray) -> np.ndarray:
-        """From an (n, K) array, each row's entry for the arm that it took."""
-        return by_arm[np.arange(len(self)), self.action]
-
     def between(self, first: int, second: int) -> Self:
         """The rows of two arms, with a given propensity made conditional on being in either."""
         pair = sorted([first, second])
@@ -160,7 +173,27 @@ class DiscreteData(Data):
 
 @dataclass(frozen=True, kw_only=True)
 class ContinuousData(Data):
-    """Rows that each took a dose."""
+    """Rows that each took a dose.
+
+    Where arms have an (n, K) array, the first column is here for the dose that was taken, and the
+    others are for the nodes of an integral over the doses.
+    """
+
+    spikes: tuple[float, ...] = ()  # the doses that have a probability of their own, and no density
+
+    @property
+    def usable(self) -> np.ndarray:
+        return self.observed & ~np.isin(self.action, self.spikes)
+
+    def over_actions(self, by_arm: np.ndarray) -> np.ndarray:
+        return by_arm[:, 1:].sum(axis=1)
+
+    def columns_of(self, arm: int | np.integer) -> slice:
+        return slice(None)
+
+    def standard_dose(self, dose: np.ndarray) -> np.ndarray:
+        """A dose in the unit that it has among the predictors."""
+        return (dose - self.action.mean()) / self.action.std()
 
     @property
     def labels(self) -> None:
@@ -172,8 +205,7 @@ class ContinuousData(Data):
 
     @property
     def predictors(self) -> np.ndarray:
-        dose = (self.action - self.action.mean()) / self.action.std()
-        return np.column_stack([dose, self.covariates])
+        return np.column_stack([self.standard_dose(self.action), self.covariates])
 
     def default_model(self, levels: Any) -> Model:
         return LikelihoodRatio(levels)

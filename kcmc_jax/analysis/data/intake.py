@@ -11,6 +11,7 @@ from kcmc_jax.analysis.data.base import ContinuousData, Data, DiscreteData, by_a
 from kcmc_jax.analysis.data.probabilities import read_density, read_logging_prob, read_propensity
 from kcmc_jax.analysis.data.roles import Roles, list_names
 from kcmc_jax.analysis.data.rows import kept_gaps, read_outcome, usable_rows, weighted_rows
+from kcmc_jax.analysis.data.spikes import FEWEST_DOSES
 from kcmc_jax.tables.arms import Arms, read_arms
 from kcmc_jax.tables.columns import Column
 from kcmc_jax.tables.encoder import Encoder
@@ -20,7 +21,6 @@ from kcmc_jax.tables.parsing import read_labels, read_numbers
 from kcmc_jax.tables.sources import describe_source
 from kcmc_jax.tables.table import Table
 
-_FEWEST_DOSES = 5
 # The roles that take a column's name or an array.
 _SOURCES = ("propensity", "logging_prob", "sample_weight", "subgroup", "cluster")
 _TIME_UNITS = {
@@ -137,7 +137,7 @@ def _doubtful_order(arms: Arms, roles: Roles) -> Iterator[str]:
 def _read_doses(table: Table, roles: Roles) -> tuple[type[Data], dict[str, Any]]:
     column = table.named(roles.treatment, "treatment", read_numbers)
     dose = table.finite(column)
-    if (values := len(np.unique(dose))) < _FEWEST_DOSES:
+    if (values := len(np.unique(dose))) < FEWEST_DOSES:
         raise ValueError(
             f"The treatment, {column.name}, takes only {values} value(s), so it has no density. "
             "Use a policy over arms, such as Always(arm) or Discrete(...)."

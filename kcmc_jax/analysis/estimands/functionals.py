@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from kcmc_jax.analysis.data import Data, DiscreteData
-from kcmc_jax.support.normal import normal_density
+from kcmc_jax.support.normal import normal_density, normal_lattice
 
 # Two policies that agree but for rounding have no contrast.
 _ROUNDING = 1e-12
@@ -20,9 +20,10 @@ class Functional:
     """E[Σₜ π(t|X)·Y(t)], where π may be signed, and is 0 outside the subgroup."""
 
     target: np.ndarray  # (n,) π at the action taken, and 0 where the outcome is missing
-    by_arm: np.ndarray  # (n, K) π at every arm; K is 0 for a continuous action
+    by_arm: np.ndarray  # (n, K) π at every arm; for a dose, `target` and then each node's mass
     masses: np.ndarray  # (2, n) the total of π's positive part and of its negative part
     total: float  # Σₜ π within the subgroup: 1 for a policy, and 0 for a contrast
+    doses: np.ndarray | None = None  # (n, K − 1) the nodes, for a continuous action
 
     @classmethod
     def of_arms(cls, data: DiscreteData, by_arm: np.ndarray, total: float) -> Self:
@@ -34,18 +35,27 @@ class Functional:
         )
 
     @classmethod
-    def of_doses(cls, data: Data, first: Normal, second: Normal | None = None) -> Self:
-        """The functional of a normal density of the dose, or of the difference of two."""
-        target, masses = normal_density(data.action, *first), np.array([[1.0], [0.0]])
-        if second is not None:
-            target = target - normal_density(data.action, *second)
-            masses = np.stack([_total_variation(*first, *second)] * 2)
-        return cls(
-            target=target * data.subgroup,
-            by_arm=np.empty((len(data), 0)),
-            masses=masses * data.subgroup,
-            total=float(second is None),
-        )
+    def of_doses(cls, data: Data, normals: Sequence[Normal], signs: Sequence[int]) -> Self:
+        """The functional of one of some normal densities of the dose, or of a difference of two.
+
+        Every density lends its nodes, whatever its sign, so such functionals share their doses.
+        """
+        nodes, weights = normal_lattice(len(data))
+        doses = np.hstack([mean[:, None] + std[:, None] * nodes for mean, std in normals])
+
+        def densities(at: np.ndarray) -> list[np.ndarray]:
+            return [normal_density(at, mean[:, None], std[:, None]) for mean, std in normals]
+
+        target = np.tensordot(signs, densities(data.action[:, None]), 1)[:, 0] * data.usable
+        # At each node, π's share of the densities' sum. That has the sign of π itself.
+        at_nodes = densities(doses)
+        shares = np.tensordot(signs, at_nodes, 1) / np.sum(at_nodes, axis=0)
+        masses = np.array([[1.0], [0.0]])
+        if sum(signs) == 0:
+            masses = np.stack([_total_variation(*normals[0], *normals[1])] * 2)
+        by_arm = np.column_stack([target, shares * np.tile(weights, len(normals))])
+        whole = cls(target=target, by_arm=by_arm, masses=masses, total=sum(signs), doses=doses)
+        return whole.within(data.subgroup)
 
     @classmethod
     def combining(cls, data: DiscreteData, parts: Sequence[Self], weights: Sequence[float]) -> Self:
@@ -61,7 +71,7 @@ class Functional:
     @property
     def arms_used(self) -> np.ndarray:
         """Which arms π puts mass on, where a continuous action counts as a single arm."""
-        return np.abs(self.by_arm).max(axis=0) > 0 if self.by_arm.size else np.ones(1, bool)
+        return np.abs(self.by_arm).max(axis=0) > 0 if self.doses is None else np.ones(1, bool)
 
     @property
     def is_logged(self) -> bool:

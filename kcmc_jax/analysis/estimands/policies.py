@@ -29,7 +29,7 @@ class Policy(Estimand):
         return f"Mean {data.outcome_name} with {data.treatment_name} set by {self!r}"
 
     def _functionals(self, data: Data) -> tuple[Functional, ...]:
-        return (_functional(data, self),)
+        return (_functional(data, [self], [1]),)
 
     def _range(self, low: float, high: float) -> tuple[float, float]:
         return low, high
@@ -163,7 +163,7 @@ class Contrast(Comparison):
         return f"Difference in mean {data.outcome_name} with {data.treatment_name} set by {self!r}"
 
     def _functionals(self, data: Data) -> tuple[Functional, ...]:
-        return (_functional(data, self.first, self.second),)
+        return (_functional(data, [self.first, self.second], [1, -1]),)
 
     def __repr__(self) -> str:
         return f"{self.first!r} - {self.second!r}"
@@ -176,15 +176,17 @@ class PolicyRatio(Ratio, Comparison):
         return f"Ratio of mean {data.outcome_name} with {data.treatment_name} set by {self!r}"
 
     def _means(self, data: Data) -> tuple[Functional, Functional]:
-        return _functional(data, self.first), _functional(data, self.second)
+        both = [self.first, self.second]
+        return _functional(data, both, [1, 0]), _functional(data, both, [0, 1])
 
     def __repr__(self) -> str:
         return f"{self.first!r} / {self.second!r}"
 
 
-def _functional(data: Data, *policies: Policy) -> Functional:
-    """The value of one policy, or that of the first of two less that of the second."""
+def _functional(data: Data, policies: list[Policy], signs: list[int]) -> Functional:
+    """The sum of the policies' values, each times its sign."""
     if not isinstance(data, DiscreteData):
-        return Functional.of_doses(data, *(policy._normal(data.table) for policy in policies))
-    first, *second = (policy._probabilities(data.table, data.arms) for policy in policies)
-    return Functional.of_arms(data, first - sum(second), total=0.0 if second else 1.0)
+        return Functional.of_doses(data, [each._normal(data.table) for each in policies], signs)
+    pairs = zip(signs, policies, strict=True)
+    parts = [sign * each._probabilities(data.table, data.arms) for sign, each in pairs if sign]
+    return Functional.of_arms(data, np.sum(parts, axis=0), total=sum(signs))

@@ -4,12 +4,13 @@ import numpy as np
 
 from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.nuisance.folds import Folds
+from kcmc_jax.analysis.nuisance.learner.ridge import gram
 from kcmc_jax.analysis.nuisance.outcome import Predictions
 
 
 def augmentation(data: Data, p: np.ndarray, kappa: np.ndarray) -> np.ndarray:
-    """Σₜ κₜ(X)·(1 − 1{T = t}/p), from κ of shape (n, K)."""
-    return kappa.sum(axis=1) - data.observed * kappa[np.arange(len(p)), data.action] / p
+    """Σₜ κₜ(X) − κ_T(X)/p, from κ of shape (n, K). For a dose the sum is an integral."""
+    return data.over_actions(kappa) - data.observed * data.at_action(kappa) / p
 
 
 def expected_shift(
@@ -26,30 +27,38 @@ def expected_shift(
     predictions costs next to nothing at each level, and is exactly 0 without confounding.
     """
     expected = np.zeros_like(by_arm)
-    signs = np.sign(by_arm)
-    taken = signs[np.arange(len(data)), data.action] * data.observed
     for sign in (1, -1):
-        if not (taken == sign).any():
+        cells = sign * by_arm > 0
+        if not (taken := data.at_action(cells) & data.usable).any():
             continue
-        pooled = np.average(shift[taken == sign], weights=data.weight[taken == sign])
-        for arm in np.flatnonzero((signs == sign).any(axis=0)):
-            rows = np.flatnonzero(signs[:, arm] == sign)
-            x, known = predictions.features(rows, arm, quantile), data.seen_in(arm)[rows]
-            target, weight = shift[rows] - pooled, data.weight[rows]
-            expected[rows, arm] = pooled + _ridge(x, target, weight, known, folds.take(rows))
+        pooled = np.average(shift[taken], weights=data.weight[taken])
+        for arm in range(data.arm_count):
+            columns = data.columns_of(arm)
+            if not cells[:, columns].any():
+                continue
+            rows = np.flatnonzero(taken & (data.arm == arm))
+            x = predictions.features(rows, arm, quantile)
+            slopes = shift_slopes(x, shift[rows], pooled, data.weight[rows], folds, rows)
+            fitted = predictions.combine(columns, quantile, slopes[folds.of_row])
+            np.copyto(expected[:, columns], fitted, where=cells[:, columns])
     return expected
 
 
-def _ridge(
-    x: np.ndarray, target: np.ndarray, weight: np.ndarray, known: np.ndarray, folds: Folds
+def shift_slopes(
+    x: np.ndarray,
+    shift: np.ndarray,
+    pooled: float,
+    weight: np.ndarray,
+    folds: Folds,
+    rows: np.ndarray,
 ) -> np.ndarray:
-    """Out-of-fold predictions, shrunk toward 0 with the weight of one row.
+    """For each fold, the intercept and slopes fitted to those of the `rows` that lie outside it.
 
-    That decides only for arms that have hardly any rows.
+    They are shrunk toward the `pooled` mean with the weight of one row, which decides only for arms
+    that have hardly any rows.
     """
-    x, predictions = np.column_stack([np.ones(len(x)), x]), np.empty(len(x))
-    for train, test in folds.splits(known):
-        weighted = x[train].T * weight[train]
-        slopes = np.linalg.solve(weighted @ x[train] + np.eye(x.shape[1]), weighted @ target[train])
-        predictions[test] = x[test] @ slopes
-    return predictions
+    z, fold = np.column_stack([np.ones(len(x)), x, shift - pooled]), folds.of_row[rows]
+    inside = np.array([gram(z[fold == k], weight[fold == k]) for k in range(folds.count)])
+    outside, identity = np.tensordot(1 - np.eye(folds.count), inside, 1), np.eye(1 + x.shape[1])
+    slopes = np.linalg.solve(outside[:, :-1, :-1] + identity, outside[:, :-1, -1:])[..., 0]
+    return slopes + pooled * identity[0]

@@ -11,7 +11,7 @@ from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimands import Estimand
 from kcmc_jax.analysis.estimands.base import Which
 from kcmc_jax.analysis.estimation.scores import Scores
-from kcmc_jax.inference.intervals import degrees_of_freedom, effective_size
+from kcmc_jax.inference.intervals import degrees_of_freedom, effective_size, skewness_of_mean
 
 # As an estimand's `Score`, but with the scores of each repeat.
 RepeatedScore = Callable[[Which, int], list[Scores]]
@@ -24,6 +24,7 @@ class Bound:
     value: float
     standard_error: float
     freedom: float  # the degrees of freedom of Student's t
+    skewness: float
     optimism: float  # how much too tight `value` still is
     top_share: float  # of its distance from the estimate, that `TOP_ROWS` rows carry
     failure: str | None
@@ -56,11 +57,12 @@ def estimate_bound(
     steps = [0.0 if x == pooled.value else estimand._scale.step(pooled.value, x) for x in values]
     freedom = degrees_of_freedom(pooled.influence, data.weight / len(data), data.cluster)
     loose = combine(data, loosened, sign).value
-    error = math.hypot(data.standard_error(pooled.influence), _error_of_mean(steps))
+    error = math.hypot(data.standard_error(pooled.influence), error_of_mean(steps))
     bound = Bound(
         value=pooled.value,
         standard_error=error if math.isfinite(pooled.value) else math.inf,
         freedom=float(min(freedom, max(effective_units(data, data.subgroup) - 1, 1))),
+        skewness=float(skewness_of_mean(pooled.influence, data.weight / len(data), data.cluster)),
         optimism=0.0 if loose == pooled.value else sign * (pooled.value - loose),
         top_share=max(scores.top_share for scores in every),
         failure=next((scores.failure for scores in every if scores.failure), None),
@@ -68,7 +70,7 @@ def estimate_bound(
     return bound, pooled.influence
 
 
-def _error_of_mean(values: list[float]) -> float:
+def error_of_mean(values: list[float]) -> float:
     """How much the mean over the repeats still varies with the splits."""
     if len(values) == 1 or not all(map(math.isfinite, values)):
         return 0.0 if len(set(values)) == 1 else math.inf

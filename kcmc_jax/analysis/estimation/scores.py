@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 
-from kcmc_jax.analysis.data import Data, DiscreteData
+from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimands import Functional
 from kcmc_jax.analysis.estimation.augmentation import augmentation, expected_shift
 from kcmc_jax.analysis.estimation.basis import SELECTION_GAMMA, Basis
@@ -46,10 +46,6 @@ class Estimator:
     repeat: Repeat
     basis: Basis
     solver: Solver
-
-    @classmethod
-    def applies_to(cls, data: Data) -> bool:
-        return True
 
     @property
     def logging_prob(self) -> np.ndarray:
@@ -156,18 +152,15 @@ class Normalized(Estimator):
 
 
 class Augmented(Estimator):
-    """The scores φ = −ℓ + Σₜ κₜ(X)·(1 − 1{T = t}/p), where κₜ(x) = E[p²·∂ℓ/∂p | t, x].
+    """The scores φ = −ℓ + Σₜ κₜ(X) − κ_T(X)/p, where κₜ(x) = E[p²·∂ℓ/∂p | t, x].
 
-    With no confounding this is augmented inverse-probability weighting (AIPW).
+    For a dose the sum is an integral. With no confounding this is augmented inverse-probability
+    weighting (AIPW).
     """
 
     name = "augmented"
     doubly_robust = True
     equivariant = True
-
-    @classmethod
-    def applies_to(cls, data: Data) -> bool:
-        return isinstance(data, DiscreteData)
 
     def _solve(self, problem: Problem, model: Model) -> tuple[DualFit, float]:
         if model.box is not None:
@@ -176,12 +169,22 @@ class Augmented(Estimator):
         fit, optimism = super()._solve(problem, model)
         return replace(fit, value=fit.value - optimism), 0.0
 
+    def shift(self, model: Model, sign: int) -> tuple[np.ndarray, str | None]:
+        """How far the worst case moves each signed, standard outcome; and why a solve failed."""
+        if self._is_fixed(model):
+            return np.zeros(len(self.data)), None
+        fit = self._solve(self._problem(model, sign), model)[0]
+        return self._shift(fit, sign), fit.failure
+
+    def _shift(self, fit: DualFit, sign: int) -> np.ndarray:
+        target = self.functional.target
+        return fit.slope / np.where(target == 0, 1, target) - self._outcome(sign)
+
     def _correction(self, sign: int, fit: DualFit | None) -> np.ndarray:
         data, predictions, folds = self.data, self.repeat.predictions, self.repeat.folds
-        by_arm, target = self.functional.by_arm, self.functional.target
-        expected = sign * predictions.mean
+        by_arm, expected = self.functional.by_arm, sign * predictions.mean
         if fit is not None:
-            shift = fit.slope / np.where(target == 0, 1, target) - self._outcome(sign)
+            shift = self._shift(fit, sign)
             quantile = balancing_quantile(fit.model, self.logging_prob)
             expected += expected_shift(data, by_arm, shift, predictions, quantile, folds)
         return augmentation(data, self.logging_prob, by_arm * expected)

@@ -3,20 +3,21 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 
 from kcmc_jax.analysis.data import Data, DiscreteData
 from kcmc_jax.analysis.nuisance.balancing import balance_arm, balancing_columns
+from kcmc_jax.analysis.nuisance.density import Density
 from kcmc_jax.analysis.nuisance.dropout import and_observed, fit_response
 from kcmc_jax.analysis.nuisance.folds import Folds, check_arms_spread
 from kcmc_jax.analysis.nuisance.groups import numbered_groups
 from kcmc_jax.analysis.nuisance.learner.stack import Learner
 from kcmc_jax.analysis.nuisance.misfit import Misfit, find_misfit
 from kcmc_jax.analysis.nuisance.neighbors import LocalErrors, local_errors
-from kcmc_jax.analysis.nuisance.outcome import OutcomeFit, Predictions, fit_outcome
+from kcmc_jax.analysis.nuisance.outcome import AtDoses, OutcomeFit, Predictions, fit_outcome
 from kcmc_jax.analysis.nuisance.propensity import Propensities, PropensityFit, fit_propensities
 from kcmc_jax.analysis.nuisance.regressions import Regressions
 from kcmc_jax.analysis.nuisance.user_models import model_notes
@@ -49,6 +50,17 @@ class Nuisances:
     parameters: tuple[float, float]  # the effective numbers in the propensity and the outcome
     learning_curve: float  # the outcome's held-out loss from half the rows, over the usual one
     notes: tuple[str, ...]
+    is_default: bool  # whether the default learner fitted the propensity or the density
+    density: Density | None  # of a dose, if it was fitted flexibly
+    outcome_at: AtDoses | None  # the outcome's predictions at other doses
+
+    def at_doses(self, doses: np.ndarray | None) -> Self:
+        """The same with predictions at these doses (n, Q) too, and without the fitted models."""
+        if doses is None or self.outcome_at is None:
+            return self
+        pairs = zip(self.repeats, self.outcome_at(np.arange(len(doses)), doses), strict=True)
+        repeats = (replace(each, predictions=each.predictions.beside(x)) for each, x in pairs)
+        return replace(self, repeats=tuple(repeats), outcome_at=None)
 
 
 def fit_nuisances(
@@ -96,12 +108,15 @@ def fit_nuisances(
         parameters=(propensity.parameters, outcome.regression.parameters),
         source=propensity.source,
         is_balanced=bool(propensity.models),
+        is_default=propensity.is_default,
+        density=propensity.density,
+        outcome_at=None if isinstance(data, DiscreteData) else outcome.at_doses,
         learners={name: found for name, found in learners.items() if found},
         learning_curve=outcome.regression.learning_curve,
         local_errors=_local_errors(on_predictors, propensity, outcome, arms)
         if doubly_robust
         else None,
-        misfit=None if propensity.models else find_misfit(on_covariates, of_arms, arms),
+        misfit=None if propensity.is_default else find_misfit(on_covariates, of_arms, arms),
         notes=(
             *notes,
             *_clip_notes(data, [fitted.taken, *unclipped], settings.clip),

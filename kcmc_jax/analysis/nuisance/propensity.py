@@ -8,12 +8,17 @@ from scipy.special import log_expit, softmax
 
 from kcmc_jax.analysis.data import Data, DiscreteData
 from kcmc_jax.analysis.nuisance import user_models
-from kcmc_jax.analysis.nuisance.folds import Folds
+from kcmc_jax.analysis.nuisance.density import (
+    Density,
+    check_dose_varies,
+    fit_density,
+    fit_normal_density,
+    linear_mean,
+)
 from kcmc_jax.analysis.nuisance.learner.ridge import Ridge
 from kcmc_jax.analysis.nuisance.learner.stack import CrossFit, Learner
 from kcmc_jax.analysis.nuisance.logistic import linear_logit
 from kcmc_jax.analysis.nuisance.regressions import Regressions
-from kcmc_jax.support.normal import normal_density
 from kcmc_jax.tables.table import describe_source
 
 # An arm with fewer rows gets a linear fit alone, and among more arms none gets trees.
@@ -38,6 +43,8 @@ class PropensityFit:
     models: tuple[Ridge, ...] = ()  # the default learner's terms for each arm, if it was used
     parameters: float = 0.0  # their effective number, for one arm
     importance: np.ndarray | float = 1.0  # of each of its inputs
+    density: Density | None = None  # the first repeat's, if that of a dose was fitted flexibly
+    is_default: bool = False  # whether the default learner fitted it all
 
 
 def fit_propensities(regressions: Regressions, flexible: bool, used: np.ndarray) -> PropensityFit:
@@ -48,7 +55,7 @@ def fit_propensities(regressions: Regressions, flexible: bool, used: np.ndarray)
         given = Propensities(taken=data.logging_prob, by_arm=by_arm)
         return PropensityFit(repeats=[given] * len(splits), source="given")
     if not isinstance(data, DiscreteData):
-        return fit_density(data, splits[0])
+        return _fit_doses(regressions, flexible)
     if data.covariates.shape[1] == 0:
         return _of_arms(data, [linear_logit(data)] * len(splits), "the arms' shares")
     if (model := data.propensity_model) is not None:
@@ -65,6 +72,7 @@ def fit_propensities(regressions: Regressions, flexible: bool, used: np.ndarray)
         [from_log_odds(data, [fit.predictors[k] for fit in fits]) for k in range(len(splits))],
         "a stack of learners, out of fold, then balanced",
         learners=_averaged(fits),
+        is_default=True,
         models=tuple(fit.model for fit in fits) * (2 if len(fits) == 1 else 1),
         parameters=float(np.mean([fit.parameters for fit in fits])),
         importance=np.mean([fit.importance for fit in fits], axis=0),
@@ -122,23 +130,22 @@ def _log_loss(data: DiscreteData, chances: list[np.ndarray]) -> float:
     return data.mean(-np.log(taken).mean(axis=0))
 
 
-def fit_density(data: Data, folds: Folds) -> PropensityFit:
-    """A normal density of the dose, around a line or the user's regression."""
-    model = data.propensity_model
-    if model is None or data.covariates.shape[1] == 0:
-        x = np.column_stack([np.ones(len(data)), data.covariates])
-        root = np.sqrt(data.weight)
-        mean = x @ np.linalg.lstsq(root[:, None] * x, root * data.action)[0]
-        source = "a linear mean, in sample"
-    else:
-        mean = user_models.predict_dose(data, folds)
-        source = f"its mean from {user_models.describe_fit(model)}"
-    std = np.sqrt(data.mean((data.action - mean) ** 2))
-    if not std > 1e-9 * data.action.std():
-        raise ValueError(
-            f"The covariates determine the treatment {data.treatment_name!r} exactly, so the logs "
-            "say nothing of any other action."
-        )
-    source = f"normal with constant variance and {source}"
-    density = Propensities(taken=normal_density(data.action, mean, std), by_arm=None)
-    return PropensityFit(repeats=[density], source=source)
+def _fit_doses(regressions: Regressions, flexible: bool) -> PropensityFit:
+    data = regressions.data
+    if flexible and data.covariates.shape[1] < len(data) / 2:
+        check_dose_varies(data, linear_mean(data))
+    if not flexible:
+        taken, source = fit_normal_density(data, regressions.splits[0])
+        return PropensityFit(repeats=[Propensities(taken=taken, by_arm=None)], source=source)
+    fit, source = fit_density(regressions), "a flexible density, out of fold"
+    if data.propensity_model is not None:
+        mean = user_models.describe_fit(data.propensity_model)
+        source = f"a density of flexible spread and shape, with its mean from {mean}"
+    return PropensityFit(
+        repeats=[Propensities(taken=x, by_arm=None) for x in fit.taken],
+        source=source,
+        learners=fit.learners,
+        density=fit.densities[0],
+        parameters=fit.parameters,
+        is_default=data.propensity_model is None,
+    )

@@ -6,15 +6,17 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
-from kcmc_jax.analysis.data import Data
+from kcmc_jax.analysis.data import Data, DiscreteData
 from kcmc_jax.analysis.nuisance.folds import Folds
 from kcmc_jax.analysis.nuisance.groups import numbered_groups
 from kcmc_jax.analysis.nuisance.learner.ridge import fit_coefficients
 from kcmc_jax.analysis.nuisance.learner.selection import select_terms
 from kcmc_jax.analysis.nuisance.learner.stack import subsamples
 from kcmc_jax.analysis.nuisance.learner.task import Task
+from kcmc_jax.analysis.nuisance.normal_scores import NormalScores, untied_dose
 from kcmc_jax.analysis.nuisance.propensity import from_log_odds, is_flexible, modelled_arms
 from kcmc_jax.analysis.nuisance.regressions import Regressions
+from kcmc_jax.support.normal import normal_density
 
 # From a mask of the encoded columns, to an (n, K) fit on those alone.
 Refit = Callable[[np.ndarray], np.ndarray]
@@ -23,6 +25,8 @@ Refit = Callable[[np.ndarray], np.ndarray]
 def flexible_refit(data: Data, folds: Folds) -> Refit:
     """Refits of the default propensity."""
     regressions = Regressions(data, data.covariates, [folds])
+    if not isinstance(data, DiscreteData):
+        return _density_refit(regressions)
     refits = [
         _refit(
             regressions, regressions.task(data.action == arm, binary=True), is_flexible(data, arm)
@@ -38,6 +42,24 @@ def response_refit(data: Data, folds: Folds) -> Refit:
     task = regressions.task(data.observed, binary=True, by_arm=True)
     refit = _refit(regressions, task, flexible=True)
     return lambda kept: regressions.by_arm(task, expit(refit(kept)))
+
+
+def _density_refit(regressions: Regressions) -> Refit:
+    """Refits of a density in which the dose's normal scores are normal, with constant variance."""
+    data, dose = regressions.data, untied_dose(regressions.data)
+    weight = data.weight * data.usable
+    scores = NormalScores.fit(dose, weight)(dose)
+    if data.covariates.shape[1] == 0:
+        return lambda kept: normal_density(scores)[:, None]
+    mean = _refit(regressions, replace(regressions.task(scores, binary=False), weight=weight), True)
+
+    def refit(kept: np.ndarray) -> np.ndarray:
+        residual = scores - mean(kept)[:, 0]
+        residual -= np.average(residual, weights=weight)
+        std = np.sqrt(np.average(residual**2, weights=weight))
+        return np.where(data.usable, normal_density(residual, 0, std), 1)[:, None]
+
+    return refit
 
 
 def _refit(regressions: Regressions, task: Task, flexible: bool) -> Refit:

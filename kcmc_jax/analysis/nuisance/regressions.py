@@ -1,19 +1,22 @@
 """What every default fit of one analysis shares: its inputs and its splits of the rows."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from kcmc_jax.analysis.data import Data
+from kcmc_jax.analysis.data import ContinuousData, Data
 from kcmc_jax.analysis.data.base import by_appearance
 from kcmc_jax.analysis.nuisance.folds import Folds
 from kcmc_jax.analysis.nuisance.groups import group_indicators, with_repeats_clustered
 from kcmc_jax.analysis.nuisance.learner.inputs import Inputs
+from kcmc_jax.analysis.nuisance.learner.out_of_fold import Predict
 from kcmc_jax.analysis.nuisance.learner.stack import CrossFit, cross_fit
 from kcmc_jax.analysis.nuisance.learner.task import Task
+
+_CHUNK_CELLS = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -69,3 +72,18 @@ class Regressions:
         fitted = cross_fit(task, self.inputs, self.splits, flexible=flexible, boost=boost)
         self.tick()
         return fitted
+
+    def at_doses(
+        self, task: Task, predicts: list[Predict], rows: np.ndarray, doses: np.ndarray
+    ) -> np.ndarray:
+        """Each repeat's predictor (rows, Q) with the dose, the first column, set to `doses`."""
+        assert isinstance(self.data, ContinuousData)
+        found, standard = np.empty((len(predicts), *doses.shape)), self.data.standard_dose(doses)
+        cells = np.arange(doses.size)
+        for chunk in np.array_split(cells, -(-doses.size * self.values.shape[1] // _CHUNK_CELLS)):
+            row, node = np.divmod(chunk, doses.shape[1])
+            columns = np.column_stack([standard[row, node], self.columns[rows[row], 1:]])
+            moved = replace(task.take(rows[row]), inputs=self.inputs(columns))
+            for values, predict, folds in zip(found, predicts, self.splits, strict=True):
+                values[row, node] = predict(moved, folds.of_row[rows[row]])[:, 0]
+        return found

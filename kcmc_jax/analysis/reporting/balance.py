@@ -7,8 +7,8 @@ import numpy as np
 
 from kcmc_jax.analysis.data import Data, DiscreteData
 from kcmc_jax.analysis.estimation.curve import Curve
+from kcmc_jax.analysis.nuisance.normal_scores import marginal_density
 from kcmc_jax.analysis.reporting.display import text_table
-from kcmc_jax.support.normal import normal_density
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -85,7 +85,7 @@ def _marginal(data: Data) -> np.ndarray:
     """The probability or density of each row's action, ignoring the covariates."""
     if isinstance(data, DiscreteData):
         return (np.bincount(data.action, data.weight) / len(data))[data.action]
-    return np.maximum(normal_density(data.action, data.action.mean(), data.action.std()), 1e-300)
+    return np.maximum(marginal_density(data, data.usable), 1e-300)
 
 
 def _names(data: Data) -> tuple[str, ...]:

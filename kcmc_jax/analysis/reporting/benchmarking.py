@@ -90,7 +90,7 @@ def calibrate(nuisances: Nuisances, odds: bool, progress: bool, groups: Any = No
         if hidden.setdefault(name, positions) != positions:
             raise ValueError(f"groups: {name!r} is a covariate's name. Give the group another.")
     with progress_bar("calibrate", len(hidden), progress) as bar:
-        refit = flexible_refit(data, folds) if nuisances.is_balanced else partial(_refit, nuisances)
+        refit = flexible_refit(data, folds) if nuisances.is_default else partial(_refit, nuisances)
         if data.has_dropout and len(owners):
             refit = partial(_with_response, refit, response_refit(data, folds))
         full = refit(np.ones(len(owners), bool))

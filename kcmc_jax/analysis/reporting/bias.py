@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from kcmc_jax.analysis.data import Data, DiscreteData
 from kcmc_jax.analysis.estimation.augmentation import augmentation
 from kcmc_jax.analysis.estimation.curve import Curve
+from kcmc_jax.analysis.nuisance.fit import Nuisances
 from kcmc_jax.analysis.nuisance.groups import with_repeats_clustered
 from kcmc_jax.analysis.nuisance.learner.ridge import gram
 from kcmc_jax.analysis.nuisance.misfit import LEAST_MISFIT
@@ -27,9 +29,20 @@ _MOST_COMPLEXITY = 4.0
 
 
 def bias_warnings(curve: Curve) -> Iterator[str]:
-    yield from list(_wrong_probabilities(curve.data)) or _misfit(curve)
-    yield from _imbalance(curve)
-    yield from _weak_fits(curve)
+    nuisances, error = curve.nuisances, curve.raw_estimate.standard_error
+    yield from list(_wrong_probabilities(curve.data)) or misfit_warnings(nuisances)
+    shift, noise = prognostic_imbalance(curve)
+    if is_imbalanced(nuisances, shift, noise, error) and abs(shift) > 1e-9 * abs(curve.estimate):
+        consequence = "and the result is probably biased by about as much"
+        if curve.first.doubly_robust:
+            consequence = "so the result rests on the outcome model to correct that"
+        yield (
+            f"Imbalance remains: under the propensity's weights the covariates alone move the "
+            f"weighted estimate by {shift:.3g}, {consequence}. See report.balance(). "
+            f"{remedy(nuisances)}"
+        )
+    if curve.first.doubly_robust:
+        yield from weak_fit_warnings(nuisances, _shared_error(curve))
 
 
 def _wrong_probabilities(data: Data) -> Iterator[str]:
@@ -48,59 +61,57 @@ def _wrong_probabilities(data: Data) -> Iterator[str]:
         )
 
 
-def _misfit(curve: Curve) -> Iterator[str]:
-    if (misfit := curve.nuisances.misfit) is not None:
+def misfit_warnings(nuisances: Nuisances) -> Iterator[str]:
+    if (misfit := nuisances.misfit) is not None:
+        arm = (
+            ""
+            if misfit.arm is None
+            else f" for the arm {(nuisances.data.labels or ())[misfit.arm]!r}"
+        )
         yield (
-            f"The propensity fits badly: a flexible correction lowers its log loss for the arm "
-            f"{(curve.data.labels or ())[misfit.arm]!r} from {misfit.loss:.3f} to "
-            f"{misfit.corrected_loss:.3f} on held-out rows, so the result may be biased. "
-            f"{_remedy(curve)}"
+            f"The {'propensity' if arm else 'density'} fits badly: a flexible correction lowers "
+            f"its log loss{arm} from {misfit.loss:.3f} to {misfit.corrected_loss:.3f} on held-out "
+            f"rows, so the result may be biased. {remedy(nuisances)}"
         )
 
 
-def _imbalance(curve: Curve) -> Iterator[str]:
-    shift, error = prognostic_imbalance(curve)
-    least = _LEAST_BALANCED_SIZE if curve.nuisances.is_balanced else _LEAST_SIZE
-    noise = max(_LEAST_SIGNIFICANCE * error, least * curve.raw_estimate.standard_error)
-    if abs(shift) > max(noise, 1e-9 * abs(curve.estimate)):
-        consequence = "and the result is probably biased by about as much"
-        if curve.first.doubly_robust:
-            consequence = "so the result rests on the outcome model to correct that"
-        yield (
-            f"Imbalance remains: under the propensity's weights the covariates alone move the "
-            f"weighted estimate by {shift:.3g}, {consequence}. See report.balance(). "
-            f"{_remedy(curve)}"
+def is_imbalanced(nuisances: Nuisances, shift: Any, noise: Any, error: Any) -> Any:
+    """Whether an imbalance is clear beside its own `noise`, and large beside the estimate's."""
+    least = _LEAST_BALANCED_SIZE if nuisances.is_default else _LEAST_SIZE
+    return np.abs(shift) > np.maximum(_LEAST_SIGNIFICANCE * noise, least * error)
+
+
+def _shared_error(curve: Curve) -> str:
+    """In words, a pattern that both fits clearly miss, if there is one."""
+    shift, error = second_order_bias(curve)
+    if abs(shift) <= max(_LEAST_LOCAL_SIGNIFICANCE * error, curve.raw_estimate.standard_error / 2):
+        return ""
+    cause = f"both miss the same pattern, which accounts for at least {shift:.2g} of the estimate"
+    if (errors := curve.nuisances.local_errors) and errors.codes is not None:
+        cause += (
+            f" and goes by the exact value of {errors.codes!r}, so pass that as a category, or "
+            "add what it stands for, such as a date's weekday"
         )
+    return cause
 
 
-def _weak_fits(curve: Curve) -> Iterator[str]:
+def weak_fit_warnings(nuisances: Nuisances, cause: str = "") -> Iterator[str]:
     """The bias is the product of the two fits' errors, and the standard error leaves it out.
 
     That is safe while noise makes up most of the residuals, or if the propensity is known.
     """
-    if not curve.first.doubly_robust or curve.data.has_known_weights:
-        return
-    shift, error = second_order_bias(curve)
-    if (slope := curve.nuisances.learning_curve) > _STEEP_LEARNING_CURVE:
+    rows, parameters = len(nuisances.data), nuisances.parameters
+    if (slope := nuisances.learning_curve) > _STEEP_LEARNING_CURVE:
         cause = (
             f"on half the rows the outcome model's loss is {slope - 1:.0%} larger, so much of it "
             "is misfit and not noise"
         )
-    elif abs(shift) > max(_LEAST_LOCAL_SIGNIFICANCE * error, curve.raw_estimate.standard_error / 2):
-        cause = (
-            f"both miss the same pattern, which accounts for at least {shift:.2g} of the estimate"
-        )
-        if (errors := curve.nuisances.local_errors) and errors.codes is not None:
-            cause += (
-                f" and goes by the exact value of {errors.codes!r}, so pass that as a category, or "
-                "add what it stands for, such as a date's weekday"
-            )
-    elif math.prod(parameters := curve.nuisances.parameters) > _MOST_COMPLEXITY * len(curve.data):
+    elif not cause and math.prod(parameters) > _MOST_COMPLEXITY * rows:
         cause = (
             f"they have {parameters[0]:.0f} and {parameters[1]:.0f} effective parameters, which is "
-            f"too many for {len(curve.data):,} rows, as happens with many small categories"
+            f"too many for {rows:,} rows, as happens with many small categories"
         )
-    else:
+    if not cause or nuisances.data.has_known_weights:
         return
     yield (
         f"The nuisance fits are too weak for this precision: {cause}. The bias may exceed the "
@@ -123,8 +134,6 @@ def second_order_bias(curve: Curve) -> tuple[float, float]:
 def prognostic_imbalance(curve: Curve) -> tuple[float, float]:
     """How far weighting misses the known mean of the predicted outcome, and a standard error."""
     data, nuisances = with_repeats_clustered(curve.data), curve.nuisances
-    if not isinstance(data, DiscreteData):
-        return 0.0, 0.0
     predicted = np.mean([repeat.predictions.mean for repeat in nuisances.repeats], axis=0)
     taken, chances = nuisances.fitted.taken, nuisances.fitted.by_arm
     by_arm, worth = curve.linearized(), np.zeros(predicted.shape)
@@ -132,12 +141,11 @@ def prognostic_imbalance(curve: Curve) -> tuple[float, float]:
     by_arm, unit = by_arm / size, size * data.outcome_unit[1]
     for part in (np.maximum(by_arm, 0), np.minimum(by_arm, 0)):
         if part.any():  # centred, as weights that are scaled to their total would have it
-            worth += part * (
-                predicted - data.mean((part * predicted).sum(1)) / data.mean(part.sum(1))
-            )
+            total, mass = (data.mean(data.over_actions(x)) for x in (part * predicted, part))
+            worth += part * (predicted - total / (mass or 1))
     terms = -augmentation(data, taken, worth)
     error = data.standard_error(terms)
-    if chances is not None and _is_linear_logit(curve) and not data.has_dropout:
+    if chances is not None and _is_linear(nuisances) and not data.has_dropout:
         error = data.standard_error(terms - _explained_by_logit(data, chances, terms))
     elif chances is not None:
         # The rare rows of large weight may not have been drawn, but their variance is known.
@@ -146,7 +154,7 @@ def prognostic_imbalance(curve: Curve) -> tuple[float, float]:
     return unit * data.mean(terms), unit * error
 
 
-def _explained_by_logit(data: DiscreteData, chances: np.ndarray, terms: np.ndarray) -> np.ndarray:
+def _explained_by_logit(data: Data, chances: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """The part of the terms that a logit fitted in sample cancels, by projection on its scores."""
     x = np.column_stack([np.ones(len(data)), data.covariates])
     if x.shape[1] * (data.arm_count - 1) > min(_MOST_SCORE_COLUMNS, len(data) / 20):
@@ -156,15 +164,15 @@ def _explained_by_logit(data: DiscreteData, chances: np.ndarray, terms: np.ndarr
     return scores @ np.linalg.lstsq(gram(scores, data.weight), (data.weight * terms) @ scores)[0]
 
 
-def _is_linear_logit(curve: Curve) -> bool:
-    data = curve.data
-    is_ours = data.logging_prob is None and data.propensity_model is None
-    return is_ours and not curve.first.doubly_robust
+def _is_linear(nuisances: Nuisances) -> bool:
+    """Whether the propensity is the default of `normalized` and `plain`."""
+    data = nuisances.data
+    return data.logging_prob is None and data.propensity_model is None and not nuisances.is_default
 
 
-def _remedy(curve: Curve) -> str:
-    if curve.nuisances.is_balanced:
+def remedy(nuisances: Nuisances) -> str:
+    if nuisances.is_default:
         return "Add covariates in the form in which they act, or choose a subgroup with overlap."
-    if _is_linear_logit(curve):
+    if _is_linear(nuisances):
         return 'Use estimator="augmented", whose default propensity is flexible.'
     return 'Check it, or leave propensity and logging_prob out and use estimator="augmented".'

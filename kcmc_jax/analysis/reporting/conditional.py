@@ -225,8 +225,8 @@ def _check_supported(curve: Curve) -> None:
         )
     if not curve.first.doubly_robust:
         raise ValueError(
-            f"Conditional bounds need the augmented estimator's scores, so a treatment with arms "
-            f"and estimator='augmented', but this report used {curve.first.name!r}."
+            f"Conditional bounds need the augmented estimator's scores, but this report used "
+            f"{curve.first.name!r}."
         )
     if not curve.estimand._is_mean_score:
         raise ValueError(

@@ -23,7 +23,7 @@ _LEAST_FREEDOM = 4
 def find_warnings(curve: Curve) -> list[str]:
     return [
         *curve.data.warnings,
-        *_copies(curve.data),
+        *copy_warnings(curve.data),
         *bias_warnings(curve),
         *overlap_warnings(curve),
         *(message for each in curve.estimators for message in _crowded_basis(each[0])),
@@ -37,7 +37,7 @@ def group_warnings(curve: Curve) -> list[str]:
     return [*overlap_warnings(curve), *_small_sample(curve), *_solves(curve)]
 
 
-def _copies(data: Data) -> Iterator[str]:
+def copy_warnings(data: Data) -> Iterator[str]:
     """The outcome among the covariates, under another name, makes any effect vanish."""
     center, scale = data.outcome_unit
     y = data.weight * (data.outcome - center) / scale
@@ -64,10 +64,14 @@ def _crowded_basis(estimator: Estimator) -> Iterator[str]:
 
 
 def _small_sample(curve: Curve) -> Iterator[str]:
-    data = curve.data
     # Count within each arm and in the population: an ATT may rest on three treated towns of 100.
     parts = [rows for each in curve.estimators for rows, _ in each[0].functional.parts()]
-    parts.append(curve.estimand._population(data))
+    parts.append(curve.estimand._population(curve.data))
+    return small_sample_warnings(curve.data, parts, curve.raw_estimate.freedom)
+
+
+def small_sample_warnings(data: Data, parts: list[np.ndarray], freedom: float) -> Iterator[str]:
+    """Whether any of these sets of rows has too few units or events for an interval."""
     clusters = min(len(np.unique(data.cluster[rows])) for rows in parts)
     units = min(effective_units(data, rows) for rows in parts)
     # Rows whose outcome is not the commonest, such as deaths or purchases.
@@ -85,7 +89,7 @@ def _small_sample(curve: Curve) -> Iterator[str]:
         cause = (
             f"only {events} row(s) with the rarer outcome{'' if data.has_binary_outcome else 's'}"
         )
-    elif (freedom := curve.raw_estimate.freedom) < _LEAST_FREEDOM:
+    elif freedom < _LEAST_FREEDOM:
         cause = f"a few extreme rows or clusters ({freedom:.1f} degrees of freedom)"
         remedy = "Check them for wild outcomes and large weights, or gather more"
     else:

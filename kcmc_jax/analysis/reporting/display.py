@@ -6,11 +6,13 @@ The text is ASCII apart from the user's own words, so that any console can print
 import math
 import textwrap
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from html import escape
 from typing import Protocol
 
 import numpy as np
 
+from kcmc_jax.analysis.nuisance.learner.stack import Learner
 from kcmc_jax.analysis.reporting.summary import Summary, Wording
 from kcmc_jax.models import Tan
 
@@ -25,37 +27,49 @@ class Estimated(Protocol):
     def standard_error(self) -> float: ...
 
 
-def as_text(summary: Summary, wording: Wording) -> str:
-    def wrapped(text: str) -> str:
-        return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """The parts of a printed result."""
 
-    lines = [
-        summary.estimand,
-        *_heading(summary, wording),
-        "",
-        *text_table(_table(summary, wording)),
-        "",
-    ]
-    lines.append(wrapped(_sentence(summary, wording)))
+    title: str
+    heading: list[str]
+    table: list[list[str]]
+    sentence: str
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+def layout_of(summary: Summary, wording: Wording) -> Layout:
+    return Layout(
+        title=summary.estimand,
+        heading=_heading(summary, wording),
+        table=_table(summary, wording),
+        sentence=_sentence(summary, wording),
+        warnings=summary.warnings,
+        notes=summary.notes,
+    )
+
+
+def as_text(layout: Layout) -> str:
+    sentence = textwrap.fill(
+        layout.sentence, _WIDTH, break_long_words=False, break_on_hyphens=False
+    )
+    lines = [layout.title, *layout.heading, "", *text_table(layout.table), "", sentence]
     # One line each, so that a search of a log finds the whole of it.
-    lines += [f"Warning: {warning}" for warning in summary.warnings]
-    lines += [f"Note: {note}" for note in summary.notes]
+    lines += [f"Warning: {warning}" for warning in layout.warnings]
+    lines += [f"Note: {note}" for note in layout.notes]
     return "\n".join(lines)
 
 
-def as_html(summary: Summary, wording: Wording) -> str:
-    rows = _table(summary, wording)
+def as_html(layout: Layout) -> str:
     line, flag = "margin:0.3em 0", "border-left:4px solid #d55e00;padding-left:0.6em"
     parts = [
-        tag("p", summary.estimand, f"{line};font-weight:bold"),
-        *(tag("p", text, line) for text in _heading(summary, wording)),
-        html_table(rows),
-        tag("p", _sentence(summary, wording), line),
-        *(tag("p", f"Warning: {warning}", f"{line};{flag}") for warning in summary.warnings),
-        *(
-            tag("p", f"Note: {note}", f"{line};opacity:0.75;font-size:0.9em")
-            for note in summary.notes
-        ),
+        tag("p", layout.title, f"{line};font-weight:bold"),
+        *(tag("p", text, line) for text in layout.heading),
+        html_table(layout.table),
+        tag("p", layout.sentence, line),
+        *(tag("p", f"Warning: {warning}", f"{line};{flag}") for warning in layout.warnings),
+        *(tag("p", f"Note: {x}", f"{line};opacity:0.75;font-size:0.9em") for x in layout.notes),
     ]
     return (
         f'<div class="tex2jax_ignore mathjax_ignore" style="max-width:48em">{"".join(parts)}</div>'
@@ -100,8 +114,11 @@ def text_table(rows: list[list[str]], left: int = 0) -> list[str]:
 
 
 def number_format(summary: Estimated) -> Callable[[float], str]:
+    return digits_for(abs(summary.estimate), summary.standard_error)
+
+
+def digits_for(size: float, error: float) -> Callable[[float], str]:
     """Enough digits to show two of the standard error, and the same on every line."""
-    error, size = summary.standard_error, abs(summary.estimate)
     if not 1e-12 * size < error < math.inf:
         return lambda value: f"{value + 0.0:.6g}"
     last = math.floor(math.log10(error)) - 1
@@ -117,15 +134,15 @@ def _heading(summary: Summary, wording: Wording) -> list[str]:
         f"{len(summary.rows):,} rows; {settings['estimator']} estimator; "
         f"model {settings['model']}; {summary.basis_size:,} basis columns",
         f"Logging policy: {settings['logging_policy']}",
-        *_learners(summary, wording),
+        *learner_lines(summary.learners, wording),
         f"With no hidden confounding: {show(summary.estimate)} "
         f"(standard error {show(summary.standard_error)})",
     ]
 
 
-def _learners(summary: Summary, wording: Wording) -> Iterator[str]:
+def learner_lines(fits: dict[str, tuple[Learner, ...]], wording: Wording) -> Iterator[str]:
     """The learners that the stacks use, each with its weight and its held-out loss."""
-    for nuisance, learners in summary.learners.items():
+    for nuisance, learners in fits.items():
         loss = "log loss" if nuisance != "outcome" or wording.binary else "squared error"
         used = [
             f"{each.weight:.2f} x " * (len(learners) > 1) + f"{each.name} ({each.loss:.4g})"

@@ -83,12 +83,16 @@ def _unsupported_share(curve: Curve, functional: Functional) -> float:
     if not functional.by_arm.any():
         return 0.0
     unsupported = np.zeros(functional.by_arm.shape, bool)
-    if chances is not None:
-        unsupported = chances < _NO_CHANCE / chances.shape[1]
-    for part in (functional.by_arm > 0, functional.by_arm < 0):
-        logged = data.action[part[np.arange(len(data)), data.action]]
-        unsupported |= part & (np.bincount(logged, minlength=part.shape[1]) == 0)
+    if (doses := functional.doses) is not None:
+        seen, density = data.action[data.usable], curve.nuisances.density
+        unsupported[:, 1:] = (doses < seen.min()) | (doses > seen.max())
+        unsupported[:, 1:] |= density is not None and density(doses) == 0
+    else:
+        if chances is not None:
+            unsupported = chances < _NO_CHANCE / chances.shape[1]
+        for part in (functional.by_arm > 0, functional.by_arm < 0):
+            logged = data.action[data.at_action(part)]
+            unsupported |= part & (np.bincount(logged, minlength=part.shape[1]) == 0)
     mass = np.abs(functional.by_arm) * curve.estimand._population(data)[:, None]
-    if not mass.any():
-        return 0.0
-    return data.mean((mass * unsupported).sum(axis=1)) / data.mean(mass.sum(axis=1))
+    total = data.mean(data.over_actions(mass))
+    return data.mean(data.over_actions(mass * unsupported)) / total if total else 0.0

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from html import escape
 from typing import TYPE_CHECKING
 
-from kcmc_jax.analysis.reporting.display import as_html, html_table, tag
+from kcmc_jax.analysis.reporting.display import as_html, html_table, layout_of, tag
 from kcmc_jax.analysis.reporting.summary import Summary, Wording
 from kcmc_jax.models import Tan
 
@@ -36,7 +36,11 @@ def as_page(
         [name, _setting(value)] for name, value in summary.settings.items() if value is not None
     ]
     sections = {
-        "Result": [as_html(summary, wording), tag("p", breakdown or ""), _image(figures, "bounds")],
+        "Result": [
+            as_html(layout_of(summary, wording)),
+            tag("p", breakdown or ""),
+            _image(figures, "bounds"),
+        ],
         "Overlap": [_image(figures, "overlap")],
         "Balance": [_image(figures, "balance"), html_table(balance, left=1)] if balance[1:] else [],
         "Assumptions": ["<ul>", *(tag("li", x) for x in _assumptions(summary, wording)), "</ul>"],

@@ -1,7 +1,6 @@
 """The result of an analysis."""
 
 import copy
-import math
 import os
 import warnings
 from collections.abc import Mapping
@@ -30,7 +29,7 @@ from kcmc_jax.analysis.reporting.page import as_page
 from kcmc_jax.analysis.reporting.plots import diagnostics
 from kcmc_jax.analysis.reporting.plots.bounds import Trace, plot_bounds
 from kcmc_jax.analysis.reporting.plots.style import new_axes
-from kcmc_jax.analysis.reporting.summary import BY_LEVEL, ByLevel, Summary, Wording
+from kcmc_jax.analysis.reporting.summary import BY_LEVEL, ByLevel, Summary, Wording, json_numbers
 from kcmc_jax.models import LikelihoodRatio
 from kcmc_jax.support.checks import SIDES, check_side
 from kcmc_jax.support.files import write_text
@@ -208,23 +207,19 @@ class Report(Summary):
 
     def to_dict(self) -> dict[str, Any]:
         """The results and the settings as plain JSON, with None for a number that is not finite."""
-
-        def plain(value: float) -> float | None:
-            return float(value) if math.isfinite(value) else None
-
         columns = self._columns()
         columns["levels"] = columns.pop("level")
         return {
             "estimand": self.estimand,
-            "estimate": plain(self.estimate),
-            "standard_error": plain(self.standard_error),
-            **{name: [plain(value) for value in values] for name, values in columns.items()},
+            "estimate": json_numbers(self.estimate),
+            "standard_error": json_numbers(self.standard_error),
+            **{name: json_numbers(values) for name, values in columns.items()},
             "basis_size": self.basis_size,
             "rows_used": len(self.rows),
             "rows_dropped": self._curve.data.table.size - len(self.rows),
-            "degrees_of_freedom": plain(self.degrees_of_freedom),
+            "degrees_of_freedom": json_numbers(self.degrees_of_freedom),
             "learners": {
-                name: [vars(each) | {"loss": plain(each.loss)} for each in learners]
+                name: [vars(each) | {"loss": json_numbers(each.loss)} for each in learners]
                 for name, learners in self.learners.items()
             },
             "warnings": list(self.warnings),
@@ -233,10 +228,10 @@ class Report(Summary):
         }
 
     def __repr__(self) -> str:
-        return display.as_text(self, self._wording)
+        return display.as_text(display.layout_of(self, self._wording))
 
     def _repr_html_(self) -> str:
-        return display.as_html(self, self._wording)
+        return display.as_html(display.layout_of(self, self._wording))
 
     def _columns(self) -> dict[str, np.ndarray]:
         return {"level": self.levels} | {name: getattr(self, name) for name in BY_LEVEL}
@@ -244,10 +239,10 @@ class Report(Summary):
 
 def summarize(curve: Curve, settings: dict[str, Any], progress: bool) -> Report:
     """The last stage: a report of the curve at its own levels, with the diagnostics."""
-    data, levels, first = curve.data, curve.levels, curve.first
+    data, levels, first, estimand = curve.data, curve.levels, curve.first, curve.estimand
     where = "" if data.subgroup.all() else f", in a subgroup of {data.subgroup.sum():,} rows"
     return Report(
-        estimand=curve.estimand._name(data) + where,
+        estimand=estimand._name(data) + where,
         degrees_of_freedom=curve.raw_estimate.freedom,
         levels=np.array(levels, float),
         basis_size=first.basis.size + (curve.model.divergence is not None),
@@ -259,15 +254,13 @@ def summarize(curve: Curve, settings: dict[str, Any], progress: bool) -> Report:
         warnings=tuple(find_warnings(curve)),
         notes=tuple(find_notes(curve)),
         settings=settings,
-        _wording=Wording(
-            model=curve.model,
-            parameter=curve.parameter,
-            null=curve.estimand._null,
-            scale=curve.estimand._scale.name,
-            dropout=data.has_dropout,
-            outcome=data.outcome_name,
-            binary=data.has_binary_outcome,
-            confidence=f"{100 * curve.confidence:g}%",
+        _wording=Wording.of(
+            data,
+            curve.model,
+            curve.parameter,
+            estimand._null,
+            estimand._scale.name,
+            curve.confidence,
         ),
         _curve=curve,
         _progress=progress,

@@ -1,11 +1,12 @@
 """The values of a report, which its text and its plots are given."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.nuisance.learner.stack import Learner
 from kcmc_jax.models import Model
 
@@ -25,6 +26,27 @@ class Wording:
     outcome: str
     binary: bool  # whether the outcome's learners are measured by log loss
     confidence: str  # such as "95%"
+
+    @classmethod
+    def of(
+        cls,
+        data: Data,
+        model: Model,
+        parameter: str | None,
+        null: float | None,
+        scale: str,
+        confidence: float,
+    ) -> Self:
+        return cls(
+            model=model,
+            parameter=parameter,
+            null=null,
+            scale=scale,
+            dropout=data.has_dropout,
+            outcome=data.outcome_name,
+            binary=data.has_binary_outcome,
+            confidence=f"{100 * confidence:g}%",
+        )
 
     @property
     def noun(self) -> str:
@@ -59,3 +81,9 @@ class Summary:
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     settings: dict[str, Any]
+
+
+def json_numbers(values: Any) -> Any:
+    """A number, or an array as nested lists, with None for what is not finite."""
+    values = np.asarray(values, float)
+    return np.where(np.isfinite(values), values, np.array(None)).tolist()

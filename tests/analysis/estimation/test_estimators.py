@@ -259,14 +259,14 @@ def test_three_arms():
 def test_continuous_action():
     data = doses()
     policy, ratio = kcmc.Gaussian(0.3, 0.7), norm.pdf(data["t"], 0.3, 0.7) / data["density"]
-    given = run(data, policy=policy, model=None, logging_prob="density")
+    given = run(data, policy=policy, model=None, logging_prob="density", estimator="normalized")
     assert given.settings["model"] == "LikelihoodRatio([1, 1.5, 2, 3])"
-    assert "normalized is used" in str(given)
     assert given.estimate == pytest.approx(ratio @ data["y"] / ratio.sum())
     sharp = 2 * 1.5 * norm.pdf(norm.ppf(1 / 3))
     assert given.upper[2] - given.lower[2] == pytest.approx(sharp, rel=0.12)
     for propensity in None, LinearRegression():
-        fitted = quick(data, policy=policy, model=kcmc.LikelihoodRatio(1), propensity=propensity)
+        options = {"model": kcmc.LikelihoodRatio(1), "estimator": "normalized"}
+        fitted = quick(data, policy=policy, propensity=propensity, **options)
         assert np.median(np.abs(np.log(fitted.logging_prob / data["density"]))) < 0.05
     assert next(iter(fitted.calibrate())) == "x1"
 
@@ -275,7 +275,8 @@ def test_continuous_action():
 def test_contrast_of_gaussians(other):
     data, grid = doses(), np.linspace(-9, 9, 200_001)
     policy = kcmc.Gaussian(0.3, 0.7) - kcmc.Gaussian(*other)
-    report = quick(data, policy=policy, model=kcmc.LikelihoodRatio(1), logging_prob="density")
+    options = {"model": kcmc.LikelihoodRatio(1), "estimator": "normalized"}
+    report = quick(data, policy=policy, logging_prob="density", **options)
 
     def target(t):
         return norm.pdf(t, 0.3, 0.7) - norm.pdf(t, *other)

@@ -1,7 +1,8 @@
 """Boosted trees, for the rules and deep interactions that no term of the ridge regression fits."""
 
 import copy
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,13 +20,18 @@ _LEAST_GAIN = 3e-3
 _LONGEST_STEP = 8.0
 
 
-def binned(values: np.ndarray) -> np.ndarray:
-    """Each column's rank, coarsely, which spares every fit the sorting."""
-    bins = np.empty(values.shape, np.uint8)
-    for j, column in enumerate(values.T):
-        edges = np.quantile(column, np.arange(1, _BINS) / _BINS, method="lower")
-        bins[:, j] = np.searchsorted(np.union1d(edges, column.min()), column)
-    return bins
+class Bins:
+    """Each input's rank, coarsely, which spares every fit the sorting."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        levels = np.arange(_BINS) / _BINS
+        self.edges = [np.unique(np.quantile(x, levels, method="lower")) for x in values.T]
+
+    def __call__(self, task: Task) -> Task:
+        bins = np.empty(task.inputs.shape, np.uint8)
+        for j, edges in enumerate(self.edges):
+            bins[:, j] = np.searchsorted(edges, task.inputs[:, j])
+        return replace(task, inputs=bins)
 
 
 class Booster:
@@ -55,54 +61,60 @@ class Booster:
             random_state=0,
         )
 
-    def grow(self, trees: int) -> None:
-        weight = self.weight if np.ptp(self.weight) else None
-        self.model.set_params(max_iter=trees).fit(self.x, self.target, sample_weight=weight)
+    def grown(self, trees: int) -> Self:
+        """A copy with this many trees in all."""
+        booster, weight = copy.copy(self), self.weight if np.ptp(self.weight) else None
+        with SCIKIT_LEARN:
+            booster.model = copy.deepcopy(self.model).set_params(max_iter=trees)
+            booster.model.fit(self.x, self.target, sample_weight=weight)
+        return booster
 
     def predict(self, rows: Task) -> np.ndarray:
         """What the trees add under every arm, of shape (n, K)."""
         predict = self.model.decision_function if self.is_classifier else self.model.predict
         arms = (np.full(len(rows), arm) for arm in range(rows.arm_count))
         x = rows.inputs[:, self.columns]
-        return np.column_stack([predict(np.column_stack([x, arm])) for arm in arms])
+        with SCIKIT_LEARN:
+            return np.column_stack([predict(np.column_stack([x, arm])) for arm in arms])
 
 
 # A booster, the rows that it holds out, and the predictor there to which its trees are added.
 Fold = tuple[Booster, Task, np.ndarray | float]
+# Each fold's booster, and its held-out predictor (rows, K).
+Grown = tuple[list[Booster], list[np.ndarray]]
 
 
 def is_promising(folds: list[Fold], ridge: list[np.ndarray], alone: bool) -> bool:
     """Whether, on the first folds, a step from the `ridge` fit toward the trees clearly gains."""
     rows = np.cumsum([len(held_out) for _, held_out, _ in folds])
     count, gains = min(int(np.searchsorted(rows, _PROBE_ROWS)) + 1, len(folds) // 2), []
-    probes = [(copy.deepcopy(booster), x, base) for booster, x, base in folds[:count]]
-    for (_, held_out, _), ours, base in zip(
-        probes, grow(probes, _PROBE_SIZES[alone]), ridge, strict=False
-    ):
+    probes = grow(folds[:count], _PROBE_SIZES[alone])[1]
+    for (_, held_out, _), ours, base in zip(folds, probes, ridge, strict=False):
         gains.append(held_out.derivatives(held_out.at_arm(base))[0] * held_out.at_arm(ours - base))
     gain = np.concatenate(gains)
     return bool(gain.sum() > _LEAST_SIGNIFICANCE * np.linalg.norm(gain))
 
 
-def choose_size(folds: list[Fold]) -> tuple[int, list[np.ndarray]]:
-    """The size at which the held-out loss stops falling, and its predictions."""
-    best, least, predictions = 0, np.inf, []
+def choose_size(folds: list[Fold]) -> tuple[int, Grown]:
+    """The size at which the held-out loss stops falling, and the trees of that size."""
+    best: tuple[int, Grown] = 0, ([], [])
+    least = np.inf
     for size in _SIZES:
-        grown = grow(folds, size)
-        pairs = zip((rows for _, rows, _ in folds), grown, strict=True)
+        boosters, predictors = grow(folds, size)
+        pairs = zip((rows for _, rows, _ in folds), predictors, strict=True)
         loss = sum(rows.weight @ rows.losses(rows.at_arm(x)) for rows, x in pairs)
         if loss > (1 - _LEAST_GAIN) * least:
             break
-        best, least, predictions = size, loss, grown
-    return best, predictions
+        best, least = (size, (boosters, predictors)), loss
+        folds = [(booster, *fold[1:]) for booster, fold in zip(boosters, folds, strict=True)]
+    return best
 
 
-def grow(folds: list[Fold], size: int) -> list[np.ndarray]:
-    """Each fold's held-out predictor (rows, K) with this many trees."""
-    with SCIKIT_LEARN:
-        for booster, _, _ in folds:
-            booster.grow(size)
-        return [base + booster.predict(rows) for booster, rows, base in folds]
+def grow(folds: list[Fold], size: int) -> Grown:
+    """Grow each fold's booster to this many trees."""
+    boosters = [booster.grown(size) for booster, _, _ in folds]
+    pairs = zip(boosters, folds, strict=True)
+    return boosters, [base + booster.predict(rows) for booster, (_, rows, base) in pairs]
 
 
 def _strongest(training: Task, used: list[int]) -> np.ndarray:

@@ -68,9 +68,9 @@ def describe_encoded(data: Data, dose: np.ndarray | None) -> str:
 
 
 def _encoded(data: Data, dose: np.ndarray | None) -> np.ndarray:
-    if dose is None:
+    if dose is None or not isinstance(data, ContinuousData):
         return data.covariates
-    return np.column_stack([(dose - data.action.mean()) / data.action.std(), data.covariates])
+    return np.column_stack([data.standard_dose(dose), data.covariates])
 
 
 def _rows(data: Data, position: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The predictions of users' models: out of fold, unless a model is already fitted."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.sparse import issparse
 from kcmc_jax.analysis.data import Data, DiscreteData
 from kcmc_jax.analysis.nuisance.folds import Folds, check_arms_spread
 from kcmc_jax.analysis.nuisance.user_models.fitting import UserModel
-from kcmc_jax.analysis.nuisance.user_models.inputs import dose_of, inputs_for
+from kcmc_jax.analysis.nuisance.user_models.inputs import Inputs, dose_of, inputs_for
 from kcmc_jax.analysis.nuisance.user_models.inspection import (
     fitted_names,
     frozen_entry,
@@ -45,8 +46,14 @@ def predict_propensity(data: DiscreteData, folds: Folds, used: np.ndarray) -> np
         chances = np.tile(np.bincount(data.action, data.weight) / len(data), (len(data), 1))
         if learned.sum() > 1:
             given = _class_chances(
-                user, data, np.array(data.labels), data.action, learned[data.action], folds
-            )
+                user,
+                data,
+                np.array(data.labels),
+                data.action,
+                learned[data.action],
+                folds,
+                [user.inputs],
+            )[:, 0]
             chances[:, learned] = given[:, learned] * (1 - chances[0, ~learned].sum())
     # No weight divides by the probability of an arm that is not used, so a 0 there is no fault.
     idle = np.flatnonzero(~used[data.action] & (data.at_action(chances) == 0))
@@ -60,31 +67,34 @@ def predict_dose(data: Data, folds: Folds) -> np.ndarray:
     if hasattr(unwrap(model), "predict_proba"):
         raise ValueError(f"For a continuous action, propensity must be a regressor, not {model!r}.")
     user = UserModel("propensity", model, inputs_for(model, data))
-    return _regression(user, data, data.action, np.ones(len(data), bool), folds)
+    return _regression(user, data, data.action, data.usable, folds, [user.inputs])[:, 0]
 
 
 def predict_arm(
-    model: Any, data: Data, arm: int, folds: Folds, dose: np.ndarray | None = None
+    model: Any, data: Data, arm: int, folds: Folds, doses: np.ndarray | None = None
 ) -> np.ndarray:
-    """Every row's outcome under one arm, from the user's model of that arm's rows.
+    """Every row's outcome (n, 1) under one arm, from the user's model of that arm's rows.
 
-    A `dose` replaces a continuous action among the model's inputs.
+    With `doses` (n, Q) the result has one column for each, in place of the dose that was taken.
     """
     y, known = data.outcome, data.seen_in(arm)
     varies = (len(rows) and np.ptp(y[rows]) > 0 for rows, _ in folds.splits(known))
     if not is_frozen(model) and not (data.predictors.shape[1] and all(varies)):
-        return folds.means(y, data.weight, known)
-    treatment = dose_of(data) if dose is None else dose
+        means = folds.means(y, data.weight, known)[:, None]
+        return means if doses is None else means + 0 * doses
+    treatment = dose_of(data)
     if data.labels and reads_treatment(model, data):
         treatment = np.full(len(data), data.labels[arm])
     user = UserModel("outcome_model", model, inputs_for(model, data, treatment))
+    asked = [user.inputs] if doses is None else [inputs_for(model, data, x) for x in doses.T]
     if not hasattr(unwrap(model), "predict_proba"):
-        return _regression(user, data, y, known, folds)
+        return _regression(user, data, y, known, folds, asked)
     if is_frozen(model):
         values = Table({"classes_": unwrap(model).classes_}).numbers("classes_", "outcome_model")
-        return _finite(user, data, _frozen_proba(user) @ values)
+        chances = np.stack([_frozen_proba(replace(user, inputs=x)) for x in asked], axis=1)
+        return _finite(user, data, chances @ values)
     values, classes = np.unique(y, return_inverse=True)
-    return _class_chances(user, data, values, classes, known, folds) @ values
+    return _class_chances(user, data, values, classes, known, folds, asked) @ values
 
 
 def reads_treatment(model: Any, data: Data) -> bool:
@@ -139,8 +149,9 @@ def _class_chances(
     classes: np.ndarray,
     known: np.ndarray,
     folds: Folds,
+    asked: list[Inputs],
 ) -> np.ndarray:
-    """The (n, classes) probabilities out of fold, with 0 for a class that a fold never saw."""
+    """The (n, asked, classes) probabilities out of fold; 0 for a class that a fold never saw."""
     # A frozen classifier inside the model knows the labels themselves.
     by_label = any(is_frozen(x) and hasattr(x, "classes_") for x in parts(unwrap(user.model)))
 
@@ -150,19 +161,26 @@ def _class_chances(
         fitted = user.fit(train, target, data.weight[train], folds.seed)
         order = getattr(fitted, "classes_", np.unique(target))
         columns = seen[np.searchsorted(np.unique(target), order)]
-        chances = np.zeros((len(test), len(labels)))
-        chances[:, columns] = fitted.predict_proba(user.inputs.take(test))
+        chances = np.zeros((len(test), len(asked), len(labels)))
+        chances[..., columns] = np.stack([fitted.predict_proba(x.take(test)) for x in asked], 1)
         return chances
 
     return _finite(user, data, _out_of_fold(user, known, folds, fit_predict))
 
 
 def _regression(
-    user: UserModel, data: Data, target: np.ndarray, known: np.ndarray, folds: Folds
+    user: UserModel,
+    data: Data,
+    target: np.ndarray,
+    known: np.ndarray,
+    folds: Folds,
+    asked: list[Inputs],
 ) -> np.ndarray:
     def fit_predict(train: np.ndarray, test: np.ndarray) -> np.ndarray:
         fitted = user.fit(train, target[train], data.weight[train], folds.seed)
-        return np.reshape(np.asarray(fitted.predict(user.inputs.take(test))), len(test))
+        return np.column_stack(
+            [np.reshape(np.asarray(fitted.predict(x.take(test))), len(test)) for x in asked]
+        )
 
     return _finite(user, data, _out_of_fold(user, known, folds, fit_predict))
 

@@ -8,6 +8,7 @@ import numpy as np
 from kcmc_jax.analysis.reporting.plots.style import (
     BLUE,
     draw_band,
+    draw_rug,
     literal,
     new_axes,
     set_value_scale,
@@ -59,14 +60,7 @@ def plot_along(
     draw_band(ax, x, ends, wording)
     if wording.null is not None:
         ax.axhline(wording.null, color="0.3", linewidth=0.8)
-    ax.plot(
-        rug,
-        np.full(len(rug), 0.015),
-        "|",
-        color="0.3",
-        alpha=0.5,
-        transform=ax.get_xaxis_transform(),
-    )
+    draw_rug(ax, rug)
     ax.set(xlabel=literal(name), ylabel=value_label(wording))
     ax.set_title(literal(title), fontsize="medium", wrap=True)
     ax.legend(fontsize="small")

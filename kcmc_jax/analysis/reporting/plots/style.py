@@ -71,3 +71,9 @@ def draw_band(ax: "Axes", x: Any, ends: Any, wording: Wording) -> None:
     ax.fill_between(x, low, high, color=BLUE, alpha=0.15, linewidth=0, label=label)
     ax.fill_between(x, lower, upper, color=BLUE, alpha=0.35, linewidth=0, label="bounds")
     ax.plot(x, lower, x, upper, color=BLUE)
+
+
+def draw_rug(ax: "Axes", x: Any) -> None:
+    """Mark along the bottom where the rows are."""
+    height = np.full(len(x), 0.015)
+    ax.plot(x, height, "|", color="0.3", alpha=0.5, transform=ax.get_xaxis_transform())

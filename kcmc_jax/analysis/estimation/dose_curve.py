@@ -1,0 +1,107 @@
+"""The dose-response curve and its bounds, from local fits to the pseudo-outcomes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kcmc_jax.analysis.data import Data
+from kcmc_jax.analysis.estimation.dose_support import DoseSupport, effective_units
+from kcmc_jax.analysis.estimation.estimates import error_of_mean
+from kcmc_jax.analysis.estimation.local_polynomial import LocalFit, LocalPolynomial
+from kcmc_jax.analysis.estimation.pseudo_outcomes import PseudoOutcomes
+from kcmc_jax.inference.intervals import (
+    degrees_of_freedom,
+    skewness_of_mean,
+    standard_error,
+)
+from kcmc_jax.models import Model
+from kcmc_jax.support.checks import SIDES
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pointwise:
+    """One curve as estimated, with one entry a dose, in the outcome's own unit."""
+
+    value: np.ndarray
+    standard_error: np.ndarray
+    freedom: np.ndarray
+    skewness: np.ndarray
+    failure: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class DoseCurve:
+    """The estimate, each side at each level, and what they rest on."""
+
+    doses: np.ndarray
+    estimate: Pointwise
+    sides: dict[int, list[Pointwise]]  # by sign, and then by level
+    imbalance: Pointwise  # how far the covariates alone move the weighted fit
+    units: np.ndarray  # the effective number at each dose
+    sparse: np.ndarray
+    bandwidth: float
+
+
+def fit_curve(
+    outcomes: PseudoOutcomes,
+    doses: np.ndarray | None,
+    models: Sequence[Model],
+    tick: Callable[[], Any],
+) -> DoseCurve:
+    """Smooth the pseudo-outcomes of every level at the `doses`, by default the supported ones."""
+    data, estimate = outcomes.data, outcomes.at(None, 0)
+    weight, fold = data.weight * outcomes.ratios.mean(axis=0), outcomes.estimators[0].repeat.folds
+    smoother = LocalPolynomial.tuned(data.action, weight, estimate.values.mean(0), fold.of_row)
+    support = DoseSupport(data, smoother, outcomes.density)
+    doses = support.default_doses() if doses is None else doses
+    curves = [estimate]
+    for model, sign in ((model, sign) for sign in SIDES.values() for model in models):
+        curves.append(outcomes.at(model, sign))
+        tick()
+    gaps, rows, units = outcomes.imbalance(), [], []
+    for dose in doses:
+        fit = smoother.at(dose)
+        rows.append(
+            [_summary(data, fit, x.values, outcomes.averaging_errors(x, dose)) for x in curves]
+        )
+        rows[-1].append(_summary(data, fit, gaps[None], 0.0))
+        units.append(effective_units(data, fit))
+    center, scale = data.outcome_unit
+    found = [
+        Pointwise(
+            value=origin + scale * x[0],
+            standard_error=scale * x[1],
+            freedom=x[2],
+            skewness=x[3],
+            failure=failure,
+        )
+        for x, origin, failure in zip(
+            np.transpose(rows, (1, 2, 0)),
+            [center] * len(curves) + [0.0],
+            [each.failure for each in curves] + [None],
+            strict=True,
+        )
+    ]
+    return DoseCurve(
+        doses=doses,
+        estimate=found[0],
+        sides={1: found[1 : 1 + len(models)], -1: found[1 + len(models) : -1]},
+        imbalance=found[-1],
+        units=np.array(units),
+        sparse=np.array([support.is_sparse(dose) for dose in doses]),
+        bandwidth=smoother.bandwidth,
+    )
+
+
+def _summary(data: Data, fit: LocalFit, values: np.ndarray, other_errors: Any) -> list[float]:
+    """A fit's value, standard error, degrees of freedom and skewness, from values (repeats, n)."""
+    by_repeat, mass = values @ fit.weights, np.full(len(data), 1 / len(data))
+    influence = len(data) * (fit.errors(values.mean(axis=0)) + other_errors)
+    error = standard_error(influence, mass, data.cluster, unbiased=True)
+    freedom = min(
+        degrees_of_freedom(influence, mass, data.cluster), max(effective_units(data, fit) - 1, 1)
+    )
+    skewness = skewness_of_mean(influence, mass, data.cluster)
+    return [by_repeat.mean(), np.hypot(error, error_of_mean(by_repeat.tolist())), freedom, skewness]

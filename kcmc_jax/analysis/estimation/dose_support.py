@@ -1,0 +1,144 @@
+"""Which doses the data can speak for: those that every kind of row might have taken."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kcmc_jax.analysis.data import ContinuousData, Data
+from kcmc_jax.analysis.data.spikes import FEWEST_DOSES
+from kcmc_jax.analysis.estimation.local_polynomial import LocalFit, LocalPolynomial
+from kcmc_jax.analysis.nuisance.density import Density
+from kcmc_jax.inference.intervals import effective_size
+
+_DEFAULT_DOSES, _DEFAULT_TAIL = 25, 0.05
+FEWEST_UNITS = 20
+# The least share of the nearby rows' effective size that the weights may leave.
+_LEAST_EFFECTIVE_SHARE = 0.05
+# The least share of all rows that the nearby ones must stand for.
+_LEAST_COVERED = 0.8
+# The most rows that may have a fitted density of under this share of the mean one.
+_MOST_UNSUPPORTED, _NO_CHANCE = 0.1, 0.05
+# A standardised mean difference counts beyond this size, and this many of its standard errors.
+_MOST_DIFFERENCE, _LEAST_SIGNIFICANCE = 0.25, 4.0
+# A stretch is empty if it has no rows within this share of the interquartile range.
+_WIDEST_GAP = 0.15
+
+
+@dataclass(frozen=True)
+class DoseSupport:
+    """Checks of the rows near a dose, under the smoother's weights."""
+
+    data: Data
+    smoother: LocalPolynomial
+    density: Density | None
+
+    def is_sparse(self, dose: float) -> bool:
+        """Whether the curve at this dose would rest on few rows, or on extrapolation."""
+        near = self.smoother.kernel(dose) * self._used
+        plain, weighted = near * self.data.weight, near * self.smoother.weight
+        return bool(
+            effective_units(self.data, self.smoother.at(dose)) < FEWEST_UNITS
+            or effective_size(weighted) < _LEAST_EFFECTIVE_SHARE * effective_size(plain)
+            or self._is_in_gap(dose)
+            or self._stands_for_few(plain, weighted)
+            or self._is_unlikely_for_many(dose)
+            or self._stays_unlike_the_rest(weighted)
+        )
+
+    def default_doses(self) -> np.ndarray:
+        """Evenly spaced doses over the central 90%, less any ends that have little support."""
+        seen, weight = self.data.action[self._used], self.data.weight[self._used]
+        tails = [_DEFAULT_TAIL, 1 - _DEFAULT_TAIL]
+        first, last = np.quantile(seen, tails, weights=weight, method="inverted_cdf")
+        if first == last:
+            first, last = seen.min(), seen.max()
+        doses = np.linspace(first, last, _DEFAULT_DOSES)
+        low = next((dose for dose in doses if not self.is_sparse(dose)), last)
+        high = next((dose for dose in doses[doses > low][::-1] if not self.is_sparse(dose)), low)
+        if low < high:
+            doses = np.linspace(low, high, _DEFAULT_DOSES)
+        return doses[~np.isin(doses, self.data.action[~self.data.usable])]
+
+    @cached_property
+    def _used(self) -> np.ndarray:
+        return self.data.usable & self.data.subgroup
+
+    @cached_property
+    def _mass(self) -> np.ndarray:
+        return (weight := self.data.weight * self.data.subgroup) / weight.sum()
+
+    @cached_property
+    def _values_and_reach(self) -> tuple[np.ndarray, float]:
+        seen = self.data.action[self._used]
+        values, quartiles = np.unique(seen), np.quantile(seen, [0.25, 0.75])
+        return values, max(_WIDEST_GAP * np.ptp(quartiles), float(np.median(np.diff(values))))
+
+    @cached_property
+    def _centred(self) -> np.ndarray:
+        return self.data.covariates - self._mass @ self.data.covariates
+
+    @cached_property
+    def _spread(self) -> np.ndarray:
+        return np.sqrt(self._mass @ self._centred**2) + 1e-9
+
+    def _is_in_gap(self, dose: float) -> bool:
+        values, reach = self._values_and_reach
+        return np.abs(values - dose).min() > reach
+
+    def _stands_for_few(self, plain: np.ndarray, weighted: np.ndarray) -> bool:
+        """The ratios p(T)/p(T | X) average to the share of the rows that could take the dose."""
+        data = self.data
+        expected = data.mean(data.subgroup) / data.mean(self._used)
+        shortfall = (_LEAST_COVERED * expected * plain - weighted) / data.weight
+        return data.mean(shortfall) > 2 * data.standard_error(shortfall)
+
+    def _is_unlikely_for_many(self, dose: float) -> bool:
+        if self.density is None:
+            return False
+        chance = self.density(np.full((1, 1), dose))[:, 0]
+        return self._mass @ (chance <= _NO_CHANCE * (self._mass @ chance)) > _MOST_UNSUPPORTED
+
+    def _stays_unlike_the_rest(self, weighted: np.ndarray) -> bool:
+        """This needs no model, and so finds a hard limit that a smooth density blurs."""
+        share = weighted / weighted.sum()
+        difference = share @ self._centred
+        if not (large := np.abs(difference) > _MOST_DIFFERENCE * self._spread).any():
+            return False
+        terms = share[:, None] * (self._centred[:, large] - difference[large])
+        seen = [np.linalg.norm(np.bincount(self.data.cluster, column)) for column in terms.T]
+        error = np.maximum(seen, self._spread[large] * np.linalg.norm(share))
+        return bool((np.abs(difference[large]) > _LEAST_SIGNIFICANCE * error).any())
+
+
+def effective_units(data: Data, fit: LocalFit) -> float:
+    """Kish's effective number of independent rows or clusters in a local fit."""
+    return effective_size(np.bincount(data.cluster, fit.weights))
+
+
+def check_doses(data: ContinuousData, doses: Any) -> np.ndarray | None:
+    """Refuse what is no list of doses, and any dose that the data say nothing of."""
+    seen = data.action[data.usable & data.subgroup]
+    if (values := len(np.unique(seen))) < FEWEST_DOSES:
+        raise ValueError(f"The subgroup has only {values} dose(s), too few for a curve.")
+    if doses is None:
+        return None
+    try:
+        found = np.array(doses, float, ndmin=1)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"doses must be a list of numbers, not {doses!r:.60}.") from error
+    if found.ndim != 1 or not len(found) or not np.isfinite(found).all():
+        raise ValueError(f"doses must be a list of finite numbers, not {doses!r:.60}.")
+    if (at_spike := np.isin(found, data.spikes)).any():
+        raise ValueError(
+            f"doses holds {found[at_spike][0]:g}, which is a spike of {data.treatment_name!r}, and "
+            "no part of the curve. Leave it out, and use analyze to compare it as an arm."
+        )
+    if (outside := (found < seen.min()) | (found > seen.max())).any():
+        apart = ", apart from a spike" if data.spikes else ""
+        raise ValueError(
+            f"doses holds {found[outside][0]:g}, which is outside the data: "
+            f"{data.treatment_name!r} runs from {seen.min():g} to {seen.max():g}{apart}."
+        )
+    return found

@@ -1,0 +1,236 @@
+"""The result of `dose_response`."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from kcmc_jax.analysis.estimation.dose_curve import DoseCurve, Pointwise
+from kcmc_jax.analysis.estimation.dose_support import FEWEST_UNITS
+from kcmc_jax.analysis.nuisance.fit import Nuisances
+from kcmc_jax.analysis.nuisance.learner.stack import Learner
+from kcmc_jax.analysis.reporting import display
+from kcmc_jax.analysis.reporting.bias import (
+    is_imbalanced,
+    misfit_warnings,
+    remedy,
+    weak_fit_warnings,
+)
+from kcmc_jax.analysis.reporting.diagnostics import copy_warnings, small_sample_warnings
+from kcmc_jax.analysis.reporting.plots.dose_response import plot_dose_response
+from kcmc_jax.analysis.reporting.summary import BY_LEVEL, Wording, json_numbers
+from kcmc_jax.inference.intervals import interval
+from kcmc_jax.models import Model
+from kcmc_jax.support.checks import SIDES
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+ByDose = Float[np.ndarray, " m"]
+ByLevelAndDose = Float[np.ndarray, "levels m"]
+_PRINTED_DOSES, _RUG = 9, 200
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class DoseResponse:
+    """The mean outcome if everyone took each of m doses; `dose_response` returns one.
+
+    Attributes:
+        estimand: what is bounded, in words.
+        doses, levels: as given, or the defaults.
+        estimate, standard_error: the curve with no hidden confounding.
+        lower, upper: the bounds, with their standard errors in `lower_se` and `upper_se`.
+        lower_ci, upper_ci: the outer ends of the two bounds' pointwise intervals.
+        effective_size: the effective number of independent rows or clusters behind each dose.
+        sparse: which doses have little support, so that their numbers rest on extrapolation.
+        rows, learners, warnings, notes: as in a `Report`.
+        settings: the arguments, the package's version, and the `bandwidth` in normal scores.
+    """
+
+    estimand: str
+    doses: ByDose
+    levels: Float[np.ndarray, " levels"]
+    estimate: ByDose
+    standard_error: ByDose
+    lower: ByLevelAndDose
+    upper: ByLevelAndDose
+    lower_ci: ByLevelAndDose
+    upper_ci: ByLevelAndDose
+    lower_se: ByLevelAndDose
+    upper_se: ByLevelAndDose
+    effective_size: ByDose
+    sparse: Bool[np.ndarray, " m"]
+    rows: np.ndarray
+    learners: dict[str, tuple[Learner, ...]]
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    settings: dict[str, Any]
+    _wording: Wording
+    _rug: np.ndarray  # quantiles of the logged doses
+
+    def plot(self, ax: "Axes | None" = None, *, level: float | None = None) -> "Axes":
+        """Draw the curve with its bounds, and return the axes.
+
+        With no `level` it shades the bounds of every level, and the interval of the largest.
+        """
+        shown = np.argsort(self.levels) if level is None else np.flatnonzero(self.levels == level)
+        if not len(shown):
+            raise ValueError(f"level must be one of {self.levels.tolist()}, not {level!r}.")
+        order = np.argsort(self.doses)
+        ends = np.array([self.lower_ci, self.lower, self.upper, self.upper_ci])[..., order]
+        return plot_dose_response(
+            ax,
+            doses=self.doses[order],
+            estimate=self.estimate[order],
+            ends={float(self.levels[k]): ends[:, k] for k in shown},
+            sparse=self.sparse[order],
+            rug=self._rug,
+            wording=self._wording,
+            treatment=self.settings["treatment"],
+        )
+
+    def to_pandas(self) -> Any:
+        """Return one row for each level and dose, as a pandas dataframe."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns())
+
+    def to_polars(self) -> Any:
+        """Return one row for each level and dose, as a Polars dataframe."""
+        import polars as pl
+
+        return pl.DataFrame(self._columns())
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the results and the settings as plain JSON."""
+        arrays = ("doses", "levels", "estimate", "standard_error", *BY_LEVEL, "effective_size")
+        return {
+            "estimand": self.estimand,
+            **{name: json_numbers(getattr(self, name)) for name in arrays},
+            "sparse": self.sparse.tolist(),
+            "rows_used": len(self.rows),
+            "warnings": list(self.warnings),
+            "notes": list(self.notes),
+            "settings": copy.deepcopy(self.settings),
+        }
+
+    def __repr__(self) -> str:
+        return display.as_text(self._layout())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._layout())
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        names = ("estimate", "standard_error", *BY_LEVEL, "effective_size", "sparse")
+        columns = {"level": self.levels[:, None], "dose": self.doses}
+        columns |= {name: getattr(self, name) for name in names}
+        return {name: np.broadcast_to(x, self.lower.shape).flatten() for name, x in columns.items()}
+
+    def _layout(self) -> display.Layout:
+        """Some of the doses, at the largest level."""
+        show = display.digits_for(
+            float(np.abs(self.estimate).max()), float(self.standard_error.min())
+        )
+        top, wording, count = int(self.levels.argmax()), self._wording, len(self.doses)
+        table = [["dose", "estimate", "lower", "upper", f"{wording.confidence} interval"]]
+        for k in np.unique(np.linspace(0, count - 1, _PRINTED_DOSES).round().astype(int)):
+            numbers = map(show, (self.estimate[k], self.lower[top, k], self.upper[top, k]))
+            ends = f"{show(self.lower_ci[top, k])} to {show(self.upper_ci[top, k])}"
+            table.append([f"{'* ' * int(self.sparse[k])}{self.doses[k]:.4g}", *numbers, ends])
+        return display.Layout(
+            title=self.estimand,
+            heading=[
+                f"{len(self.rows):,} rows; model {self.settings['model']}",
+                f"Logging policy: {self.settings['logging_policy']}",
+                *display.learner_lines(self.learners, wording),
+            ],
+            table=table,
+            sentence=(
+                "The bounds hold if hidden factors change the density of any dose by at most a "
+                f"factor of {self.levels[top]:g}. Each interval holds at its own dose. "
+                f"{'A star marks little support. ' * bool(self.sparse.any())}"
+                f"to_pandas() has all {count} dose(s) and {len(self.levels)} level(s)."
+            ),
+            warnings=self.warnings,
+            notes=self.notes,
+        )
+
+
+def summarize_doses(
+    curve: DoseCurve, nuisances: Nuisances, model: Model, settings: dict[str, Any]
+) -> DoseResponse:
+    """The last stage: the curves held to the outcome's range, with intervals and diagnostics."""
+    data, confidence = nuisances.data, settings["confidence"]
+    low, high = data.outcome.min(), data.outcome.max()
+    estimate, found = np.clip(curve.estimate.value, low, high), {}
+    is_held = bool((estimate != curve.estimate.value).any())
+    for side, sign in SIDES.items():
+        span, raw = ((low, estimate) if sign == 1 else (estimate, high)), curve.sides[sign]
+        values = np.array([each.value for each in raw])
+        found[side] = np.clip(values, *span)
+        ends = found[side] - sign * np.array([_reach(each, sign, confidence) for each in raw])
+        found[f"{side}_ci"] = np.clip(ends, *span)
+        found[f"{side}_se"] = np.array([each.standard_error for each in raw])
+        is_held |= not np.allclose([values, ends], [found[side], found[f"{side}_ci"]], 1e-9, 0)
+    where = "" if data.subgroup.all() else f", in a subgroup of {data.subgroup.sum():,} rows"
+    held = (
+        f"A value passed the outcome's range [{low:.6g}, {high:.6g}], or by sampling noise a bound "
+        "passed the estimate, and was cut back."
+    )
+    return DoseResponse(
+        estimand=f"Mean {data.outcome_name} at each dose of {data.treatment_name}{where}",
+        doses=curve.doses,
+        levels=np.array(model.level, float, ndmin=1),
+        estimate=estimate,
+        standard_error=curve.estimate.standard_error,
+        effective_size=curve.units,
+        sparse=curve.sparse,
+        rows=data.table.rows.copy(),
+        learners=dict(nuisances.learners),
+        warnings=tuple(_warnings(curve, nuisances)),
+        notes=(*data.notes, *nuisances.notes, *[held] * is_held),
+        settings=settings | {"bandwidth": curve.bandwidth},
+        _wording=Wording.of(data, model, "Gamma", None, "linear", confidence),
+        _rug=np.quantile(data.action[data.subgroup], (np.arange(_RUG) + 0.5) / _RUG),
+        **found,
+    )
+
+
+def _reach(side: Pointwise, sign: int, confidence: float) -> np.ndarray:
+    return interval(0.0, side.standard_error, confidence, side.freedom)[1]
+
+
+def _warnings(curve: DoseCurve, nuisances: Nuisances) -> Iterator[str]:
+    data, gaps = nuisances.data, curve.imbalance
+    yield from (*data.warnings, *copy_warnings(data), *misfit_warnings(nuisances))
+    uneven = is_imbalanced(
+        nuisances, gaps.value, gaps.standard_error, curve.estimate.standard_error
+    )
+    if (
+        uneven := uneven & ~curve.sparse & (np.abs(gaps.value) > 1e-9 * data.outcome_unit[1])
+    ).any():
+        yield (
+            f"Imbalance remains at {_listing(curve.doses[uneven])}: under the density's weights "
+            f"the covariates alone move the curve by up to {np.abs(gaps.value[uneven]).max():.3g}, "
+            f"so the result rests on the outcome model to correct that. {remedy(nuisances)}"
+        )
+    yield from weak_fit_warnings(nuisances)
+    if curve.sparse.any():
+        yield (
+            f"Poor overlap: there is little support at {_listing(curve.doses[curve.sparse])}. "
+            f"Under {FEWEST_UNITS} effective rows lie near, or many kinds of row never take such a "
+            "dose, so the curve rests on extrapolation there. Those doses are marked `sparse`."
+        )
+    yield from small_sample_warnings(data, [data.usable & data.subgroup], np.inf)
+    failures = (each.failure for side in curve.sides.values() for each in side)
+    if failure := next(filter(None, failures), None):
+        yield f"A solve did not converge, so a bound may be wider than it need be. {failure}"
+
+
+def _listing(doses: np.ndarray) -> str:
+    if len(doses) > 4:
+        return f"{len(doses)} doses from {doses.min():.4g} to {doses.max():.4g}"
+    return f"the dose{'s' * (len(doses) > 1)} {', '.join(f'{x:.4g}' for x in doses)}"
