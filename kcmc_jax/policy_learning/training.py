@@ -26,6 +26,7 @@ from kcmc_jax.features import build_basis
 from kcmc_jax.models import Model
 from kcmc_jax.policy_learning.dose_grid import DoseGrid
 from kcmc_jax.policy_learning.network_policy import NetworkPolicy, blank_network, network_of
+from kcmc_jax.policy_learning.warm_start import arm_chances, imitating
 from kcmc_jax.policy_optimization.ascent import Ascent
 from kcmc_jax.policy_optimization.objective import Objective, Parameters
 from kcmc_jax.policy_optimization.policies import ParametricPolicy
@@ -88,7 +89,10 @@ class Training:
         # A continuous action is learned in standard units, so that one learning rate suits all.
         origin, unit = (0.0, 1.0) if arms else (data.action.mean(), data.action.std())
         action = (data.action - origin) / unit
-        start = Parameters.split(blank_network(x.shape[1], arms, std and std / unit, hidden, seed))
+        first = blank_network(x.shape[1], arms, std and std / unit, hidden, seed)
+        if arms and len(hidden):
+            first = imitating(first, x, self.predictions.mean, data.weight * data.subgroup)
+        start = Parameters.split(first)
 
         def target_fn(network: ParametricPolicy) -> Array:
             return network.prob(x, action) * (data.subgroup & data.usable) / unit
@@ -136,13 +140,7 @@ class Training:
         if self.grid is not None:
             of_mean = self.grid.smoothed(std)
             return lambda network: mass @ of_mean(origin + unit * network.predict(x)) - in_use
-
-        def value(network: ParametricPolicy) -> Array:
-            chances = network.predict(x)
-            by_arm = jnp.stack([1 - chances, chances], axis=1) if chances.ndim == 1 else chances
-            return jnp.sum(by_arm * (expected * mass[:, None])) - in_use
-
-        return value
+        return lambda network: mass @ jnp.sum(arm_chances(network, x) * expected, axis=1) - in_use
 
     def _support_penalty(
         self, problem: Problem, target_fn: Callable[[ParametricPolicy], Array]

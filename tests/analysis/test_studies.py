@@ -58,7 +58,7 @@ def test_rhc_against_the_published_result():
 
 @pytest.mark.parametrize(
     ("design", "n", "against_coin"),
-    [(PaperDesign(), 2000, False), (PaperDesign(), 2000, True), (UNEVEN["steps"], 4000, False)],
+    [(PaperDesign(), 2000, False), (PaperDesign(), 20_000, True), (UNEVEN["steps"], 4000, False)],
     ids=["paper", "contrast", "steps"],
 )
 def test_the_default_is_nearly_sharp(design, n, against_coin):
