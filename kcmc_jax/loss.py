@@ -29,13 +29,19 @@ def dual_loss(theta: Theta, problem: Problem, model: Model) -> Float[Array, " n"
             f"but the basis has {problem.basis.shape[1]} columns."
         )
     enforce(model._requirements(problem.logging_prob))
-    r, divergence = problem.reward, model.divergence
-    e = problem.basis @ theta.eta - r
-    loss = row_gain(e, theta.eta_f, *model.limits(problem.logging_prob), divergence) - r
+    r, limits = problem.reward, model.limits(problem.logging_prob)
+    return row_loss(problem.basis @ theta.eta - r, r, theta.eta_f, *limits, model.divergence)
+
+
+def row_loss(
+    e: Array, r: Array, eta_f: Array, a: Array, b: Array, divergence: AbstractDivergence | None
+) -> Array:
+    """Return the dual loss from each row's residual e = h − r and its reward r."""
+    loss = row_gain(e, eta_f, a, b, divergence) - r
     if divergence is None:
         return loss
     budget = jnp.asarray(divergence.budget, r.dtype)
-    return jnp.where(theta.eta_f < 0, jnp.inf, loss + theta.eta_f * budget)
+    return jnp.where(eta_f < 0, jnp.inf, loss + eta_f * budget)
 
 
 def best_response(

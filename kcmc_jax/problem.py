@@ -72,9 +72,10 @@ def first_failure(status: Any) -> str | None:
     """Return the cause of the first failure in a status or a batch; None if none, or if traced."""
     if not is_concrete(status):
         return None
+    (codes,), (converged,) = jax.tree.leaves(status), jax.tree.leaves(Status.converged)
+    if not (failed := np.ravel(np.asarray(codes) != np.asarray(converged))).any():
+        return None
     with jax.ensure_compile_time_eval():
-        if not (failed := np.ravel(status != Status.converged)).any():
-            return None
         first = jax.tree.map(lambda code: jnp.ravel(code)[failed.argmax()], status)
         return Status[first]  # type: ignore[misc]
 

@@ -1,7 +1,7 @@
 """The stages of an analysis in their order, from checked data to a report."""
 
 import functools
-from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,15 +14,16 @@ from kcmc_jax.analysis.estimation.dose_curve import fit_curve
 from kcmc_jax.analysis.estimation.dose_support import check_doses
 from kcmc_jax.analysis.estimation.pseudo_outcomes import PseudoOutcomes
 from kcmc_jax.analysis.estimation.scores import ESTIMATORS, Estimator
-from kcmc_jax.analysis.nuisance.fit import Nuisances, fit_nuisances, fitting_context
+from kcmc_jax.analysis.nuisance.fit import Nuisances, fit_nuisances
 from kcmc_jax.analysis.nuisance.folds import default_repeats, make_splits
 from kcmc_jax.analysis.nuisance.user_models import model_warnings
 from kcmc_jax.analysis.reporting.dose_response import DoseResponse, summarize_doses
 from kcmc_jax.analysis.reporting.report import Report, summarize
 from kcmc_jax.analysis.settings import Settings
+from kcmc_jax.analysis.workload import Workload, is_open, workload
 from kcmc_jax.models import Box, LikelihoodRatio, Model, Tan
 from kcmc_jax.support.checks import SIDES, enforce
-from kcmc_jax.support.progress import progress_bar
+from kcmc_jax.support.threads import fitting_context, parallel_map
 from kcmc_jax.support.version import __version__
 from kcmc_jax.tables.table import describe_source
 
@@ -33,11 +34,14 @@ def run_stages(data: Data, estimand: Estimand, model: Model | None, settings: Se
     """The work of `analyze` after intake. Its warnings are kept on the report, and not issued."""
     data, kind = estimand._restrict(data), ESTIMATORS[settings.estimator]
     data = data.warning(*model_warnings(data, settings))
-    with fitting_context(), progress_bar("analyze", None, settings.progress) as bar:
-        model = data.default_model(_LEVELS) if model is None else model
-        check_model(data, model)
-        model = on_rows(data, model)
-        nuisances, estimators = _fit(data, estimand, kind, settings, bar.update)
+    model = data.default_model(_LEVELS) if model is None else model
+    check_model(data, model)
+    model = on_rows(data, model)
+    repeats = (settings.repeats or default_repeats(data)) if kind.doubly_robust else 1
+    if repeats != (settings.repeats or repeats):
+        data = data.noting(f"repeats is not used: the {kind.name} estimator has one split.")
+    with fitting_context(), workload("analyze", data, model, settings, repeats) as work:
+        nuisances, estimators = _fit(data, estimand, kind, settings, repeats, work)
         curve = Curve(
             nuisances=nuisances,
             estimand=estimand,
@@ -45,11 +49,12 @@ def run_stages(data: Data, estimand: Estimand, model: Model | None, settings: Se
             model=model,
             confidence=settings.confidence,
         )
-        bar.total = bar.n + len(curve.levels) * len(SIDES)
-        for level in curve.levels:
-            for sign in SIDES.values():
-                curve.raw_bound(level, sign)
-                bar.update()
+
+        def solve(end: tuple[float | None, int]) -> None:
+            curve.raw_bound(*end)
+            work.solves.advance(is_open(curve.at(end[0])))
+
+        parallel_map(solve, product(curve.levels, SIDES.values()))
         treated, control = estimand._compared(data)
         asked = {"policy": repr(estimand), "treated": treated, "control": control}
         return summarize(curve, _record(nuisances, model, settings) | asked, settings.progress)
@@ -69,17 +74,16 @@ def run_dose_stages(
     enforce(model._requirements())
     doses = check_doses(data, doses)
     data = data.warning(*model_warnings(data, settings))
-    splits = make_splits(
-        data, settings.folds, settings.seed, settings.repeats or default_repeats(data)
-    )
-    with fitting_context(), progress_bar("dose_response", None, settings.progress) as bar:
-        nuisances = fit_nuisances(
-            data, splits, settings, doubly_robust=True, arms=np.ones(1, bool), tick=bar.update
-        )
-        outcomes = PseudoOutcomes.prepare(nuisances, settings, bar.update)
-        models = [model.with_level(np.float64(x)) for x in np.atleast_1d(model.level)]
-        bar.total = bar.n + len(models) * len(SIDES)
-        curve = fit_curve(outcomes, doses, models, bar.update)
+    repeats, arms = settings.repeats or default_repeats(data), np.ones(1, bool)
+    splits = make_splits(data, settings.folds, settings.seed, repeats)
+    models = [model.with_level(np.float64(x)) for x in np.atleast_1d(model.level)]
+    with fitting_context(), workload("dose_response", data, model, settings, repeats) as work:
+        tick = work.nuisances.advance
+        nuisances = fit_nuisances(data, splits, settings, doubly_robust=True, arms=arms, tick=tick)
+        work.nuisances.finish()
+        outcomes = PseudoOutcomes.prepare(nuisances, settings)
+        work.basis.finish()
+        curve = fit_curve(outcomes, doses, models, lambda x: work.solves.advance(is_open(x)))
     return summarize_doses(curve, nuisances, model, _record(nuisances, model, settings))
 
 
@@ -105,30 +109,35 @@ def _fit(
     estimand: Estimand,
     kind: type[Estimator],
     settings: Settings,
-    tick: Callable[[], Any],
+    repeats: int,
+    work: Workload,
 ) -> tuple[Nuisances, tuple[tuple[Estimator, ...], ...]]:
     """Fit what all levels share, after the checks that cost nothing."""
     functionals = estimand._functionals(data)
     check_logged(estimand, functionals, data)
-    repeats = (settings.repeats or default_repeats(data)) if kind.doubly_robust else 1
-    if repeats != (settings.repeats or repeats):
-        data = data.noting(f"repeats is not used: the {kind.name} estimator has one split.")
     splits = make_splits(data, settings.folds, settings.seed, repeats)
     bases = [constant_basis(data, functional.target) for functional in functionals]
     arms = np.any([functional.arms_used for functional in functionals], axis=0)
     if settings.transformers is not None:
         bases = [given_basis(basis, data, settings.transformers, settings.seed) for basis in bases]
     nuisances = fit_nuisances(
-        data, splits, settings, doubly_robust=kind.doubly_robust, arms=arms, tick=tick
+        data,
+        splits,
+        settings,
+        doubly_robust=kind.doubly_robust,
+        arms=arms,
+        tick=work.nuisances.advance,
     ).at_doses(functionals[0].doses)
+    work.nuisances.finish()
     estimators = []
     for functional, basis in zip(functionals, bases, strict=True):
         if settings.transformers is None:
-            basis = default_basis(basis, data, nuisances.repeats[0], functional.target, tick)
+            basis = default_basis(basis, data, nuisances.repeats[0], functional.target)
         shared = functools.partial(kind, data=data, functional=functional, solver=settings.solver)
         estimators.append(
             tuple(shared(repeat=x, basis=basis.on(x.predictions)) for x in nuisances.repeats)
         )
+    work.basis.finish()
     return nuisances, tuple(estimators)
 
 

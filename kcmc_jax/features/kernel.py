@@ -35,6 +35,12 @@ class FittedKernelPCA(eqx.Module):
         """Return the components of each row, the leading one first."""
         return _project(self, self.scaler.transform(x))
 
+    def _transform_on_host(self, x: np.ndarray) -> np.ndarray:
+        """The same in NumPy, which compiles nothing for each new number of rows."""
+        z, landmarks = self.scaler._standardise(x) / self.bandwidth, self.landmarks / self.bandwidth
+        exponent = z @ landmarks.T - np.sum(z**2, axis=1)[:, None] / 2 - np.sum(landmarks**2, 1) / 2
+        return np.exp(exponent) @ self.components - self.kernel_mean @ self.components
+
 
 class KernelPCA(eqx.Module):
     """The `rank` leading principal components of a Gaussian kernel on standardised covariates.

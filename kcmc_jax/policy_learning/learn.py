@@ -13,7 +13,6 @@ from kcmc_jax.analysis.data.spikes import with_spikes
 from kcmc_jax.analysis.estimands import Policy, check_logged
 from kcmc_jax.analysis.estimands.base import NO_DROPOUT_WITH_DOSES
 from kcmc_jax.analysis.estimation.scores import ESTIMATORS
-from kcmc_jax.analysis.nuisance.fit import fitting_context
 from kcmc_jax.analysis.nuisance.folds import make_folds
 from kcmc_jax.analysis.settings import EstimatorName, Settings
 from kcmc_jax.analysis.stages import check_model, on_rows
@@ -25,6 +24,7 @@ from kcmc_jax.policy_learning.training import Training
 from kcmc_jax.policy_optimization.ascent import STEPS, Ascent
 from kcmc_jax.policy_optimization.policies import check_hidden, check_std
 from kcmc_jax.solvers import Newton, Solver
+from kcmc_jax.support.threads import fitting_context
 from kcmc_jax.support.warning import AnalysisWarning
 from kcmc_jax.tables.encoder import Encoder
 from kcmc_jax.tables.labels import plain_label

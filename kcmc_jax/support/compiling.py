@@ -37,7 +37,7 @@ def quick_jit(
     @functools.cache
     def quick(narrow: bool) -> Callable[..., _Result]:
         wanted = _QUICK if narrow else _QUICK_FLOAT64
-        options = {name: value for name, value in wanted.items() if _accepts(name, value)}
+        options = _accepted(*wanted.items())
         if not options:
             return plain
         return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
@@ -56,10 +56,13 @@ def quick_jit(
 
 
 @functools.cache
-def _accepts(option: str, value: Any) -> bool:
-    """Tell whether this XLA knows the option. Its releases drop and rename them freely."""
+def _accepted(*options: tuple[str, Any]) -> dict[str, Any]:
+    """Return the options that this XLA knows. Its releases drop and rename them freely."""
+    if not options or jax.default_backend() != "cpu":
+        return {}
     try:
-        jax.jit(lambda: 0).lower().compile({option: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return jax.default_backend() == "cpu"
+        jax.jit(lambda: 0).lower().compile(dict(options))
+    except jax.errors.JaxRuntimeError as error:
+        rest = [option for option in options if option[0] not in str(error)]
+        return _accepted(*rest) if len(rest) < len(options) else {}
+    return dict(options)

@@ -2,6 +2,7 @@
 
 import abc
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -62,7 +63,7 @@ class Data(abc.ABC):
     def arm_count(self) -> int:
         return len(self.labels or [None])
 
-    @property
+    @cached_property
     def outcome_unit(self) -> tuple[float, float]:
         """The outcome's mean and standard deviation; its value and 1 if it is constant."""
         span = float(np.ptp(self.outcome))
@@ -72,6 +73,10 @@ class Data(abc.ABC):
         center = self.mean(self.observed * self.outcome) / share
         squares = self.observed * ((self.outcome - center) / span) ** 2
         return center, span * np.sqrt(self.mean(squares) / share)
+
+    @cached_property
+    def has_clusters(self) -> bool:
+        return bool(self.cluster.max() + 1 < len(self))
 
     @property
     def has_dropout(self) -> bool:
@@ -103,18 +108,27 @@ class Data(abc.ABC):
         """The columns of an (n, K) array that belong to an arm."""
         return slice(arm, arm + 1)
 
-    @property
+    @cached_property
     def has_binary_outcome(self) -> bool:
         """Whether the outcome takes exactly two values, whatever they are."""
         low, high = self.outcome.min(), self.outcome.max()
         return bool(low < high and ((self.outcome == low) | (self.outcome == high)).all())
+
+    @property
+    def mass(self) -> np.ndarray:
+        return self.weight / len(self)
+
+    @property
+    def units(self) -> np.ndarray | None:
+        """The clusters, or None if each row is its own."""
+        return self.cluster if self.has_clusters else None
 
     def mean(self, values: np.ndarray) -> float:
         return float(self.weight @ values) / len(self)
 
     def standard_error(self, values: np.ndarray) -> float:
         """The standard error of `mean(values)` when clusters are independent."""
-        return float(standard_error(values, self.weight / len(self), self.cluster, unbiased=True))
+        return float(standard_error(values, self.mass, self.units, unbiased=True))
 
     def take(self, rows: np.ndarray) -> Self:
         """Some of the rows (a mask or positions), with the same arms and encoder."""

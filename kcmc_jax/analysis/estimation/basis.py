@@ -1,26 +1,26 @@
 """The basis of an analysis: the user's features, or the default with its size cross-validated."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
 
 from kcmc_jax.analysis.data import Data
-from kcmc_jax.analysis.estimation.dual_fit import solve_out_of_fold
+from kcmc_jax.analysis.estimation.dual_fit import GroupedProblem, solve_out_of_fold
 from kcmc_jax.analysis.nuisance.fit import Repeat
 from kcmc_jax.analysis.nuisance.outcome import Predictions
 from kcmc_jax.analysis.nuisance.user_models import fit_features
-from kcmc_jax.features import KernelPCA, build_basis
-from kcmc_jax.problem import Problem
+from kcmc_jax.features import KernelPCA
+from kcmc_jax.features.kernel import FittedKernelPCA
 from kcmc_jax.solvers import Newton
+from kcmc_jax.support.checks import SIDES
+from kcmc_jax.support.threads import parallel_map
 from kcmc_jax.tables.size_limits import MAX_BASIS_COLUMNS, MAX_CELLS, check_size
 
 ROWS_PER_COLUMN = 10
 # The size is chosen at this Γ whatever the model, so that no level's result depends on another.
 SELECTION_GAMMA = 2.0
-_SELECTION_ROWS = 10_000
+_SELECTION_ROWS, _KERNEL_CHUNK = 16_384, 2_000
 _KERNEL_RANKS = (5, 11)
 # Kernel features are not tried where arms are so many that the basis would pass this width.
 _MOST_KERNEL_COLUMNS = 64
@@ -56,28 +56,41 @@ class Basis:
         widths = np.minimum(basis.widths + width, most)
         return replace(basis, predictions=self.predictions, fixed=self.fixed, widths=widths)
 
-    def columns(
-        self, p: np.ndarray, target: np.ndarray, quantile: float, constant: bool, rows: np.ndarray
-    ) -> Array:
-        """The basis on some of the rows, for a box that balances at this quantile."""
-        features = self.fixed[rows, : self.widths.max()]
+    def problem(
+        self,
+        outcome: np.ndarray,
+        p: np.ndarray,
+        target: np.ndarray,
+        weight: np.ndarray,
+        quantile: float,
+    ) -> GroupedProblem:
+        """The problem with this basis, for a box that balances at this quantile."""
+        features = list(self.fixed.T)
         if self.predictions is not None:
-            leading = self.predictions.features(rows, self.arm[rows], quantile)
-            features = np.column_stack([leading, features])[:, : self.widths.max()]
-        features = features * (np.arange(features.shape[1]) < self.widths[self.group[rows], None])
-        arms = np.unique(self.arm[self.group >= 0])
-        # A row whose arm is never needed has π = 0, so any arm will do for it.
-        arm = np.where(self.group >= 0, self.arm, arms[0])[rows]
-        return build_basis(features, arm, p[rows], target[rows], constant=constant, arms=list(arms))
+            features = [*self.predictions.at_arm(self.arm, quantile), *features]
+        return GroupedProblem(
+            outcome=outcome,
+            logging_prob=p,
+            target=target,
+            weight=weight,
+            group=self.group,
+            features=features[: self.widths.max(initial=0)],
+            widths=self.widths,
+        )
+
+    def take(self, rows: np.ndarray) -> "Basis":
+        predictions = self.predictions and self.predictions.take(rows)
+        parts = {name: getattr(self, name)[rows] for name in ("arm", "group", "fixed")}
+        return replace(self, predictions=predictions, **parts)
 
 
 def constant_basis(data: Data, target: np.ndarray) -> Basis:
     """Each group's constant alone."""
     group = np.full(len(data), -1)
-    kinds, group[target != 0] = np.unique(
-        (2 * data.arm + (target < 0))[target != 0], return_inverse=True
-    )
-    fixed, widths = np.empty((len(data), 0)), np.zeros(len(kinds), int)
+    kinds = (2 * data.arm + (target < 0))[target != 0]
+    present = np.bincount(kinds) > 0
+    group[target != 0] = (np.cumsum(present) - 1)[kinds]
+    fixed, widths = np.empty((len(data), 0)), np.zeros(present.sum(), int)
     basis = Basis(arm=data.arm, group=group, predictions=None, fixed=fixed, widths=widths)
     _check_size(basis, 0)
     return basis
@@ -95,9 +108,7 @@ def given_basis(basis: Basis, data: Data, transformers: list[Any], seed: int) ->
     return replace(basis, fixed=features, widths=np.full_like(basis.widths, features.shape[1]))
 
 
-def default_basis(
-    basis: Basis, data: Data, repeat: Repeat, target: np.ndarray, tick: Callable[[], Any]
-) -> Basis:
+def default_basis(basis: Basis, data: Data, repeat: Repeat, target: np.ndarray) -> Basis:
     """Add predictions and then kernel features, as far as the held-out bounds gain by them."""
     predictions, p = repeat.predictions, repeat.logging_prob
     fold, seed = repeat.folds.of_row, repeat.folds.seed
@@ -111,45 +122,50 @@ def default_basis(
     sizes = [size for size in sizes if size <= most.max(initial=0) and _fits(basis, size)]
     if data.predictors.shape[1] == 0 or not sizes:
         return basis
-    basis = replace(basis, predictions=predictions)
-    if sizes[-1] > leading:
-        kernel = KernelPCA(_KERNEL_RANKS[-1], seed=seed).fit(data.predictors, None, data.weight)
-        basis = replace(basis, fixed=np.asarray(kernel.transform(data.predictors)))
-
     # Rows where π is 0 tell nothing here, so they are taken last.
     draw = np.random.default_rng([seed, 2]).random(len(data)) + (basis.group < 0)
-    rows = np.sort(np.argsort(draw)[:_SELECTION_ROWS])
+    rows = np.sort(np.argpartition(draw, min(_SELECTION_ROWS, len(data) - 1))[:_SELECTION_ROWS])
     sample, (center, scale) = data.take(rows), data.outcome_unit
-    y = (sample.outcome - center) / scale
-    model = data.default_model(SELECTION_GAMMA)
+    basis = replace(basis, predictions=predictions)
+    trial, y = basis.take(rows), (sample.outcome - center) / scale
+    model, quantile = data.default_model(SELECTION_GAMMA), 1 / (1 + SELECTION_GAMMA)
 
     def held_out_widths(candidate: Basis) -> np.ndarray:
-        columns = candidate.columns(p, target, 1 / (1 + SELECTION_GAMMA), False, rows)
-        sides = (
-            Problem(sign * y, p[rows], target[rows], columns, sample.weight) for sign in (1, -1)
-        )
-        lower, minus_upper = (
-            solve_out_of_fold(x, model, Newton(), fold[rows]).value for x in sides
-        )
-        tick()
-        return -minus_upper - lower
+        def side(sign: int) -> np.ndarray:
+            problem = candidate.problem(sign * y, p[rows], target[rows], sample.weight, quantile)
+            return solve_out_of_fold(problem, model, Newton(), fold[rows]).value
 
-    best, least = basis, held_out_widths(basis)
+        return -np.sum(parallel_map(side, SIDES.values()), axis=0)
+
+    if sizes[-1] > leading:
+        x = data.predictors
+        kernel = KernelPCA(_KERNEL_RANKS[-1], seed=seed).fit(x[rows], None, sample.weight)
+        trial = replace(trial, fixed=_kernel_features(kernel, x[rows], _KERNEL_RANKS[-1]))
+    best, least = trial.widths, held_out_widths(trial)
     for size in sizes:
-        candidate = replace(basis, widths=np.minimum(size, most))
+        candidate = replace(trial, widths=np.minimum(size, most))
         gain = least - (widths := held_out_widths(candidate))
         # Kernel features are many, and a gain that is mere noise would flatter the bounds.
         if sample.mean(gain) > (sample.standard_error(gain) if size > leading else 0):
-            best, least = candidate, widths
+            best, least = candidate.widths, widths
         elif size > leading:
             break
-    return replace(best, fixed=best.fixed[:, : max(best.widths.max() - leading, 0)].copy())
+    if best.max() > leading:
+        basis = replace(basis, fixed=_kernel_features(kernel, x, best.max() - leading))
+    return replace(basis, widths=best)
+
+
+def _kernel_features(kernel: FittedKernelPCA, x: np.ndarray, rank: int) -> np.ndarray:
+    chunks = np.array_split(x, -(-len(x) // _KERNEL_CHUNK))
+    found = parallel_map(lambda chunk: kernel._transform_on_host(chunk)[:, :rank].copy(), chunks)
+    return np.asfortranarray(np.vstack(found))
 
 
 def _most_features(basis: Basis, data: Data) -> np.ndarray:
     """How many features each group has the rows for. Repeats within a cluster do not count."""
     groups = len(basis.widths)
-    units = np.unique((data.cluster * groups + basis.group)[basis.group >= 0])
+    units = (data.cluster * groups + basis.group)[basis.group >= 0]
+    units = np.unique(units) if data.has_clusters else units
     return np.maximum(np.bincount(units % max(groups, 1)) // ROWS_PER_COLUMN - 1, 0)
 
 

@@ -7,15 +7,19 @@ from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
-from scipy.optimize import brentq
 
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.support.progress import progress_bar
+from kcmc_jax.support.threads import fitting_context
 from kcmc_jax.support.warning import AnalysisWarning
 
 # The search walks out along these levels, whatever the report's own, to bracket the first root.
-_GAMMAS = (1, 1.25, 1.5, 2, 3, 5, 8, 15, 30, 100, 300, 1000)
+_GAMMAS = (1, 1.5, 2, 3, 5, 8, 15, 30, 100, 300, 1000)
 _BUDGETS = (0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 100)
+# A root is within this many standard errors of the null. Out of fold under a box alone, a side has
+# tiny jumps, and more digits would mean nothing.
+_JUMPY, _SMOOTH = 1e-3, 1e-6
+_MOST_STEPS, _PATIENCE, _NARROWEST = 60, 4, 1e-7
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ def find_breakdown(curve: Curve, null: float | None, progress: bool) -> Breakdow
         raise ValueError(f"null must be a finite number, not {null!r}.")
     if curve.parameter is None:
         raise ValueError("A Box has no level to vary. Use Tan, LikelihoodRatio or a divergence.")
-    with progress_bar("breakdown", None, progress) as bar:
+    with fitting_context(), progress_bar("breakdown", None, progress) as bar:
         bound, interval = (_root(curve, x, null, bar.update) for x in (curve.bound, curve.interval))
     return Breakdown(bound, interval, float(null), curve.parameter)
 
@@ -57,27 +61,55 @@ def _root(
     curve: Curve, side: Callable[[float, int], float], null: float, tick: Callable[[], object]
 ) -> float:
     sign = 1 if curve.estimate >= null else -1
-    grid = _GAMMAS if curve.parameter == "Gamma" else _BUDGETS
-    reached = []
+    grid, error = (
+        _GAMMAS if curve.parameter == "Gamma" else _BUDGETS,
+        curve.raw_estimate.standard_error,
+    )
+    tolerance = (_SMOOTH if curve.model.divergence else _JUMPY) * (error if error < math.inf else 0)
 
     def distance(level: float) -> float:
-        # A ratio's side may be infinite, which a root finder cannot take.
-        gap = float(np.clip(sign * (side(level, sign) - null), -1e300, 1e300))
+        gap = sign * (side(level, sign) - null)
         tick()
         if failure := curve.raw_bound(level, sign).failure:
             message = f"The solve{curve.where([level])} did not converge: {failure}"
             warnings.warn(f"{message} The breakdown level may be too low.", AnalysisWarning, 2)
-        if gap <= 0:
-            reached.append(level)
-        # A side held at a limit equal to the null is flat there; the root is where that starts.
-        return gap or -1e-3 * curve.raw_estimate.standard_error or -1.0
+        return gap
 
     if not curve.limits[0] <= null <= curve.limits[1]:
         return math.inf
-    for step, level in enumerate(grid):
-        if distance(float(level)) < 0:
-            if step:
-                brentq(distance, grid[step - 1], level, xtol=1e-12, rtol=1e-7)
-            # Out of fold a side has tiny jumps, so name a level at which it has got there.
-            return float(min(reached))
+    to_scale, to_level = (np.log, np.exp) if curve.parameter == "Gamma" else (np.sqrt, np.square)
+    points = []
+    for level in map(float, grid):
+        points.append((to_scale(level), distance(level)))
+        if points[-1][1] <= 0:
+            if len(points) == 1:
+                return level
+            root = _refine(lambda x: distance(float(to_level(x))), points, tolerance)
+            return level if root == points[-1][0] else float(to_level(root))
     return math.inf
+
+
+def _refine(
+    distance: Callable[[float], float], points: list[tuple[float, float]], tolerance: float
+) -> float:
+    """Find where the distance has just reached 0, between the last two of some known points.
+
+    Each value costs a solve of every fold, and the curve is nearly straight on this scale. So the
+    next point comes from a parabola through the three nearest, or by bisection if that stalls.
+    """
+    (low, _), (high, reached), points = *points[-2:], list(points)
+    # A side that is held at a limit equal to the null is flat there, at exactly 0.
+    for step in range(_MOST_STEPS):
+        if -tolerance <= reached < 0 or high - low <= _NARROWEST * high:
+            break
+        usable = {gap: x for x, gap in points if gap and math.isfinite(gap)}
+        nearest = sorted(usable, key=abs)[:3]
+        guess = sum(
+            usable[gap] * math.prod((-tolerance / 2 - x) / (gap - x) for x in nearest if x != gap)
+            for gap in nearest
+        )
+        if not low < guess < high or (step >= _PATIENCE and step % 2):
+            guess = (low + high) / 2
+        points.append((guess, gap := distance(guess)))
+        low, high, reached = (guess, high, reached) if gap > 0 else (low, guess, gap)
+    return high

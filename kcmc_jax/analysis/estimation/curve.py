@@ -7,7 +7,6 @@ from functools import cached_property
 from itertools import combinations
 from typing import Any
 
-import jax
 import numpy as np
 
 from kcmc_jax.analysis.data import Data, DiscreteData
@@ -19,6 +18,7 @@ from kcmc_jax.analysis.nuisance.fit import Nuisances
 from kcmc_jax.inference.intervals import interval
 from kcmc_jax.models import Model
 from kcmc_jax.support.checks import SIDES
+from kcmc_jax.support.threads import fitting_context, parallel_map
 
 # Scores are kept up to this many values in all, 160 MB, and beyond that are computed again.
 _MOST_KEPT = 20_000_000
@@ -125,11 +125,14 @@ class Curve:
         level = level if sign else None
         if (kept := self._scores.get((which, level, sign))) is not None:
             return kept
-        with jax.enable_x64(True):
-            scores = [
+
+        def score(estimator: Estimator) -> Scores:
+            return (
                 estimator.score_bound(self.at(level), sign) if sign else estimator.score_estimate()
-                for estimator in self._estimators_of(which)
-            ]
+            )
+
+        with fitting_context():
+            scores = parallel_map(score, self._estimators_of(which))
         is_reported = not sign or level in self.levels
         if is_reported and (len(self._scores) + 1) * len(scores) * len(self.data) <= _MOST_KEPT:
             self._scores[which, level, sign] = scores
@@ -166,7 +169,7 @@ class Curve:
             raise ValueError(
                 "The two means are bounded apart here, so no one set of weights gives the bound."
             )
-        with jax.enable_x64(True):
+        with fitting_context():
             found = [estimator.weights(self.at(level), side) for estimator, side in solves]
         return np.select(
             [estimator.functional.target != 0 for estimator, _ in solves], found, found[0]

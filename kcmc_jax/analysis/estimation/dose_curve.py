@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimation.dose_support import DoseSupport, effective_units
 from kcmc_jax.analysis.estimation.estimates import error_of_mean
 from kcmc_jax.analysis.estimation.local_polynomial import LocalFit, LocalPolynomial
-from kcmc_jax.analysis.estimation.pseudo_outcomes import PseudoOutcomes
+from kcmc_jax.analysis.estimation.pseudo_outcomes import PseudoOutcome, PseudoOutcomes
 from kcmc_jax.inference.intervals import (
     degrees_of_freedom,
     skewness_of_mean,
@@ -18,6 +19,7 @@ from kcmc_jax.inference.intervals import (
 )
 from kcmc_jax.models import Model
 from kcmc_jax.support.checks import SIDES
+from kcmc_jax.support.threads import parallel_map
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +50,7 @@ def fit_curve(
     outcomes: PseudoOutcomes,
     doses: np.ndarray | None,
     models: Sequence[Model],
-    tick: Callable[[], Any],
+    tick: Callable[[Model], Any],
 ) -> DoseCurve:
     """Smooth the pseudo-outcomes of every level at the `doses`, by default the supported ones."""
     data, estimate = outcomes.data, outcomes.at(None, 0)
@@ -56,10 +58,13 @@ def fit_curve(
     smoother = LocalPolynomial.tuned(data.action, weight, estimate.values.mean(0), fold.of_row)
     support = DoseSupport(data, smoother, outcomes.density)
     doses = support.default_doses() if doses is None else doses
-    curves = [estimate]
-    for model, sign in ((model, sign) for sign in SIDES.values() for model in models):
-        curves.append(outcomes.at(model, sign))
-        tick()
+
+    def side(end: tuple[int, Model]) -> PseudoOutcome:
+        found = outcomes.at(end[1], end[0])
+        tick(end[1])
+        return found
+
+    curves = [estimate, *parallel_map(side, product(SIDES.values(), models))]
     gaps, rows, units = outcomes.imbalance(), [], []
     for dose in doses:
         fit = smoother.at(dose)

@@ -1,128 +1,235 @@
 """The calls to the core, and the dual loss of each row at their solutions."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
+from kcmc_jax.analysis.estimation import padding
 from kcmc_jax.bounds import lower_bound
-from kcmc_jax.inference import weight_diagnostics
-from kcmc_jax.inference.cross_validation import solve_folds
+from kcmc_jax.inference.clusters import reweighted
 from kcmc_jax.inference.infer import quiet_infer
-from kcmc_jax.loss import dual_loss
+from kcmc_jax.loss import best_response, row_loss
 from kcmc_jax.models import Model
-from kcmc_jax.problem import Problem, Solution, Theta, first_failure
+from kcmc_jax.problem import Problem, Solution, first_failure
 from kcmc_jax.solvers import Solver
 from kcmc_jax.support.compiling import quick_jit
+from kcmc_jax.support.normal import even_draws
 
 TOP_ROWS = 5
-# A small problem takes far longer to compile than to solve. So it is padded, with rows of weight 0
-# and with zero columns, to multiples of this shape, and problems of similar size share their code.
-_PADDED_SHAPE = (1024, 32)
-_MOST_PADDED_ROWS = 10_240
+# Under a box any θ is valid out of fold, and this many rows a column lose under 0.1% of the width.
+_ROWS_PER_COLUMN = 2_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
+class GroupedProblem:
+    """A lower bound whose basis is (π/p)·[1, features] in each group, held without its zeros."""
+
+    outcome: np.ndarray
+    logging_prob: np.ndarray
+    target: np.ndarray
+    weight: np.ndarray
+    group: np.ndarray  # −1 where π is 0
+    features: list[np.ndarray]  # columns of shape (n,)
+    widths: np.ndarray  # how many of them each group uses
+
+    def layout(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each column of these groups' basis: its feature, from 0 for the 1, and its group."""
+        feature, position = np.nonzero(
+            np.arange(1 + len(self.features))[:, None] <= self.widths[groups]
+        )
+        return feature, groups[position]
+
+    def padded(self, rows: np.ndarray, groups: np.ndarray, constant: bool, size: int) -> Problem:
+        """The problem of some rows and groups, with rows of weight 0 and zero columns added."""
+        index, (feature, owner) = padding.padded_index(rows, size), self.layout(groups)
+        p, target, width = self.logging_prob[index], self.target[index], constant + len(owner)
+        values = np.column_stack([np.ones(size), *(x[index] for x in self.features)])
+        basis = np.zeros((size, width + (size <= padding.MOST_ROWS) * (-width % padding.COLUMNS)))
+        basis[:, : int(constant)] = 1
+        values *= (target / p)[:, None]
+        basis[:, int(constant) : width] = values[:, feature] * (self.group[index, None] == owner)
+        weight = self.weight[index] * (np.arange(size) < len(rows))
+        return Problem(self.outcome[index], p, target, basis, weight)
+
+
+@dataclass(frozen=True, kw_only=True)
 class DualFit:
-    """A lower bound as the mean of `value`, and the solves behind it."""
+    """A lower bound as the mean of `value`."""
 
+    model: Model
     value: np.ndarray  # −ℓ
     slope: np.ndarray  # S = p²·∂ℓ/∂p
-    model: Model
-    solves: list[tuple[Problem, Model, Solution]]
-
-    @property
-    def failure(self) -> str | None:
-        """Why a solve did not converge, if one did not."""
-        return next(filter(None, (first_failure(each.status) for *_, each in self.solves)), None)
+    top_share: float  # of the bound's distance from the estimate, that `TOP_ROWS` rows carry
+    failure: str | None  # why a solve did not converge
+    solve: tuple[Problem, Model, Solution] | None = None  # that in sample
 
     @property
     def weights(self) -> np.ndarray:
         """The worst-case weights of a solve in sample."""
-        return np.array(self.solves[0][2].weights)[: len(self.value)]
-
-    def top_share(self) -> float:
-        """The most that `TOP_ROWS` rows carry of the bound's distance from the estimate."""
-        found = (weight_diagnostics(problem, each, TOP_ROWS) for problem, _, each in self.solves)
-        return max(float(each.top_share) for each in found)
+        assert self.solve is not None
+        return np.array(self.solve[2].weights)[: len(self.value)]
 
     def optimism(self, cluster: np.ndarray) -> tuple[float, bool]:
         """How much too tight a solve in sample is, and whether the estimate of that is sound."""
-        problem, model, solution = self.solves[0]
-        cluster = np.pad(cluster, (0, len(problem.outcome) - len(cluster)), mode="edge")
-        inference = quiet_infer(problem, model, solution, jnp.asarray(cluster), small_sample=True)
+        assert self.solve is not None
+        padded = jax.device_put(padding.padded_index(cluster, len(self.solve[0].outcome)))
+        inference = quiet_infer(*self.solve, padded, small_sample=True)
         return float(inference.optimism), bool(inference.has_density)
 
 
-def solve_in_sample(problem: Problem, model: Model, solver: Solver) -> DualFit:
-    n, given = len(problem.outcome), model
-    problem, model = _padded(problem, model)
-    solution = lower_bound(problem, model, solver)
-    fit = np.asarray(problem.basis) @ np.asarray(solution.theta.eta)
-    value, slope = _evaluate(problem, model, solution.theta, fit)[:, :n]
-    return DualFit(value, slope, given, [(problem, model, solution)])
+def limits_of(model: Model, logging_prob: np.ndarray) -> list[np.ndarray]:
+    """Each row's least and greatest weight."""
+    return padding.by_rows(_limits, model, [logging_prob])
 
 
-def solve_out_of_fold(problem: Problem, model: Model, solver: Solver, fold: np.ndarray) -> DualFit:
-    """Evaluate each row at the θ of the other folds, which keeps the bound valid for any basis."""
-    n, given = len(fold), model
-    problem, model = _padded(problem, model)
-    y = np.asarray(problem.outcome)
-    ratio = np.asarray(problem.target_prob) / np.asarray(problem.logging_prob)
-    ends = ratio * y.min(), ratio * y.max()
-    rows, solves = np.empty((2, n)), []
-    padded_fold = np.pad(fold, (0, len(y) - n), mode="edge")
-    for k, training, solution in solve_folds(problem, model, solver, padded_fold):
-        fit = np.asarray(problem.basis) @ np.asarray(solution.theta.eta)
-        if model.divergence is None:
-            # h is π/p times a quantile of Y. Any h is valid, and one beyond Y's range only loses.
-            fit = np.clip(fit, np.minimum(*ends), np.maximum(*ends))
-        np.copyto(rows, _evaluate(problem, model, solution.theta, fit)[:, :n], where=fold == k)
-        solves.append((training, model, solution))
-    return DualFit(rows[0], rows[1], given, solves)
-
-
-def _padded(problem: Problem, model: Model) -> tuple[Problem, Model]:
-    if len(problem.outcome) > _MOST_PADDED_ROWS:
-        return problem, model
-    rows, columns = (
-        (0, -x % unit) for x, unit in zip(problem.basis.shape, _PADDED_SHAPE, strict=True)
+def solve_in_sample(grouped: GroupedProblem, model: Model, solver: Solver) -> DualFit:
+    n, constant = len(grouped.outcome), model.divergence is not None
+    rows, size = np.arange(n), padding.padded_rows(n)
+    problem = grouped.padded(rows, np.arange(len(grouped.widths)), constant, size)
+    on_rows = padding.model_on(model, padding.padded_index(rows, size))
+    solution = lower_bound(problem, on_rows, solver)
+    eta, ratio = np.asarray(solution.theta.eta), grouped.target / grouped.logging_prob
+    # With a divergence the first column is the constant, the only one without the factor π/p.
+    h, level = (np.asarray(problem.basis) @ eta)[:n], constant * eta[0]
+    shared = (np.full(n, x) for x in (level, float(solution.theta.eta_f)))
+    value, slope, _ = _evaluate(grouped, model, h - level, *shared)
+    carried = (np.asarray(solution.weights)[:n] - 1) * (h - ratio * grouped.outcome)
+    return DualFit(
+        model=model,
+        value=value,
+        slope=slope,
+        top_share=_top_share(grouped.weight * carried),
+        failure=first_failure(solution.status),
+        solve=(problem, on_rows, solution),
     )
 
-    def repeat_last(values: Any) -> Any:
-        return np.pad(values, rows, mode="edge") if np.ndim(values) else values
 
-    y, p, target = map(repeat_last, (problem.outcome, problem.logging_prob, problem.target_prob))
-    weight = np.pad(np.asarray(problem.sample_weight), rows)
-    padded = Problem(y, p, target, np.pad(problem.basis, (rows, columns)), weight)
-    # At a single level, the only arrays in a model are the limits of a Box.
-    return padded, jax.tree.map(repeat_last, model)
+def solve_out_of_fold(
+    grouped: GroupedProblem, model: Model, solver: Solver, fold: np.ndarray
+) -> DualFit:
+    """Evaluate each row at the θ of the other folds, which keeps the bound valid for any basis."""
+    count, constant, failure = int(fold.max()) + 1, model.divergence is not None, None
+    # The last group is for the rows that are in none.
+    slopes = np.zeros((1 + len(grouped.features), count, len(grouped.widths) + 1))
+    level = eta_f = np.zeros(count)
+    for groups, rows, size in _blocks(grouped, constant):
+        index, (feature, owner) = padding.padded_index(rows, size), grouped.layout(groups)
+        problem, training = grouped.padded(rows, groups, constant, size), np.arange(count)[:, None]
+        theta, cause = _solve_folds(
+            problem, padding.model_on(model, index), solver, training != fold[index]
+        )
+        slopes[feature, :, owner] = theta.eta.T[int(constant) :][: len(owner)]
+        level, eta_f, failure = constant * theta.eta[:, 0], theta.eta_f, failure or cause
+    cell = fold * slopes.shape[2] + grouped.group % slopes.shape[2]
+    fit = slopes[0].take(cell)
+    for of_feature, values in zip(slopes[1:], grouped.features, strict=True):
+        fit += of_feature.take(cell) * values
+    if not constant:
+        # The fit is a quantile of Y. Any is valid, and one beyond Y's range only loses.
+        np.clip(fit, grouped.outcome.min(), grouped.outcome.max(), out=fit)
+    fit *= grouped.target / grouped.logging_prob
+    value, slope, carried = _evaluate(grouped, model, fit, level[fold], eta_f[fold])
+    share = _top_share(grouped.weight * carried)
+    return DualFit(model=model, value=value, slope=slope, top_share=share, failure=failure)
 
 
-def _evaluate(problem: Problem, model: Model, theta: Theta, fit: np.ndarray) -> np.ndarray:
-    # With a divergence the first column is the constant, the only one without the factor π/p.
-    constant = 0.0 if model.divergence is None else np.asarray(theta.eta)[0]
-    columns = problem.outcome, problem.logging_prob, problem.target_prob
-    return np.stack(_row_terms(*columns, fit - constant, np.float64(constant), theta.eta_f, model))
+def _blocks(grouped: GroupedProblem, coupled: bool) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
+    """The groups that are solved together, the rows that they are fitted to, and the padded size.
+
+    A box does not tie one group to another, so they are packed into narrow problems.
+    """
+    n, blocks = len(grouped.group), list[list[int]]()
+    if coupled:
+        yield np.arange(len(grouped.widths)), np.arange(n), padding.padded_rows(n)
+        return
+    for group, width in enumerate(grouped.widths):
+        if not blocks or np.sum(1 + grouped.widths[blocks[-1]]) + 1 + width > padding.COLUMNS:
+            blocks.append([])
+        blocks[-1].append(group)
+    counts = np.bincount(grouped.group + 1, minlength=len(grouped.widths) + 1)[1:]
+    most = max(padding.MOST_ROWS, _ROWS_PER_COLUMN * (1 + int(grouped.widths.max(initial=0))))
+    largest = max((counts[block].sum() for block in blocks), default=0)
+    # Two blocks take the shape of one, so that the choice of a basis compiles only once.
+    size = padding.padded_rows(int(min(counts.sum(), 2 * largest, most)))
+    for block in (block for block in blocks if counts[block].any()):
+        members, room = [], size
+        # A small group keeps all of its rows, and the large ones share what is left.
+        for left, group in zip(
+            range(len(block), 0, -1), sorted(block, key=counts.item), strict=True
+        ):
+            rows = np.flatnonzero(grouped.group == group)
+            members.append(rows if len(rows) <= room // left else _thinned(rows, room // left))
+            room -= len(members[-1])
+        yield np.array(block), np.sort(np.concatenate(members)), size
+
+
+def _thinned(rows: np.ndarray, count: int) -> np.ndarray:
+    """One row from each of `count` equal runs, at places that follow no period of the table."""
+    edges = np.arange(count + 1) * len(rows) // count
+    return rows[edges[:-1] + (even_draws(count) * np.diff(edges)).astype(int)]
+
+
+def _solve_folds(
+    problem: Problem, model: Model, solver: Solver, training: np.ndarray
+) -> tuple[Any, str | None]:
+    """Each fold's θ in NumPy, and why a solve failed. `training` (folds, n) marks its rows."""
+    has_rows = training @ np.asarray(problem.sample_weight) > 0
+    for stage in solver._stages(problem, model):
+        theta, status = _each_fold(problem, model, training | ~has_rows[:, None], stage)
+        if (failure := first_failure(status)) is None:
+            break
+    return jax.tree.map(lambda leaf: (np.asarray(leaf).T * has_rows).T, theta), failure
+
+
+@partial(quick_jit, static_argnames="solver")
+def _each_fold(problem: Problem, model: Model, training: Array, solver: Solver) -> tuple[Any, ...]:
+    def solve(kept: Array) -> tuple[Any, ...]:
+        solution = lower_bound(reweighted(problem, kept), model, solver)
+        return solution.theta, solution.status
+
+    return jax.lax.map(solve, training)
+
+
+def _top_share(carried: np.ndarray) -> float:
+    carried = np.maximum(carried, 0)
+    top = np.partition(carried, max(len(carried) - TOP_ROWS, 0))[-TOP_ROWS:]
+    return float(top.sum() / total) if 0 < (total := carried.sum()) < np.inf else 0.0
+
+
+def _evaluate(grouped: GroupedProblem, model: Model, *dual: np.ndarray) -> list[np.ndarray]:
+    columns = grouped.outcome, grouped.logging_prob, grouped.target
+    return padding.by_rows(_row_terms, model, [*columns, *dual])
+
+
+@quick_jit
+def _limits(model: Model, logging_prob: Array) -> tuple[Array, Array]:
+    return model.limits(logging_prob)
 
 
 @quick_jit
 def _row_terms(
-    y: Float[Array, " n"],
-    p: Float[Array, " n"],
-    target: Float[Array, " n"],
-    scaled_fit: Float[Array, " n"],
-    constant: Float[Array, ""],
-    eta_f: Float[Array, ""],
     model: Model,
-) -> tuple[Array, Array]:
+    y: Array,
+    p: Array,
+    target: Array,
+    scaled_fit: Array,
+    constant: Array,
+    eta_f: Array,
+) -> tuple[Array, Array, Array]:
+    """Each row's −ℓ, its S, and its part in the bound's distance from the estimate."""
+
     def loss(q: Array) -> Array:
-        h = scaled_fit * (p / q) + constant
-        return dual_loss(Theta(jnp.ones(1), eta_f), Problem(y, q, target, h[:, None]), model)
+        residual = scaled_fit * (p / q) + constant - (reward := y * target / q)
+        return row_loss(residual, reward, eta_f, *model.limits(q), model.divergence)
 
     # Each row's loss depends on that row alone, so one pullback gives every derivative.
     values, pullback = jax.vjp(loss, p)
-    return -values, p**2 * pullback(jnp.ones_like(p))[0]
+    residual = scaled_fit + constant - y * target / p
+    weights = best_response(residual, eta_f, *model.limits(p), model.divergence)
+    return -values, p**2 * pullback(jnp.ones_like(p))[0], (weights - 1) * residual

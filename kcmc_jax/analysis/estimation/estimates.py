@@ -53,16 +53,16 @@ def estimate_bound(
     pooled = combine(data, mean, sign)
     every = [scores for repeats in used.values() for scores in repeats]
     repeats = range(len(every) // len(used))
-    values = (combine(data, partial(single, k), sign).value for k in repeats)
+    values = (combine(data, partial(single, k), sign).value for k in repeats if len(repeats) > 1)
     steps = [0.0 if x == pooled.value else estimand._scale.step(pooled.value, x) for x in values]
-    freedom = degrees_of_freedom(pooled.influence, data.weight / len(data), data.cluster)
-    loose = combine(data, loosened, sign).value
+    freedom = degrees_of_freedom(pooled.influence, data.mass, data.units)
+    loose = combine(data, loosened, sign).value if any(x.optimism for x in every) else pooled.value
     error = math.hypot(data.standard_error(pooled.influence), error_of_mean(steps))
     bound = Bound(
         value=pooled.value,
         standard_error=error if math.isfinite(pooled.value) else math.inf,
         freedom=float(min(freedom, max(effective_units(data, data.subgroup) - 1, 1))),
-        skewness=float(skewness_of_mean(pooled.influence, data.weight / len(data), data.cluster)),
+        skewness=float(skewness_of_mean(pooled.influence, data.mass, data.units)),
         optimism=0.0 if loose == pooled.value else sign * (pooled.value - loose),
         top_share=max(scores.top_share for scores in every),
         failure=next((scores.failure for scores in every if scores.failure), None),
@@ -72,8 +72,8 @@ def estimate_bound(
 
 def error_of_mean(values: list[float]) -> float:
     """How much the mean over the repeats still varies with the splits."""
-    if len(values) == 1 or not all(map(math.isfinite, values)):
-        return 0.0 if len(set(values)) == 1 else math.inf
+    if len(values) < 2 or not all(map(math.isfinite, values)):
+        return 0.0 if len(set(values)) < 2 else math.inf
     deviations = np.subtract(values, np.mean(values))
     return math.hypot(*deviations) / math.sqrt(len(values) * (len(values) - 1))
 

@@ -6,9 +6,8 @@ doubly robust regression of Kennedy, Ma, McHugh and Small (2017), with the weigh
 outcome, so that an error in the level of p does no harm. Values are in standard units.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import ndtr
@@ -52,7 +51,7 @@ class PseudoOutcomes:
     on_grid: list[Predictions]
 
     @classmethod
-    def prepare(cls, nuisances: Nuisances, settings: Settings, tick: Callable[[], Any]) -> Self:
+    def prepare(cls, nuisances: Nuisances, settings: Settings) -> Self:
         data, ones = nuisances.data, np.ones(len(nuisances.data))
         assert nuisances.outcome_at is not None
         # With π/p = 1 the dual is a plain quantile regression, which serves all doses alike.
@@ -63,7 +62,7 @@ class PseudoOutcomes:
         repeats = [replace(each, logging_prob=ones) for each in nuisances.repeats]
         basis = constant_basis(data, target)
         if settings.transformers is None:
-            basis = default_basis(basis, data, repeats[0], target, tick)
+            basis = default_basis(basis, data, repeats[0], target)
         else:
             basis = given_basis(basis, data, settings.transformers, settings.seed)
         shared = {"data": data, "functional": functional, "solver": settings.solver}

@@ -3,18 +3,23 @@
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
 
 from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimands import Functional
 from kcmc_jax.analysis.estimation.augmentation import augmentation, expected_shift
 from kcmc_jax.analysis.estimation.basis import SELECTION_GAMMA, Basis
-from kcmc_jax.analysis.estimation.dual_fit import DualFit, solve_in_sample, solve_out_of_fold
+from kcmc_jax.analysis.estimation.dual_fit import (
+    DualFit,
+    GroupedProblem,
+    limits_of,
+    solve_in_sample,
+    solve_out_of_fold,
+)
 from kcmc_jax.analysis.nuisance.fit import Repeat
 from kcmc_jax.models import Model
-from kcmc_jax.problem import Problem
 from kcmc_jax.solvers import Solver
+from kcmc_jax.support.checks import enforce
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,9 +72,7 @@ class Estimator:
             return self.score_estimate()
         fit, optimism = self._solve(self._problem(model, sign), model)
         scores = self._in_outcome_unit(fit.value + self._correction(sign, fit), sign, optimism)
-        if failure := fit.failure:
-            return replace(scores, failure=failure)
-        return replace(scores, top_share=fit.top_share())
+        return replace(scores, failure=fit.failure, top_share=0.0 if fit.failure else fit.top_share)
 
     def weights(self, model: Model, sign: int) -> np.ndarray:
         """The worst-case weights, fitted to all rows."""
@@ -92,7 +95,7 @@ class Estimator:
         """What the estimator adds to −ℓ on each row; `fit` is None with no confounding."""
         return np.zeros(len(self.data))
 
-    def _solve(self, problem: Problem, model: Model) -> tuple[DualFit, float]:
+    def _solve(self, problem: GroupedProblem, model: Model) -> tuple[DualFit, float]:
         """The dual fit, and how much too tight its bound is."""
         fit = solve_in_sample(problem, model, self.solver)
         if fit.failure:
@@ -112,15 +115,18 @@ class Estimator:
         """Whether no weights can move the estimate."""
         if model.divergence is not None and model.divergence.budget == 0:
             return True
-        low, high = map(np.asarray, model.limits(jnp.asarray(self.logging_prob)))
+        enforce(model._requirements(self.logging_prob))
+        low, high = limits_of(model, self.logging_prob)
         movable = (low < high) & (self.functional.target != 0)
         return not movable.any() or np.ptp(self.data.outcome) == 0
 
-    def _problem(self, model: Model, sign: int) -> Problem:
-        p, target, rows = self.logging_prob, self._target(), np.arange(len(self.data))
-        constant = model.divergence is not None
-        basis = self.basis.columns(p, target, balancing_quantile(model, p), constant, rows)
-        return Problem(self._outcome(sign), p, target, basis, self.data.weight)
+    def _problem(self, model: Model, sign: int) -> GroupedProblem:
+        y, p, weight = self._outcome(sign), self.logging_prob, self.data.weight
+        return self.basis.problem(y, p, self._target(), weight, self._quantile(model))
+
+    def _quantile(self, model: Model) -> float:
+        """Only the features of an outcome with two values depend on it."""
+        return balancing_quantile(model, self.logging_prob) if self.data.has_binary_outcome else 0.5
 
     def _in_outcome_unit(self, scores: np.ndarray, sign: int, optimism: float = 0.0) -> Scores:
         center, scale = self._unit()
@@ -162,7 +168,7 @@ class Augmented(Estimator):
     doubly_robust = True
     equivariant = True
 
-    def _solve(self, problem: Problem, model: Model) -> tuple[DualFit, float]:
+    def _solve(self, problem: GroupedProblem, model: Model) -> tuple[DualFit, float]:
         if model.box is not None:
             return solve_out_of_fold(problem, model, self.solver, self.repeat.folds.of_row), 0.0
         # Without a box a held-out loss can be infinite.
@@ -185,7 +191,7 @@ class Augmented(Estimator):
         by_arm, expected = self.functional.by_arm, sign * predictions.mean
         if fit is not None:
             shift = self._shift(fit, sign)
-            quantile = balancing_quantile(fit.model, self.logging_prob)
+            quantile = self._quantile(fit.model)
             expected += expected_shift(data, by_arm, shift, predictions, quantile, folds)
         return augmentation(data, self.logging_prob, by_arm * expected)
 
@@ -197,5 +203,5 @@ def balancing_quantile(model: Model, logging_prob: np.ndarray) -> float:
     """The quantile of the outcome at which the worst-case weights switch ends."""
     if model.box is None:
         return 1 / (1 + SELECTION_GAMMA)
-    low, high = map(np.asarray, model.box.limits(jnp.asarray(logging_prob)))
+    low, high = limits_of(model.box, logging_prob)
     return float(np.sum(1 - low) / room) if (room := np.sum(high - low)) else 0.5

@@ -17,6 +17,7 @@ from kcmc_jax.analysis.nuisance.learner.stack import Learner
 from kcmc_jax.analysis.nuisance.normal_scores import NormalScores, untied_dose
 from kcmc_jax.analysis.nuisance.regressions import Regressions
 from kcmc_jax.support.normal import normal_density
+from kcmc_jax.support.threads import parallel_map
 
 # Added to a residual's size, in units of the mean size, so that its logarithm has no long tail.
 _LOG_FLOOR = 0.05
@@ -72,7 +73,9 @@ def fit_density(regressions: Regressions, boost: bool = True) -> DensityFit:
     transforms = {"the dose": NormalScores.linear(dose, weight)}
     if data.propensity_model is None:
         transforms["its normal scores"] = NormalScores.fit(dose, weight)
-    found = [_location_scale(regressions, x, dose, boost) for x in transforms.values()]
+    found = parallel_map(
+        lambda x: _location_scale(regressions, x, dose, boost), transforms.values()
+    )
     densities, taken, records = [], [], []
     for k, off_spike in enumerate(_off_spike(regressions, boost)):
         models = [each[k] for each, _ in found]

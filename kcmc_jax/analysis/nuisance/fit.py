@@ -1,11 +1,10 @@
 """The stage that fits the nuisance functions. It knows nothing of the estimand."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from typing import Any, Self
 
-import jax
 import numpy as np
 
 from kcmc_jax.analysis.data import Data, DiscreteData
@@ -14,14 +13,22 @@ from kcmc_jax.analysis.nuisance.density import Density
 from kcmc_jax.analysis.nuisance.dropout import and_observed, fit_response
 from kcmc_jax.analysis.nuisance.folds import Folds, check_arms_spread
 from kcmc_jax.analysis.nuisance.groups import numbered_groups
-from kcmc_jax.analysis.nuisance.learner.stack import Learner
+from kcmc_jax.analysis.nuisance.learner.stack import QUICK_FIT, Learner
 from kcmc_jax.analysis.nuisance.misfit import Misfit, find_misfit
 from kcmc_jax.analysis.nuisance.neighbors import LocalErrors, local_errors
 from kcmc_jax.analysis.nuisance.outcome import AtDoses, OutcomeFit, Predictions, fit_outcome
-from kcmc_jax.analysis.nuisance.propensity import Propensities, PropensityFit, fit_propensities
+from kcmc_jax.analysis.nuisance.propensity import (
+    Propensities,
+    PropensityFit,
+    fit_propensities,
+    modelled_arms,
+)
 from kcmc_jax.analysis.nuisance.regressions import Regressions
 from kcmc_jax.analysis.nuisance.user_models import model_notes
 from kcmc_jax.analysis.settings import Settings
+from kcmc_jax.support.threads import parallel_map
+
+_BALANCING = 0.3  # its time, as a share of that of one fit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,13 +77,24 @@ def fit_nuisances(
     *,
     doubly_robust: bool,
     arms: np.ndarray,
-    tick: Callable[[], Any] = lambda: None,
+    tick: Callable[[float], Any] = lambda fits: None,
 ) -> Nuisances:
     """Fit the propensity unless it was given, and the outcome under the marked `arms` at least."""
     on_covariates = on_predictors = Regressions(data, data.covariates, splits, tick)
     if data.predictors is not data.covariates:
         on_predictors = Regressions(data, data.predictors, splits, tick)
-    propensity, notes = fit_propensities(on_covariates, doubly_robust, arms), []
+    # Otherwise the outcome is predicted for the diagnostics alone, and a quick fit will do.
+    is_needed, notes = doubly_robust or settings.transformers is None, []
+    if not is_needed and settings.outcome_model is not None:
+        notes.append("outcome_model is not used: it serves augmented and the default basis.")
+    model = settings.outcome_model if is_needed else None
+    fits: list[Callable[[], Any]] = [
+        lambda: fit_propensities(on_covariates, doubly_robust, arms),
+        lambda: fit_outcome(on_predictors, arms, model, thorough=is_needed),
+    ]
+    # A user's model stays on the caller's thread, whose settings it may depend on.
+    is_ours = model is None and data.propensity_model is None
+    propensity, outcome = parallel_map(lambda fit: fit(), fits, share=is_ours)
     if propensity.models:
         check_arms_spread(data, splits[0], arms)
     seen, learners = propensity.repeats, {"propensity": propensity.learners}
@@ -84,12 +102,6 @@ def fit_nuisances(
         responses, learners["dropout"] = fit_response(on_covariates)
         seen = [and_observed(on_covariates, *pair) for pair in zip(seen, responses, strict=True)]
     chances = [_floored(data, each.taken, settings.clip) for each in seen]
-    # Otherwise the outcome is predicted for the diagnostics alone, and a quick fit will do.
-    is_needed = doubly_robust or settings.transformers is None
-    if not is_needed and settings.outcome_model is not None:
-        notes.append("outcome_model is not used: it serves augmented and the default basis.")
-    model = settings.outcome_model if is_needed else None
-    outcome = fit_outcome(on_predictors, arms, model, thorough=is_needed)
     learners["outcome"] = outcome.regression.learners * is_needed
     of_arms, fitted = _mean_fit(propensity.repeats), _mean_fit(seen)
     unclipped = [each.taken for each in seen]
@@ -126,6 +138,16 @@ def fit_nuisances(
     )
 
 
+def expected_fits(data: Data, flexible: bool) -> float:
+    """The work of `fit_nuisances`, where a default fit with trees counts as 1."""
+    fits = 1 + QUICK_FIT * (not data.has_binary_outcome) + data.has_dropout
+    if not flexible or data.logging_prob is not None or data.propensity_model is not None:
+        return fits + QUICK_FIT
+    if isinstance(data, DiscreteData):
+        return fits + len(modelled_arms(data)) + _BALANCING
+    return fits + 2 * (1 + QUICK_FIT)
+
+
 def _floored(data: Data, taken: np.ndarray, floor: float | None) -> np.ndarray:
     """Raise the probabilities of the actions taken to `floor`; without one, refuse a 0."""
     if floor is not None:
@@ -157,15 +179,19 @@ def _balanced(
 ) -> list[np.ndarray]:
     data, balanced = regressions.data, [each.copy() for each in chances]
     y = (data.outcome - data.outcome_unit[0]) / data.outcome_unit[1]
-    for arm in np.flatnonzero(arms):
-        columns = balancing_columns(regressions, outcome.regression.model, propensity.models[arm])
-        inside = data.seen_in(arm)
+    columns_for = lru_cache(1)(partial(balancing_columns, regressions, outcome.regression.model))
+
+    def balance(arm: int) -> None:
+        columns, inside = columns_for(propensity.models[arm]), data.seen_in(arm)
         for taken, predictions in zip(balanced, outcome.predictions, strict=True):
             # The prediction itself holds what only trees or a user's model found.
             mean = predictions.mean[:, [arm]]
             noise = max(np.std((y - mean[:, 0])[inside]), 0.1)
-            taken[inside] = balance_arm(data, int(arm), taken[inside], [columns, mean / noise])
-    regressions.tick()
+            taken[inside] = balance_arm(data, arm, taken[inside], [columns, mean / noise])
+
+    for arm in np.flatnonzero(arms).tolist():
+        balance(arm)
+    regressions.tick(_BALANCING)
     return balanced
 
 
@@ -198,14 +224,3 @@ def _group_notes(data: Data, clustered: Data) -> Iterator[str]:
             f"The numbers in {name!r} name groups within the clusters, so the default learners "
             "also read them as categories."
         )
-
-
-@contextmanager
-def fitting_context() -> Iterator[None]:
-    """Compute in float64, with one OpenMP thread, and restore both settings afterwards."""
-    import sklearn.ensemble  # noqa: F401 (only a library that is loaded can be limited)
-    from threadpoolctl import threadpool_limits
-
-    # Small trees gain nothing from OpenMP, and lose tenfold to it on a machine that is busy.
-    with jax.enable_x64(True), threadpool_limits(1, "openmp"):
-        yield

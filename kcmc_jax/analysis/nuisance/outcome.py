@@ -37,6 +37,14 @@ class Predictions:
         """Columns in which the outcome's `quantile` and its mirror image are nearly linear."""
         return np.column_stack(self._features((rows, arm), quantile))
 
+    def at_arm(self, arm: np.ndarray, quantile: float) -> list[np.ndarray]:
+        """The `features` of every row under its own arm, as columns."""
+        return self._features((np.arange(len(arm)), arm), quantile)
+
+    def take(self, rows: np.ndarray) -> "Predictions":
+        parts: list[Any] = [None if x is None else x[rows] for x in vars(self).values()]
+        return Predictions(*parts)
+
     def combine(self, columns: slice, quantile: float, slopes: np.ndarray) -> np.ndarray:
         """On some columns, an intercept plus the `features`, with each row's own `slopes`."""
         features = self._features((slice(None), columns), quantile)
@@ -171,7 +179,7 @@ def _fit_users(model: Any, regressions: Regressions, used: np.ndarray) -> Regres
         means.append(np.full((len(data), len(used)), data.outcome_unit[0]))
         for arm in np.flatnonzero(used):
             means[-1][:, [arm]] = user_models.predict_arm(model, data, int(arm), folds)
-        regressions.tick()
+        regressions.tick(1 / len(regressions.splits))
 
     def at_doses(rows: np.ndarray, doses: np.ndarray) -> list[np.ndarray]:
         every = np.tile(data.action[:, None], doses.shape[1])

@@ -1,6 +1,7 @@
 """The logging policy: the propensity of each arm or the density of a dose, as given or fitted."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from kcmc_jax.analysis.nuisance.learner.ridge import Ridge
 from kcmc_jax.analysis.nuisance.learner.stack import CrossFit, Learner
 from kcmc_jax.analysis.nuisance.logistic import linear_logit
 from kcmc_jax.analysis.nuisance.regressions import Regressions
+from kcmc_jax.support.threads import parallel_map
 from kcmc_jax.tables.table import describe_source
 
 # An arm with fewer rows gets a linear fit alone, and among more arms none gets trees.
@@ -66,7 +68,7 @@ def fit_propensities(regressions: Regressions, flexible: bool, used: np.ndarray)
         return _of_arms(
             data, [linear_logit(data)] * len(splits), "logistic, in sample, unpenalised"
         )
-    fits = [_fit_arm(regressions, arm) for arm in modelled_arms(data)]
+    fits = parallel_map(partial(_fit_arm, regressions), modelled_arms(data))
     return _of_arms(
         data,
         [from_log_odds(data, [fit.predictors[k] for fit in fits]) for k in range(len(splits))],

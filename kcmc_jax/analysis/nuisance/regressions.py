@@ -26,7 +26,7 @@ class Regressions:
     data: Data
     x: np.ndarray
     splits: Sequence[Folds]
-    tick: Callable[[], Any] = lambda: None
+    tick: Callable[[float], Any] = lambda fits: None
 
     @cached_property
     def clustered(self) -> Data:
@@ -69,9 +69,9 @@ class Regressions:
         return predictor[:, position]
 
     def fit(self, task: Task, *, flexible: bool = True, boost: bool = True) -> CrossFit:
-        fitted = cross_fit(task, self.inputs, self.splits, flexible=flexible, boost=boost)
-        self.tick()
-        return fitted
+        return cross_fit(
+            task, self.inputs, self.splits, flexible=flexible, boost=boost, tick=self.tick
+        )
 
     def at_doses(
         self, task: Task, predicts: list[Predict], rows: np.ndarray, doses: np.ndarray

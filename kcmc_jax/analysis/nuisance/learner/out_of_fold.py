@@ -10,9 +10,10 @@ from kcmc_jax.analysis.nuisance.folds import Folds
 from kcmc_jax.analysis.nuisance.learner import trees
 from kcmc_jax.analysis.nuisance.learner.ridge import Posterior, fit_coefficients
 from kcmc_jax.analysis.nuisance.learner.task import Task
+from kcmc_jax.support.threads import FEWEST_SHARED_ROWS, parallel_map
 
 BOOSTED, TREES = "selected terms plus boosted trees", "boosted trees"
-_CHUNK_CELLS = 2_000_000
+_CHUNK_CELLS = 500_000
 
 # From any rows, and the fold that each belongs to, to their (rows, K) predictor.
 Predict = Callable[[Task, np.ndarray], np.ndarray]
@@ -38,13 +39,17 @@ class RidgeFolds:
         self.in_sample: list[np.ndarray] = []  # the last split's predictors on its training rows
 
     def fit(self, folds: Folds) -> Member:
-        penalty, fits, self.in_sample = self.model.penalty(self.task), [], []
-        for fold in range(folds.count):
+        penalty = self.model.penalty(self.task)
+
+        def fit_fold(fold: int) -> tuple[np.ndarray, np.ndarray]:
             kept = folds.of_row[self.rows] != fold
             training, design = self.training.take(kept), self.design[kept]
             beta = fit_coefficients(training, design, penalty, self.start)
-            self.in_sample.append(training.offset + design @ beta)
-            fits.append(partial(self.model.predict, coefficients=beta))
+            return beta, training.offset + design @ beta
+
+        found = parallel_map(fit_fold, range(folds.count), len(self.rows) >= FEWEST_SHARED_ROWS)
+        self.in_sample = [predictor for _, predictor in found]
+        fits = [partial(self.model.predict, coefficients=beta) for beta, _ in found]
         predict = partial(_by_fold, fits, len(penalty))
         return Member(predict(self.task, folds.of_row), predict)
 
@@ -105,9 +110,12 @@ def _by_fold(
 ) -> np.ndarray:
     """Predict each row by the fit of its fold, in chunks that suit a design of this width."""
     predictor, size = np.empty((len(task), task.arm_count)), max(_CHUNK_CELLS // width, 1)
-    for fold, fit in enumerate(fits):
+
+    def predict(fold: int) -> None:
         held_out = np.flatnonzero(fold_of == fold)
         for start in range(0, len(held_out), size):
             rows = held_out[start : start + size]
-            predictor[rows] = fit(task.take(rows))
+            predictor[rows] = fits[fold](task.take(rows))
+
+    parallel_map(predict, range(len(fits)), len(task) >= FEWEST_SHARED_ROWS)
     return predictor

@@ -24,7 +24,7 @@ _LEAST_PARAMETERS = 0.05
 _MOST_STEPS, _MOST_REWEIGHTINGS, _MOST_UPDATES = 50, 4, 12
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Ridge:
     """Terms with their prior variances. The first is the intercept."""
 

@@ -5,7 +5,8 @@ linear truth nearly always keeps a linear fit, and choosing on all rows leaks ne
 the held-out predictions, whose coefficients are cross-fitted.
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from kcmc_jax.analysis.nuisance.learner.ridge import (
 )
 from kcmc_jax.analysis.nuisance.learner.task import Task
 from kcmc_jax.analysis.nuisance.learner.terms import Term
+from kcmc_jax.support.threads import FEWEST_SHARED_ROWS, parallel_map
 
 # The log Bayes factor that a term needs, beyond the log of the number of its kind.
 _LEAST_EVIDENCE = 1.5
@@ -34,20 +36,29 @@ _MOST_BY_ARM, _MOST_LINEAR_BY_ARM = 150, 600
 _FEWEST_ROWS = 50  # for anything but straight lines
 
 
-def select_terms(task: Task, inputs: Inputs, flexible: bool = True) -> tuple[Posterior, Posterior]:
+def select_terms(
+    task: Task,
+    inputs: Inputs,
+    flexible: bool = True,
+    tick: Callable[[float], Any] = lambda share: None,
+) -> tuple[Posterior, Posterior]:
     """Return the tuned linear fit, and the fit with every term that the data support."""
     model = _linear_model(task, inputs)
     fit = linear = tune(model, task, model.design(task), None)
     entered: set[Hashable] = set()
     search = CandidateSearch(task, inputs, linear, flexible and len(task) >= _FEWEST_ROWS)
+    left = 1.0
     for _ in range(_MOST_ROUNDS):
         added = _best_terms(search.candidates(fit), fit, task, entered)
+        tick(left / 3)  # most searches take about three rounds
+        left *= 2 / 3
         entered |= {(term.key, term.by_arm) for term in added}
         if not added or fit.design.shape[1] > linear.design.shape[1] + _MOST_NEW_COLUMNS:
             break
         design = np.hstack([fit.design, *(expand(term, term.sample, task) for term in added)])
         start = np.pad(fit.coefficients, (0, design.shape[1] - len(fit.coefficients)))
         fit = tune(fit.model.adding(list(added), list(added.values())), task, design, start)
+    tick(left)
     return linear, fit
 
 
@@ -73,17 +84,20 @@ def _best_terms(
     candidates: Iterable[Candidate], fit: Posterior, task: Task, entered: set[Hashable]
 ) -> dict[Term, float]:
     """The terms to add now, with their prior variances: the best for each set of variables."""
-    supported = []
-    for candidate in candidates:
-        needed = np.log(candidate.tried) + _LEAST_EVIDENCE
-        for term in _forms(candidate.term, task):
-            if (term.key, term.by_arm) in entered:
-                continue
-            evidence, variance = log_bayes_factor(
-                expand(term, term.sample, task), fit, task, needed
-            )
-            if evidence > needed:
-                supported.append((evidence - needed, term, variance))
+    trials = [
+        (term, np.log(candidate.tried) + _LEAST_EVIDENCE)
+        for candidate in candidates
+        for term in _forms(candidate.term, task)
+        if (term.key, term.by_arm) not in entered
+    ]
+
+    def margin_of(trial: tuple[Term, float]) -> tuple[float, Term, float]:
+        term, needed = trial
+        evidence, variance = log_bayes_factor(expand(term, term.sample, task), fit, task, needed)
+        return evidence - needed, term, variance
+
+    tested = parallel_map(margin_of, trials, len(task) >= FEWEST_SHARED_ROWS)
+    supported = [each for each in tested if each[0] > 0]
     supported.sort(key=lambda each: -each[0])
     chosen: dict[Hashable, tuple[Term, float]] = {}
     for rank, (margin, term, variance) in enumerate(supported):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -27,6 +28,8 @@ _PLATEAU = 3.0
 _MOST_STACK_WEIGHT = 1.2
 # Trees that get less weight than this on one split are not grown again.
 _LEAST_TREE_WEIGHT = 0.15
+
+QUICK_FIT = 0.3  # the time of a fit without trees, as a share of that of one with them
 
 _LINEAR, _TERMS = "linear ridge", "ridge with selected terms"
 
@@ -60,11 +63,20 @@ class CrossFit:
 
 
 def cross_fit(
-    task: Task, inputs: Inputs, splits: Sequence[Folds], *, flexible: bool, boost: bool
+    task: Task,
+    inputs: Inputs,
+    splits: Sequence[Folds],
+    *,
+    flexible: bool,
+    boost: bool,
+    tick: Callable[[float], Any],
 ) -> CrossFit:
     """Choose terms once, and then fit and stack the learners on each split."""
     selection_rows, training_rows = subsamples(task, splits[0].seed)
-    linear, selected = select_terms(task.take(selection_rows), inputs, flexible)
+    half = (1 if boost else QUICK_FIT) / 2  # of the work, for the selection and for the splits
+    linear, selected = select_terms(
+        task.take(selection_rows), inputs, flexible, lambda x: tick(half * x)
+    )
     fits = {_LINEAR: RidgeFolds(task, linear, training_rows)}
     if selected is not linear:
         fits[_TERMS] = RidgeFolds(task, selected, training_rows)
@@ -86,7 +98,11 @@ def cross_fit(
             for name, x in members.items()
         }
 
-    stacks, records = zip(*map(fit_split, splits), strict=True)
+    stacks, records = [], []
+    for stack, record in map(fit_split, splits):
+        stacks.append(stack)
+        records.append(record)
+        tick(half / len(splits))
     means = {
         name: np.mean([x.get(name, (loss, 0)) for x in records], axis=0)
         for name, (loss, _) in records[0].items()

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from kcmc_jax.analysis.nuisance.learner.task import Task
-from kcmc_jax.support.locks import SCIKIT_LEARN
+from kcmc_jax.support.threads import SCIKIT_LEARN
 
 _SIZES = (12, 35, 80, 180)
 # A quick probe, of so many trees on top of the ridge fit or alone, decides whether to grow them.

@@ -10,7 +10,7 @@ import numpy as np
 
 from kcmc_jax.analysis.nuisance.user_models.inputs import Inputs
 from kcmc_jax.analysis.nuisance.user_models.inspection import is_frozen, parameters, parts, unwrap
-from kcmc_jax.support.locks import SCIKIT_LEARN
+from kcmc_jax.support.threads import SCIKIT_LEARN
 
 Result = TypeVar("Result")
 
