@@ -10,13 +10,14 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -36,60 +37,52 @@ class _Team:
     """The threads that one call may still start, and the libraries that each must limit."""
 
     spare: threading.Semaphore
-    openmp: Any
+    libraries: Any
 
     @contextmanager
     def thread_settings(self) -> Iterator[None]:
-        """Both of these settings belong to the thread that makes them."""
-        with jax.enable_x64(True), self.openmp.limit(limits=1):
+        """JAX's setting, and that of some libraries, belongs to the thread that makes it."""
+        with jax.enable_x64(True), self.libraries.limit(limits=1):
             yield
 
 
-class _BlasLimit:
-    """BLAS has one limit for the process, so the first call sets it and the last restores it."""
-
-    def __init__(self) -> None:
-        self.calls, self.threads, self.lock = 0, 1, threading.Lock()
-        self.limit: Any = None
-
-    @contextmanager
-    def held(self, blas: Any) -> Iterator[int]:
-        """Yield how many threads BLAS had, which is how many the user allows."""
-        with self.lock:
-            if self.calls == 0:
-                allowed = [each["num_threads"] for each in blas.info()]
-                self.threads, self.limit = min([_cores(), *allowed]), blas.limit(limits=1)
-            self.calls += 1
-        try:
-            yield self.threads
-        finally:
-            with self.lock:
-                self.calls -= 1
-                if self.calls == 0:
-                    self.limit.restore_original_limits()
-
-
-_BLAS = _BlasLimit()
 _TEAM: ContextVar[_Team | None] = ContextVar("team", default=None)
+# BLAS may have one limit for the whole process, so only one call at a time sets and restores it.
+_OWNER = threading.Lock()
 
 
 @contextmanager
 def fitting_context() -> Iterator[None]:
-    """Compute in float64, on threads of our own, and restore every setting afterwards."""
+    """Compute in float64, on threads of our own, and restore every setting afterwards.
+
+    It starts no more threads than BLAS was allowed, and none while another call has them.
+    """
     if _TEAM.get() is not None:
         yield
         return
     import sklearn.ensemble  # noqa: F401 (only a library that is loaded can be limited)
 
-    libraries = _libraries(len(sys.modules))
-    with _BLAS.held(libraries.select(user_api="blas")) as threads:
-        spare = threading.Semaphore(min(threads, _MOST_THREADS) - 1)
-        token = _TEAM.set(team := _Team(spare, libraries.select(user_api="openmp")))
+    libraries, threads = _libraries(len(sys.modules)), 1
+    with ExitStack() as undo:
+        if _OWNER.acquire(blocking=False):
+            undo.callback(_OWNER.release)
+            allowed = [
+                each["num_threads"] or 1 for each in libraries.select(user_api="blas").info()
+            ]
+            threads = min(max(allowed, default=_MOST_THREADS), _cores(), _MOST_THREADS)
+        else:
+            libraries = libraries.select(user_api="openmp")
+        team = _Team(threading.Semaphore(threads - 1), libraries)
+        undo.callback(_TEAM.reset, _TEAM.set(team))
+        # In turn with scikit-learn, which would otherwise restore a limit that was since lifted.
+        with SCIKIT_LEARN:
+            settings = undo.enter_context(ExitStack())
+            settings.enter_context(team.thread_settings())
         try:
-            with team.thread_settings():
-                yield
+            yield
         finally:
-            _TEAM.reset(token)
+            with SCIKIT_LEARN:
+                settings.close()
 
 
 def parallel_map(
@@ -138,6 +131,11 @@ def parallel_map(
     if errors:
         raise errors[min(errors)]
     return [results[position] for position in range(len(pieces))]
+
+
+def chunks(rows: np.ndarray, size: int) -> list[np.ndarray]:
+    """Split rows into runs of at most this size, and at least 1."""
+    return [rows[start : start + max(size, 1)] for start in range(0, len(rows), max(size, 1))]
 
 
 @lru_cache(maxsize=1)

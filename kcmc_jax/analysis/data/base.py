@@ -78,6 +78,11 @@ class Data(abc.ABC):
     def has_clusters(self) -> bool:
         return bool(self.cluster.max() + 1 < len(self))
 
+    @cached_property
+    def may_repeat_rows(self) -> bool:
+        """False if the first covariate alone tells all rows apart, which is quick to find."""
+        return not self.covariates.size or not np.diff(np.sort(self.covariates[:, 0])).all()
+
     @property
     def has_dropout(self) -> bool:
         return not self.observed.all()
@@ -227,5 +232,15 @@ class ContinuousData(Data):
 
 def by_appearance(labels: np.ndarray) -> np.ndarray:
     """Number labels in the order they first appear, so that renaming them changes nothing."""
-    _, first, codes = np.unique(labels, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first))[codes]
+    if labels.dtype.kind != "i" or not 0 <= labels.min() <= labels.max() < 2 * len(labels):
+        labels = np.unique(labels, return_inverse=True)[1]
+    first, is_first = first_rows(labels), np.zeros(len(labels) + 1, bool)
+    is_first[first] = True
+    return (np.cumsum(is_first) - 1)[first][labels]
+
+
+def first_rows(codes: np.ndarray) -> np.ndarray:
+    """The first row that has each code 0, 1, ...; n for one that no row has."""
+    first = np.full(codes.max() + 1, len(codes))
+    np.minimum.at(first, codes, np.arange(len(codes)))
+    return first

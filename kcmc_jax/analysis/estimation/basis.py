@@ -14,7 +14,7 @@ from kcmc_jax.features import KernelPCA
 from kcmc_jax.features.kernel import FittedKernelPCA
 from kcmc_jax.solvers import Newton
 from kcmc_jax.support.checks import SIDES
-from kcmc_jax.support.threads import parallel_map
+from kcmc_jax.support.threads import chunks, parallel_map
 from kcmc_jax.tables.size_limits import MAX_BASIS_COLUMNS, MAX_CELLS, check_size
 
 ROWS_PER_COLUMN = 10
@@ -156,8 +156,8 @@ def default_basis(basis: Basis, data: Data, repeat: Repeat, target: np.ndarray) 
 
 
 def _kernel_features(kernel: FittedKernelPCA, x: np.ndarray, rank: int) -> np.ndarray:
-    chunks = np.array_split(x, -(-len(x) // _KERNEL_CHUNK))
-    found = parallel_map(lambda chunk: kernel._transform_on_host(chunk)[:, :rank].copy(), chunks)
+    parts = chunks(x, _KERNEL_CHUNK)
+    found = parallel_map(lambda part: kernel._transform_on_host(part)[:, :rank].copy(), parts)
     return np.asfortranarray(np.vstack(found))
 
 

@@ -18,7 +18,7 @@ _GAMMAS = (1, 1.5, 2, 3, 5, 8, 15, 30, 100, 300, 1000)
 _BUDGETS = (0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 100)
 # A root is within this many standard errors of the null. Out of fold under a box alone, a side has
 # tiny jumps, and more digits would mean nothing.
-_JUMPY, _SMOOTH = 1e-3, 1e-6
+_JUMPY, _SMOOTH = 1e-4, 1e-6
 _MOST_STEPS, _PATIENCE, _NARROWEST = 60, 4, 1e-7
 
 

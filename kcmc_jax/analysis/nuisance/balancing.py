@@ -18,6 +18,7 @@ from kcmc_jax.analysis.nuisance.learner.ridge import Ridge, gram
 from kcmc_jax.analysis.nuisance.learner.selection import linear_terms
 from kcmc_jax.analysis.nuisance.learner.terms import Term
 from kcmc_jax.analysis.nuisance.regressions import Regressions
+from kcmc_jax.support.threads import chunks, parallel_map
 
 # The least variance allowed for the outcome model's error in a term, and the most.
 _LEAST_VARIANCE, _MOST_VARIANCE = 0.3, 30.0
@@ -25,7 +26,9 @@ _LEAST_VARIANCE, _MOST_VARIANCE = 0.3, 30.0
 _MOST_INFLATION = 2.0
 _RELAXATIONS = (1.0, 10.0, 100.0, 1e3, 1e4)
 _MOST_CELLS = 100_000_000
-_MOST_STEPS = 50
+_MOST_STEPS, _CHUNK_ROWS = 50, 8_192
+# The Hessian only sets the direction of a step, so it is taken from this many rows.
+_HESSIAN_ROWS = 30_000
 
 
 def balancing_columns(
@@ -44,13 +47,16 @@ def balancing_columns(
             variances[term.key] = max(variances.get(term.key, _LEAST_VARIANCE), variance)
     variances[always[0].key] = _MOST_VARIANCE
     fitting = np.cumsum([term.width for term in terms.values()]) * len(values) <= _MOST_CELLS
-    return np.hstack(
-        [
-            np.sqrt(min(variances[key], _MOST_VARIANCE)) * term(values)
-            for (key, term), fits in zip(terms.items(), fitting, strict=True)
-            if fits
-        ]
-    )
+    kept = [(key, term) for (key, term), fits in zip(terms.items(), fitting, strict=True) if fits]
+    columns = np.empty((len(values), sum(term.width for _, term in kept)))
+
+    def fill(rows: np.ndarray) -> None:
+        part = values[rows]
+        blocks = [np.sqrt(min(variances[key], _MOST_VARIANCE)) * term(part) for key, term in kept]
+        columns[rows[0] : rows[-1] + 1] = np.hstack(blocks)
+
+    parallel_map(fill, chunks(np.arange(len(values)), _CHUNK_ROWS))
+    return columns
 
 
 def balance_arm(
@@ -58,7 +64,10 @@ def balance_arm(
 ) -> np.ndarray:
     """The balanced probabilities of one arm's own rows, from their fitted `chance`."""
     inside = data.seen_in(arm)
-    z, weight = np.hstack([block[inside] for block in columns]), data.weight[inside]
+    weight, z = data.weight[inside], np.empty((len(chance), sum(x.shape[1] for x in columns)))
+    start = 0
+    for rows in chunks(np.flatnonzero(inside), _CHUNK_ROWS):
+        z[start : (start := start + len(rows))] = np.hstack([block[rows] for block in columns])
     rest = np.concatenate([(data.weight * ~inside) @ block for block in columns])
     odds = 1 / chance - 1
     for penalty in _RELAXATIONS:
@@ -74,20 +83,24 @@ def _solve(
 ) -> np.ndarray:
     """Solve Σ mass·exp(speed·βᵀz)·z + penalty·β = rest, by Newton's method."""
 
-    def objective(beta: np.ndarray) -> float:
-        growth = np.expm1(np.minimum(speed * (z @ beta), 300)) / speed
+    def objective(beta: np.ndarray, tilt: np.ndarray) -> float:
+        growth = np.expm1(np.minimum(speed * tilt, 300)) / speed
         return mass @ growth - beta @ rest + penalty * beta @ beta / 2
 
-    beta = np.zeros(z.shape[1])
+    beta, tilt, every = np.zeros(z.shape[1]), np.zeros(len(z)), -(-len(z) // _HESSIAN_ROWS)
     for _ in range(_MOST_STEPS):
-        tilted = mass * np.exp(speed * (z @ beta))
+        tilted = mass * np.exp(speed * tilt)
         gradient = rest - tilted @ z - penalty * beta
-        hessian = gram(z, tilted * speed)
+        hessian = every * gram(z[::every], (tilted * speed)[::every])
         hessian[np.diag_indices_from(hessian)] += penalty + 1e-13 * np.trace(hessian)
-        step, before = cho_solve(cho_factor(hessian), gradient), objective(beta)
+        step, before = cho_solve(cho_factor(hessian), gradient), objective(beta, tilt)
         if step @ gradient < 1e-4:
             return beta + step
-        while objective(beta + step) > before:
-            step /= 2
-        beta = beta + step
+        change = z @ step
+        if objective(beta + step, tilt + change) > before and every > 1:
+            every = 1  # the subsample has missed some direction, such as a rare category
+            continue
+        while objective(beta + step, tilt + change) > before:
+            step, change = step / 2, change / 2
+        beta, tilt = beta + step, tilt + change
     return beta

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
+from itertools import groupby
 from typing import Any, Self
 
 import numpy as np
@@ -26,7 +27,7 @@ from kcmc_jax.analysis.nuisance.propensity import (
 from kcmc_jax.analysis.nuisance.regressions import Regressions
 from kcmc_jax.analysis.nuisance.user_models import model_notes
 from kcmc_jax.analysis.settings import Settings
-from kcmc_jax.support.threads import parallel_map
+from kcmc_jax.support.threads import FEWEST_SHARED_ROWS, parallel_map
 
 _BALANCING = 0.3  # its time, as a share of that of one fit
 
@@ -179,18 +180,19 @@ def _balanced(
 ) -> list[np.ndarray]:
     data, balanced = regressions.data, [each.copy() for each in chances]
     y = (data.outcome - data.outcome_unit[0]) / data.outcome_unit[1]
-    columns_for = lru_cache(1)(partial(balancing_columns, regressions, outcome.regression.model))
 
-    def balance(arm: int) -> None:
-        columns, inside = columns_for(propensity.models[arm]), data.seen_in(arm)
+    def balance(columns: np.ndarray, arm: int) -> None:
+        inside = data.seen_in(arm)
         for taken, predictions in zip(balanced, outcome.predictions, strict=True):
             # The prediction itself holds what only trees or a user's model found.
             mean = predictions.mean[:, [arm]]
             noise = max(np.std((y - mean[:, 0])[inside]), 0.1)
             taken[inside] = balance_arm(data, arm, taken[inside], [columns, mean / noise])
 
-    for arm in np.flatnonzero(arms).tolist():
-        balance(arm)
+    # Two arms share their model, and so their columns.
+    for model, sharing in groupby(np.flatnonzero(arms).tolist(), propensity.models.__getitem__):
+        columns = balancing_columns(regressions, outcome.regression.model, model)
+        parallel_map(partial(balance, columns), sharing, len(data) >= FEWEST_SHARED_ROWS)
     regressions.tick(_BALANCING)
     return balanced
 

@@ -1,10 +1,11 @@
 """The split of the rows for cross-fitting, drawn once and passed to every fit."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from kcmc_jax.analysis.data.base import Data, by_appearance
+from kcmc_jax.analysis.data.base import Data, by_appearance, first_rows
 from kcmc_jax.analysis.nuisance.groups import fold_units
 from kcmc_jax.inference.cross_validation import assign_folds
 
@@ -19,7 +20,7 @@ class Folds:
     of_row: np.ndarray
     seed: int
 
-    @property
+    @cached_property
     def count(self) -> int:
         return int(self.of_row.max()) + 1
 
@@ -48,9 +49,9 @@ def make_folds(
         name = "rows" if clusters == len(data) else "clusters"
         raise ValueError(f"folds is {count}, but there are only {clusters} {name}.")
     units = data.cluster if units is None else units
-    _, first_rows = np.unique(units, return_index=True)
-    draw = np.random.default_rng([seed, 3, repeat] if repeat else seed).random(len(first_rows))
-    return Folds(assign_folds(draw, count, by_appearance(data.arm)[first_rows])[units], seed)
+    first = first_rows(units)
+    draw = np.random.default_rng([seed, 3, repeat] if repeat else seed).random(len(first))
+    return Folds(assign_folds(draw, count, by_appearance(data.arm)[first])[units], seed)
 
 
 def make_splits(data: Data, count: int, seed: int, repeats: int) -> list[Folds]:

@@ -26,7 +26,7 @@ def with_repeats_clustered(data: Data) -> Data:
 
     A flexible fit would otherwise memorise a row, and find its copies among the held-out ones.
     """
-    if data.cluster.max() + 1 < len(data):
+    if data.has_clusters or not data.may_repeat_rows:
         return data
     same = _equal_rows(data.covariates.T)
     if not _MANY_VALUES < same.max() + 1 <= _MOST_DISTINCT * len(data):

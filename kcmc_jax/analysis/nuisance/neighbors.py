@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.nuisance.folds import Folds
 from kcmc_jax.analysis.nuisance.regressions import Regressions
+from kcmc_jax.support.threads import parallel_map
 from kcmc_jax.tables.labels import Label
 
 _NEIGHBORS, _MOST_INPUTS, _LEAST_IMPORTANCE = 8, 6, 0.01
@@ -42,11 +43,14 @@ def local_errors(
     columns = np.argsort(-importance, kind="stable")[:_MOST_INPUTS]
     columns = columns[importance[columns] > _LEAST_IMPORTANCE * importance.max()]
     x, errors = regressions.values[:, columns], np.zeros_like(mean)
-    for arm in np.flatnonzero(arms) if len(columns) else ():
+
+    def fill(arm: int) -> None:
         for train, test in folds.splits(data.seen_in(arm)):
             if len(train) >= _FEWEST_ARM_ROWS:
                 nearest = train[KDTree(x[train]).query(x[test], _NEIGHBORS)[1]]
                 errors[test, arm] = np.average(residual[nearest], 1, data.weight[nearest])
+
+    parallel_map(fill, np.flatnonzero(arms).tolist() if len(columns) else [])
     return LocalErrors(errors)
 
 

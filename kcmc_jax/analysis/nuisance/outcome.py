@@ -156,11 +156,9 @@ def _regress(
     task = regressions.task(target, binary=binary, by_arm=True)
     task = replace(task, weight=data.weight * data.usable)
     fit, link = regressions.fit(task, boost=thorough), expit if binary else np.asarray
-    loss, slope = float(np.mean([task.loss(task.at_arm(x)) for x in fit.predictors])), 1.0
-    if thorough and not binary and _EXACT < loss < _MOSTLY_NOISE:
-        halves = replace(splits[0], of_row=splits[0].of_row % 2)
-        slope = task.loss(task.at_arm(fit.refit(halves))) / loss
-    predicts = fit.predicts
+    slope, predicts = 1.0, fit.predicts
+    if thorough and not binary and _EXACT < fit.loss < _MOSTLY_NOISE:
+        slope = fit.loss_on(replace(splits[0], of_row=splits[0].of_row % 2)) / fit.loss
     return Regression(
         means=[regressions.by_arm(task, link(x)) for x in fit.predictors],
         at_doses=lambda *where: list(link(regressions.at_doses(task, predicts, *where))),

@@ -15,6 +15,7 @@ from kcmc_jax.analysis.nuisance.learner.inputs import Inputs
 from kcmc_jax.analysis.nuisance.learner.out_of_fold import Predict
 from kcmc_jax.analysis.nuisance.learner.stack import CrossFit, cross_fit
 from kcmc_jax.analysis.nuisance.learner.task import Task
+from kcmc_jax.support.threads import chunks
 
 _CHUNK_CELLS = 4_000_000
 
@@ -79,8 +80,7 @@ class Regressions:
         """Each repeat's predictor (rows, Q) with the dose, the first column, set to `doses`."""
         assert isinstance(self.data, ContinuousData)
         found, standard = np.empty((len(predicts), *doses.shape)), self.data.standard_dose(doses)
-        cells = np.arange(doses.size)
-        for chunk in np.array_split(cells, -(-doses.size * self.values.shape[1] // _CHUNK_CELLS)):
+        for chunk in chunks(np.arange(doses.size), _CHUNK_CELLS // self.values.shape[1]):
             row, node = np.divmod(chunk, doses.shape[1])
             columns = np.column_stack([standard[row, node], self.columns[rows[row], 1:]])
             moved = replace(task.take(rows[row]), inputs=self.inputs(columns))

@@ -72,12 +72,9 @@ def _small_sample(curve: Curve) -> Iterator[str]:
 
 def small_sample_warnings(data: Data, parts: list[np.ndarray], freedom: float) -> Iterator[str]:
     """Whether any of these sets of rows has too few units or events for an interval."""
-    clusters = min(len(np.unique(data.cluster[rows])) for rows in parts)
+    clusters = min(np.count_nonzero(np.bincount(data.cluster[rows])) for rows in parts)
     units = min(effective_units(data, rows) for rows in parts)
-    # Rows whose outcome is not the commonest, such as deaths or purchases.
-    events = min(
-        rows.sum() - np.unique(data.outcome[rows], return_counts=True)[1].max() for rows in parts
-    )
+    events = min(_events(data.outcome[rows]) for rows in parts)
     remedy = "Trust the bounds more than the intervals, or gather more"
     if clusters < _FEWEST_CLUSTERS:
         cause = f"only {clusters} independent rows or clusters"
@@ -95,6 +92,15 @@ def small_sample_warnings(data: Data, parts: list[np.ndarray], freedom: float) -
     else:
         return
     yield f"Part of the result rests on {cause}, so the intervals may be too narrow. {remedy} data."
+
+
+def _events(outcome: np.ndarray) -> int:
+    """The rows whose outcome is not the commonest, such as deaths; counted only until enough."""
+    for values in outcome[:1000], outcome:
+        events = len(values) - int(np.unique(values, return_counts=True)[1].max())
+        if events >= _FEWEST_EVENTS:
+            break
+    return events
 
 
 def _solves(curve: Curve) -> Iterator[str]:

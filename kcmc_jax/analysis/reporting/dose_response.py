@@ -209,9 +209,7 @@ def _warnings(curve: DoseCurve, nuisances: Nuisances) -> Iterator[str]:
     uneven = is_imbalanced(
         nuisances, gaps.value, gaps.standard_error, curve.estimate.standard_error
     )
-    if (
-        uneven := uneven & ~curve.sparse & (np.abs(gaps.value) > 1e-9 * data.outcome_unit[1])
-    ).any():
+    if (uneven := uneven & (np.abs(gaps.value) > 1e-9 * data.outcome_unit[1])).any():
         yield (
             f"Imbalance remains at {_listing(curve.doses[uneven])}: under the density's weights "
             f"the covariates alone move the curve by up to {np.abs(gaps.value[uneven]).max():.3g}, "

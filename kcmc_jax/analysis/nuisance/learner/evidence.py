@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from kcmc_jax.analysis.nuisance.learner.ridge import MOST_VARIANCE, Posterior, gram
 from kcmc_jax.analysis.nuisance.learner.task import Task
@@ -62,7 +63,10 @@ def best_threshold(
     if not len(cuts):
         return None
     cuts = cuts[:: -(-len(cuts) // _MOST_THRESHOLDS)]
-    explained = np.cumsum((fit.design * (fit.curvature * factor)[:, None])[order], axis=0)[cuts]
+    # One sparse product sums the rows between each cut and the next, with no copy of the design.
+    rows, shape = order[: cuts[-1] + 1], (len(cuts), len(x))
+    between = csr_array(((fit.curvature * factor)[rows], rows, np.r_[0, cuts + 1]), shape)
+    explained = np.cumsum(between @ fit.design, axis=0)
     size = np.cumsum((fit.curvature * factor**2)[order])[cuts]
     left = size - np.einsum("cd,cd->c", explained @ fit.covariance, explained)
     score = np.cumsum((fit.slope * factor)[order])[cuts] ** 2 / (np.abs(left) + 1e-9 * size)

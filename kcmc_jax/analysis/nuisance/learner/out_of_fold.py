@@ -6,11 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from kcmc_jax.analysis.nuisance.folds import Folds
 from kcmc_jax.analysis.nuisance.learner import trees
 from kcmc_jax.analysis.nuisance.learner.ridge import Posterior, fit_coefficients
 from kcmc_jax.analysis.nuisance.learner.task import Task
-from kcmc_jax.support.threads import FEWEST_SHARED_ROWS, parallel_map
+from kcmc_jax.support.threads import FEWEST_SHARED_ROWS, chunks, parallel_map
 
 BOOSTED, TREES = "selected terms plus boosted trees", "boosted trees"
 _CHUNK_CELLS = 500_000
@@ -30,28 +29,28 @@ class Member:
 class RidgeFolds:
     """A ridge regression with fixed terms and penalties."""
 
-    def __init__(self, task: Task, fit: Posterior, rows: np.ndarray) -> None:
-        self.task, self.model, self.start, self.rows = task, fit.model, fit.coefficients, rows
-        self.training = task.take(rows)
-        self.design = (
-            fit.design if len(rows) == len(fit.design) else fit.model.design(self.training)
-        )
+    def __init__(self, task: Task, fit: Posterior) -> None:
+        self.task, self.model, self.start = task, fit.model, fit.coefficients
+        self.design = fit.design if len(task) == len(fit.design) else fit.model.design(task)
         self.in_sample: list[np.ndarray] = []  # the last split's predictors on its training rows
 
-    def fit(self, folds: Folds) -> Member:
+    def fit(self, fold_of: np.ndarray, count: int) -> Member:
         penalty = self.model.penalty(self.task)
 
         def fit_fold(fold: int) -> tuple[np.ndarray, np.ndarray]:
-            kept = folds.of_row[self.rows] != fold
-            training, design = self.training.take(kept), self.design[kept]
+            training, design = self.task.take(fold_of != fold), self.design[fold_of != fold]
             beta = fit_coefficients(training, design, penalty, self.start)
             return beta, training.offset + design @ beta
 
-        found = parallel_map(fit_fold, range(folds.count), len(self.rows) >= FEWEST_SHARED_ROWS)
+        found = parallel_map(fit_fold, range(count), len(self.task) >= FEWEST_SHARED_ROWS)
         self.in_sample = [predictor for _, predictor in found]
         fits = [partial(self.model.predict, coefficients=beta) for beta, _ in found]
         predict = partial(_by_fold, fits, len(penalty))
-        return Member(predict(self.task, folds.of_row), predict)
+        if self.task.arm_count > 1:
+            return Member(predict(self.task, fold_of), predict)
+        by_fold = self.design @ np.column_stack([beta for beta, _ in found])
+        own = np.take_along_axis(by_fold, fold_of[:, None], axis=1)
+        return Member(self.task.offset[:, None] + own, predict)
 
 
 class BoostingFolds:
@@ -62,11 +61,14 @@ class BoostingFolds:
         self.task, self.base, self.used = self.bins(task), base, selected.model.inputs_used
         self.sizes: dict[str, int] = {}
 
-    def fit(self, folds: Folds, ridge: Member) -> dict[str, Member]:
-        members, by_fold = {}, [ridge.predictor[folds.of_row == k] for k in range(folds.count)]
+    def fit(self, fold_of: np.ndarray, ridge: Member) -> dict[str, Member]:
+        members, by_fold = (
+            {},
+            [ridge.predictor[fold_of == k] for k in range(len(self.base.in_sample))],
+        )
         for name in (name for name in (BOOSTED, TREES) if self.sizes.get(name) != 0):
             base = ridge if name == BOOSTED else None
-            parts = self._parts(folds, base)
+            parts = self._parts(fold_of, base)
             if name in self.sizes:
                 boosters, held_out = trees.grow(parts, self.sizes[name])
             elif trees.is_promising(parts, by_fold, name == TREES):
@@ -76,18 +78,18 @@ class BoostingFolds:
                 continue
             predictor = np.empty_like(ridge.predictor)
             for fold, values in enumerate(held_out):
-                predictor[folds.of_row == fold] = values
+                predictor[fold_of == fold] = values
             members[name] = Member(predictor, partial(_with_trees, self.bins, boosters, base))
         return members
 
     def drop(self, names: Iterable[str]) -> None:
         self.sizes |= dict.fromkeys(names, 0)
 
-    def _parts(self, folds: Folds, base: Member | None) -> list[trees.Fold]:
+    def _parts(self, fold_of: np.ndarray, base: Member | None) -> list[trees.Fold]:
         parts: list[trees.Fold] = []
         for fold, in_sample in enumerate(self.base.in_sample):
-            held_out = folds.of_row == fold
-            training = self.task.take(self.base.rows[~held_out[self.base.rows]])
+            held_out = fold_of == fold
+            training = self.task.take(~held_out)
             booster = trees.Booster(training, None if base is None else in_sample, self.used)
             start = 0.0 if base is None else base.predictor[held_out]
             parts.append((booster, self.task.take(held_out), start))
@@ -109,12 +111,10 @@ def _by_fold(
     fits: Sequence[Callable[[Task], np.ndarray]], width: int, task: Task, fold_of: np.ndarray
 ) -> np.ndarray:
     """Predict each row by the fit of its fold, in chunks that suit a design of this width."""
-    predictor, size = np.empty((len(task), task.arm_count)), max(_CHUNK_CELLS // width, 1)
+    predictor = np.empty((len(task), task.arm_count))
 
     def predict(fold: int) -> None:
-        held_out = np.flatnonzero(fold_of == fold)
-        for start in range(0, len(held_out), size):
-            rows = held_out[start : start + size]
+        for rows in chunks(np.flatnonzero(fold_of == fold), _CHUNK_CELLS // width):
             predictor[rows] = fits[fold](task.take(rows))
 
     parallel_map(predict, range(len(fits)), len(task) >= FEWEST_SHARED_ROWS)

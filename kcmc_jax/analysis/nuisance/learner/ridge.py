@@ -119,7 +119,7 @@ def tune(model: Ridge, task: Task, design: np.ndarray, start: np.ndarray | None)
     beta = fit_coefficients(task, design, model.penalty(task), start)
     for _ in range(_MOST_REWEIGHTINGS if task.binary else 2):
         before, (model, kept) = model, _update_variances(model, task, design, beta)
-        design = design[:, kept] if not kept.all() else design
+        design = design if kept.all() else design.compress(kept, axis=1)
         beta = fit_coefficients(task, design, model.penalty(task), beta[kept])
         if kept.all() and np.abs(np.log(model.variances / before.variances)).max() < 0.5:
             break

@@ -18,9 +18,11 @@ from kcmc_jax.analysis.nuisance.learner.out_of_fold import (
 from kcmc_jax.analysis.nuisance.learner.ridge import Posterior, Ridge, gram
 from kcmc_jax.analysis.nuisance.learner.selection import select_terms
 from kcmc_jax.analysis.nuisance.learner.task import Task
+from kcmc_jax.support.threads import chunks, parallel_map
 
-# Terms are chosen on a tenth of the rows, within these limits, and fitted on four times as many.
-_SELECTION_ROWS, _MOST_SELECTION_CELLS = (10_000, 50_000), 20_000_000
+# Terms are chosen on a tenth of the rows, and fitted on four tenths, each within its limits.
+_SELECTION_ROWS, _TRAINING_ROWS = (10_000, 30_000), (40_000, 200_000)
+_MOST_SELECTION_CELLS, _CHUNK_ROWS = 20_000_000, 100_000
 _MOST_SHUFFLED = 16
 _FEWEST_TREE_ROWS, _MOST_TREE_ARMS = 200, 8
 # Log odds that level off at this size are stacked too: a line through the tails makes huge weights.
@@ -59,7 +61,8 @@ class CrossFit:
     model: Ridge
     parameters: float  # the effective number of the ridge fit's
     importance: np.ndarray  # for each input, the share of the fit that depends on it
-    refit: Callable[[Folds], np.ndarray]  # the predictor on another split
+    loss: float  # held out
+    loss_on: Callable[[Folds], float]  # the same on another split
 
 
 def cross_fit(
@@ -72,52 +75,67 @@ def cross_fit(
     tick: Callable[[float], Any],
 ) -> CrossFit:
     """Choose terms once, and then fit and stack the learners on each split."""
-    selection_rows, training_rows = subsamples(task, splits[0].seed)
+    selection_rows, rows = subsamples(task, splits[0].seed)
     half = (1 if boost else QUICK_FIT) / 2  # of the work, for the selection and for the splits
-    linear, selected = select_terms(
-        task.take(selection_rows), inputs, flexible, lambda x: tick(half * x)
-    )
-    fits = {_LINEAR: RidgeFolds(task, linear, training_rows)}
+    selection, training = task.take(selection_rows), task.take(rows)
+    linear, selected = select_terms(selection, inputs, flexible, lambda x: tick(half * x))
+    fits = {_LINEAR: RidgeFolds(training, linear)}
     if selected is not linear:
-        fits[_TERMS] = RidgeFolds(task, selected, training_rows)
+        fits[_TERMS] = RidgeFolds(training, selected)
     boost &= len(task) >= _FEWEST_TREE_ROWS and task.arm_count <= _MOST_TREE_ARMS
-    boosting = BoostingFolds(task, selected, list(fits.values())[-1]) if boost else None
+    boosting = BoostingFolds(training, selected, list(fits.values())[-1]) if boost else None
     # A line that found nothing would only share the stack's intercept.
     idle = _LINEAR if selected is not linear and len(linear.model.terms) == 1 else None
 
+    def loss_of(member: Member) -> float:
+        return training.loss(training.at_arm(member.predictor))
+
     def fit_split(folds: Folds) -> tuple[Member, dict[str, tuple[float, float]]]:
-        """The stack, and each member's loss and weight."""
-        members = {name: each.fit(folds) for name, each in fits.items()}
+        """The stack on the training rows, and each member's loss and weight."""
+        fold_of = folds.of_row[rows]
+        members = {name: each.fit(fold_of, folds.count) for name, each in fits.items()}
         if boosting is not None:
-            members |= boosting.fit(folds, list(members.values())[-1])
-        stack, weights = _stack(task, {name: x for name, x in members.items() if name != idle})
+            members |= boosting.fit(fold_of, list(members.values())[-1])
+        stack, weights = _stack(training, {name: x for name, x in members.items() if name != idle})
         if boosting is not None:
             boosting.drop(name for name, weight in weights.items() if weight < _LEAST_TREE_WEIGHT)
-        return stack, {
-            name: (task.loss(task.at_arm(x.predictor)), weights.get(name, 0))
-            for name, x in members.items()
-        }
+        return stack, {name: (loss_of(x), weights.get(name, 0)) for name, x in members.items()}
 
-    stacks, records = [], []
-    for stack, record in map(fit_split, splits):
+    stacks, records, predictors = [], [], []
+    for folds in splits:
+        stack, record = fit_split(folds)
         stacks.append(stack)
         records.append(record)
+        predictors.append(_on_all_rows(task, folds, stack, rows))
         tick(half / len(splits))
     means = {
         name: np.mean([x.get(name, (loss, 0)) for x in records], axis=0)
         for name, (loss, _) in records[0].items()
     }
     return CrossFit(
-        predictors=[each.predictor for each in stacks],
+        predictors=predictors,
         predicts=[each.predict for each in stacks],
         learners=tuple(Learner(name, *values.tolist()) for name, values in means.items()),
         model=selected.model,
         parameters=selected.parameters(task),
         importance=_importance(
-            task.take(selection_rows[:: -(-len(selection_rows) // 500)]), inputs, selected
+            selection.take(slice(0, None, -(-len(selection) // 500))), inputs, selected
         ),
-        refit=lambda folds: fit_split(folds)[0].predictor,
+        loss=float(np.mean(list(map(loss_of, stacks)))),
+        loss_on=lambda folds: loss_of(fit_split(folds)[0]),
     )
+
+
+def _on_all_rows(task: Task, folds: Folds, stack: Member, trained: np.ndarray) -> np.ndarray:
+    """The stack's predictor, from that on the rows that it was `trained` on."""
+    predictor, rest = np.empty((len(task), task.arm_count)), np.ones(len(task), bool)
+    predictor[trained], rest[trained] = stack.predictor, False
+
+    def predict(rows: np.ndarray) -> None:
+        predictor[rows] = stack.predict(task.take(rows), folds.of_row[rows])
+
+    parallel_map(predict, chunks(np.flatnonzero(rest), _CHUNK_ROWS))
+    return predictor
 
 
 def _importance(task: Task, inputs: Inputs, fit: Posterior) -> np.ndarray:
@@ -148,7 +166,8 @@ def subsamples(task: Task, seed: int) -> tuple[np.ndarray, np.ndarray]:
     order = order[task.weight[order] > 0]
     if task.binary:  # the rarer class is the more informative, and must not be left out
         order = order[np.argsort(_spread_within(task.target[order]), kind="stable")]
-    return np.sort(order[:size]), np.sort(order[: 4 * size])
+    most = min(np.clip(4 * (len(task) // 10), *_TRAINING_ROWS), 4 * _MOST_SELECTION_CELLS // width)
+    return np.sort(order[:size]), np.sort(order[:most])
 
 
 def _spread_within(classes: np.ndarray) -> np.ndarray:

@@ -7,7 +7,6 @@ from itertools import combinations
 from typing import Self
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 from kcmc_jax.analysis.nuisance.learner.inputs import quantile_table
@@ -209,7 +208,10 @@ def kernel(inputs: np.ndarray, *variables: Variable) -> Term:
     landmarks = x[order[(np.arange(_LANDMARKS) * 2 + 1) * len(x) // (2 * _LANDMARKS)]]
 
     def similarity(z: np.ndarray) -> np.ndarray:
-        return np.exp(-cdist(z, landmarks, "sqeuclidean") / (2 * len(variables)))
+        exponent = z @ (landmarks.T / len(variables))
+        exponent -= np.einsum("nd,nd->n", z, z)[:, None] / (2 * len(variables))
+        exponent -= np.sum(landmarks**2, axis=1) / (2 * len(variables))
+        return np.exp(exponent, out=exponent)
 
     sizes, axes = np.linalg.eigh(similarity(landmarks))
     root = axes[:, sizes > 1e-8] / np.sqrt(sizes[sizes > 1e-8])

@@ -71,6 +71,8 @@ class Booster:
 
     def predict(self, rows: Task) -> np.ndarray:
         """What the trees add under every arm, of shape (n, K)."""
+        if not len(rows):
+            return np.empty((0, rows.arm_count))
         predict = self.model.decision_function if self.is_classifier else self.model.predict
         arms = (np.full(len(rows), arm) for arm in range(rows.arm_count))
         x = rows.inputs[:, self.columns]

@@ -1,0 +1,147 @@
+"""The time and memory of a whole `analyze` at its defaults, raced against its peers in one run.
+
+    python -m bench.whole [STUDY ...]
+
+The peers need `pip install doubleml lightgbm cleverly`. Run it while nothing else does.
+"""
+
+import gc
+import multiprocessing
+import resource
+import subprocess
+import sys
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import kcmc_jax as kcmc
+from bench.inference import header, row, run_studies
+from tests.analysis.designs import DESIGNS
+
+
+def sample(n, seed=0):
+    """The U-shaped design, which has eight covariates."""
+    return DESIGNS["u_shaped"].sample(seed, n)[:2]
+
+
+def ours(table, covariates):
+    with warnings.catch_warnings(action="ignore", category=kcmc.AnalysisWarning):
+        return kcmc.analyze(table, "y", "t", covariates, progress=False)
+
+
+def doubleml(table, covariates):
+    """One estimate and no bounds, with LightGBM at its defaults."""
+    import doubleml
+    from lightgbm import LGBMClassifier, LGBMRegressor
+
+    x = np.column_stack([table[name] for name in covariates])
+    data = doubleml.DoubleMLData.from_arrays(x, table["y"], table["t"])
+    with warnings.catch_warnings(action="ignore"):
+        doubleml.DoubleMLIRM(data, LGBMRegressor(verbose=-1), LGBMClassifier(verbose=-1)).fit()
+
+
+def seconds(function, *arguments):
+    start = time.perf_counter()
+    function(*arguments)
+    return time.perf_counter() - start
+
+
+def in_new_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def race():
+    """Warm times, as medians over tables of different seeds."""
+    header("Rows", "Ours, seconds", "DoubleML", "Ratio", "breakdown() over ours")
+    for n, tables in (2_000, 5), (100_000, 3), (1_000_000, 1):
+        for method in ours, doubleml:
+            method(*sample(min(n, 100_000) if method is ours else 2000, 99))
+        found = []
+        for seed in range(tables):
+            data, start = sample(n, seed), time.perf_counter()
+            report = ours(*data)
+            found.append([time.perf_counter() - start, seconds(doubleml, *data)])
+            found[-1].append(seconds(report.breakdown))
+        whole, peer, breakdown = np.median(found, axis=0)
+        row(f"{n:,}", *(f"{x:.2f}" for x in (whole, peer, whole / peer, breakdown / whole)))
+
+
+def _first_call(n):
+    events, data = [], sample(n)
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: events.append(event)
+    )
+    time_taken = seconds(ours, *data)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    return time_taken, sum("backend_compile" in event for event in events), peak / 1e9
+
+
+def first(sizes=(2_000, 100_000)):
+    """A first call in a new process, whose memory includes the table's."""
+    header("Rows", "Seconds", "Compilations", "Peak GB")
+    for n in sizes:
+        time_taken, compilations, peak = in_new_process(_first_call, n)
+        row(f"{n:,}", f"{time_taken:.1f}", compilations, f"{peak:.2f}")
+
+
+def large():
+    first((1_000_000, 10_000_000))
+
+
+def memory():
+    """The resident memory, on Linux, before and after 200 row counts from 500 to 50,000."""
+
+    def megabytes():
+        gc.collect()
+        return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e6
+
+    ours(*sample(500))
+    before = megabytes()
+    for n in np.geomspace(501, 50_000, 200).astype(int):
+        ours(*sample(n, n))
+    print(f"{before:.0f} MB after one call, and {megabytes() - before:.0f} MB more after 200")
+
+
+def busy():
+    header("Rows", "Alone, seconds", "Beside one busy process", "Ratio")
+    for n, calls in (2_000, 5), (100_000, 1):
+        ours(*(data := sample(n)))
+        alone = np.median([seconds(ours, *data) for _ in range(calls)])
+        with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as other:
+            try:
+                beside = np.median([seconds(ours, *data) for _ in range(calls)])
+            finally:
+                other.kill()
+        row(f"{n:,}", f"{alone:.2f}", f"{beside:.2f}", f"{beside / alone:.2f}")
+
+
+def cleverly():
+    """The one peer that gives bounds, at its defaults and our four levels, on 2,000 rows."""
+    import pandas as pd
+    from cleverly import ATE, CausalStudy, PointTreatment
+    from cleverly.sensitivity import marginal_sensitivity_bounds
+
+    table, covariates = sample(2000)
+    design = PointTreatment(outcome="y", treatment="t", adjustment=tuple(covariates))
+    first_call, start = seconds(ours, table, covariates), time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):
+        # It cross-fits a continuous outcome only if it is told the outcome's range.
+        limits = table["y"].min() - 1, table["y"].max() + 1
+        effect = CausalStudy(pd.DataFrame(table), design=design).identify(ATE(reference=0))
+        bounds = marginal_sensitivity_bounds(
+            effect.estimate(q_bounds=limits, random_state=0), [1, 1.5, 2, 3]
+        )
+    theirs = time.perf_counter() - start
+    print(bounds.to_frame(), f"sharp at 2: {DESIGNS['u_shaped'].sharp(2)}", sep="\n")
+    print(f"{theirs:.0f} s, which is {theirs / first_call:.0f} times our {first_call:.1f} s")
+
+
+if __name__ == "__main__":
+    run_studies(__doc__, race, first, large, memory, busy, cleverly)

@@ -1,0 +1,91 @@
+"""Work on several cores, which changes no result and leaves no setting changed."""
+
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import kcmc_jax as kcmc
+from kcmc_jax.support import progress, threads
+from kcmc_jax.support.threads import fitting_context, parallel_map
+from tests.analysis.designs import DESIGNS
+
+
+@pytest.fixture
+def three_cores(monkeypatch):
+    monkeypatch.setattr(threads, "_cores", lambda: 3)
+    with fitting_context():  # loads the libraries
+        pass
+    with threadpool_limits(3, "blas"):
+        yield
+
+
+def limits():
+    return {each["filepath"]: each["num_threads"] for each in threadpool_info()}
+
+
+def test_pieces_run_at_once_in_float64_and_may_nest(three_cores):
+    together = threading.Barrier(2, timeout=30)
+
+    def piece(k):
+        together.wait()
+        return parallel_map(lambda j: (k, j, jnp.ones(1).dtype.name), range(5))
+
+    with jax.enable_x64(False), fitting_context():
+        assert set(limits().values()) == {1}
+        found = parallel_map(piece, range(2))
+    assert found == [[(k, j, "float64") for j in range(5)] for k in range(2)]
+
+
+def test_the_first_error_is_raised_and_no_thread_is_left(three_cores):
+    def fail(k):
+        time.sleep(0.05 * (k == 0))
+        raise KeyError(k)
+
+    before = threading.active_count()
+    with pytest.raises(KeyError, match="0"), fitting_context():
+        parallel_map(fail, range(9))
+    assert threading.active_count() == before
+
+
+def test_calls_that_overlap_restore_the_limits(three_cores):
+    before, entered, left = limits(), threading.Event(), threading.Event()
+
+    def second():
+        with fitting_context():
+            entered.set()
+            left.wait(30)
+            return jnp.ones(1).dtype
+
+    with ThreadPoolExecutor(1) as pool:
+        with fitting_context():
+            inside = pool.submit(second)
+            entered.wait(30)
+        left.set()
+    assert inside.result() == jnp.float64
+    assert limits() == before
+
+
+def test_the_number_of_threads_changes_no_result(three_cores):
+    table, covariates, _ = DESIGNS["u_shaped"].sample(0, 6000)
+
+    def ends():
+        report = kcmc.analyze(table, "y", "t", covariates, model=kcmc.Tan(2), progress=False)
+        return np.ravel([report.lower_ci, report.lower, report.upper, report.upper_ci])
+
+    several = ends()
+    with threadpool_limits(1):
+        np.testing.assert_allclose(ends(), several, rtol=0, atol=1e-9)
+
+
+def test_the_bar_rises_in_small_steps_to_its_end(monkeypatch):
+    seen, (table, covariates, _) = [0.0], DESIGNS["u_shaped"].sample(0)
+    monkeypatch.setattr(progress.tqdm, "update", lambda bar, n: seen.append(seen[-1] + n))
+    kcmc.analyze(table, "y", "t", covariates)
+    assert seen[-1] == pytest.approx(100)
+    assert 0 <= np.diff(seen).min() <= np.diff(seen).max() < 12
