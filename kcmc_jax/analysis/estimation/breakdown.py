@@ -3,23 +3,23 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 
 import numpy as np
 
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.support.progress import progress_bar
-from kcmc_jax.support.threads import fitting_context
+from kcmc_jax.support.threads import fitting_context, parallel_map
 from kcmc_jax.support.warning import AnalysisWarning
 
 # The search walks out along these levels, whatever the report's own, to bracket the first root.
 _GAMMAS = (1, 1.5, 2, 3, 5, 8, 15, 30, 100, 300, 1000)
 _BUDGETS = (0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 100)
-# A root is within this many standard errors of the null. Out of fold under a box alone, a side has
-# tiny jumps, and more digits would mean nothing.
+# A root is within this many standard errors of the null, or ten times that if a few steps do not
+# get there. Out of fold under a box a side has tiny jumps, and more digits would mean nothing.
 _JUMPY, _SMOOTH = 1e-4, 1e-6
-_MOST_STEPS, _PATIENCE, _NARROWEST = 60, 4, 1e-7
+_MOST_STEPS, _PATIENCE, _NARROWEST = 60, 3, 1e-7
 
 
 @dataclass(frozen=True)
@@ -52,41 +52,62 @@ def find_breakdown(curve: Curve, null: float | None, progress: bool) -> Breakdow
         raise ValueError(f"null must be a finite number, not {null!r}.")
     if curve.parameter is None:
         raise ValueError("A Box has no level to vary. Use Tan, LikelihoodRatio or a divergence.")
+    if not curve.limits[0] <= null <= curve.limits[1]:
+        return Breakdown(math.inf, math.inf, float(null), curve.parameter)
     with fitting_context(), progress_bar("breakdown", None, progress) as bar:
-        bound, interval = (_root(curve, x, null, bar.update) for x in (curve.bound, curve.interval))
+        searches = [
+            _Search(curve, x, float(null), bar.update) for x in (curve.bound, curve.interval)
+        ]
+        for search in searches:  # in turn, since they share these solves
+            search.bracket()
+        bound, interval = parallel_map(_Search.root, searches)
+    if failures := searches[0].failures | searches[1].failures:
+        message = f"The solve{curve.where(failures)} did not converge: {failures[min(failures)]}"
+        warnings.warn(f"{message} The breakdown level may be too low.", AnalysisWarning, 3)
     return Breakdown(bound, interval, float(null), curve.parameter)
 
 
-def _root(
-    curve: Curve, side: Callable[[float, int], float], null: float, tick: Callable[[], object]
-) -> float:
-    sign = 1 if curve.estimate >= null else -1
-    grid, error = (
-        _GAMMAS if curve.parameter == "Gamma" else _BUDGETS,
-        curve.raw_estimate.standard_error,
-    )
-    tolerance = (_SMOOTH if curve.model.divergence else _JUMPY) * (error if error < math.inf else 0)
+@dataclass
+class _Search:
+    """The search for the level at which one `side`, a bound or an interval's end, is `null`."""
 
-    def distance(level: float) -> float:
-        gap = sign * (side(level, sign) - null)
-        tick()
-        if failure := curve.raw_bound(level, sign).failure:
-            message = f"The solve{curve.where([level])} did not converge: {failure}"
-            warnings.warn(f"{message} The breakdown level may be too low.", AnalysisWarning, 2)
+    curve: Curve
+    side: Callable[[float, int], float]
+    null: float
+    tick: Callable[[], object]
+    known: dict[float, float] = field(default_factory=dict)  # the distance at some levels
+    failures: dict[float, str] = field(default_factory=dict)
+
+    def distance(self, level: float) -> float:
+        sign = 1 if self.curve.estimate >= self.null else -1
+        gap = sign * (self.side(level, sign) - self.null)
+        if failure := self.curve.raw_bound(level, sign).failure:
+            self.failures[level] = failure
+        self.tick()
         return gap
 
-    if not curve.limits[0] <= null <= curve.limits[1]:
-        return math.inf
-    to_scale, to_level = (np.log, np.exp) if curve.parameter == "Gamma" else (np.sqrt, np.square)
-    points = []
-    for level in map(float, grid):
-        points.append((to_scale(level), distance(level)))
-        if points[-1][1] <= 0:
-            if len(points) == 1:
-                return level
-            root = _refine(lambda x: distance(float(to_level(x))), points, tolerance)
-            return level if root == points[-1][0] else float(to_level(root))
-    return math.inf
+    def bracket(self) -> None:
+        for level in map(float, _GAMMAS if self.curve.parameter == "Gamma" else _BUDGETS):
+            self.known[level] = self.distance(level)
+            if self.known[level] <= 0:
+                break
+
+    def root(self) -> float:
+        curve, last = self.curve, max(self.known)
+        if not self.known[last] <= 0 or len(self.known) == 1:
+            return last if self.known[last] <= 0 else math.inf
+        to_scale, to_level = (
+            (np.log, np.exp) if curve.parameter == "Gamma" else (np.sqrt, np.square)
+        )
+        points, error = (
+            [(to_scale(x), gap) for x, gap in self.known.items()],
+            curve.raw_estimate.standard_error,
+        )
+        tolerance = (_SMOOTH if curve.model.divergence else _JUMPY) * (
+            error if error < math.inf else 0
+        )
+        root = _refine(lambda x: self.distance(float(to_level(x))), points, tolerance)
+        return last if root == points[-1][0] else float(to_level(root))
 
 
 def _refine(
@@ -100,7 +121,10 @@ def _refine(
     (low, _), (high, reached), points = *points[-2:], list(points)
     # A side that is held at a limit equal to the null is flat there, at exactly 0.
     for step in range(_MOST_STEPS):
-        if -tolerance <= reached < 0 or high - low <= _NARROWEST * high:
+        if (
+            -tolerance * (1 if step < _PATIENCE else 10) <= reached < 0
+            or high - low <= _NARROWEST * high
+        ):
             break
         usable = {gap: x for x, gap in points if gap and math.isfinite(gap)}
         nearest = sorted(usable, key=abs)[:3]
@@ -108,7 +132,7 @@ def _refine(
             usable[gap] * math.prod((-tolerance / 2 - x) / (gap - x) for x in nearest if x != gap)
             for gap in nearest
         )
-        if not low < guess < high or (step >= _PATIENCE and step % 2):
+        if not low < guess < high or (step > _PATIENCE and step % 2):
             guess = (low + high) / 2
         points.append((guess, gap := distance(guess)))
         low, high, reached = (guess, high, reached) if gap > 0 else (low, guess, gap)
