@@ -118,13 +118,15 @@ def _refine(
     Each value costs a solve of every fold, and the curve is nearly straight on this scale. So the
     next point comes from a parabola through the three nearest, or by bisection if that stalls.
     """
-    (low, _), (high, reached), points = *points[-2:], list(points)
+    (low, short), (high, reached), points = *points[-2:], list(points)
+    # On a stretch this narrow, only a jump can keep the distance from 0.
+    drop = short - reached if reached < 0 else math.inf
+    narrow = max(_NARROWEST * high, 10 * tolerance * (high - low) / drop)
     # A side that is held at a limit equal to the null is flat there, at exactly 0.
     for step in range(_MOST_STEPS):
-        if (
-            -tolerance * (1 if step < _PATIENCE else 10) <= reached < 0
-            or high - low <= _NARROWEST * high
-        ):
+        if -tolerance <= reached < 0:
+            break
+        if step >= _PATIENCE and (-10 * tolerance <= reached < 0 or high - low <= narrow):
             break
         usable = {gap: x for x, gap in points if gap and math.isfinite(gap)}
         nearest = sorted(usable, key=abs)[:3]

@@ -71,8 +71,8 @@ def fit_density(regressions: Regressions, boost: bool = True) -> DensityFit:
     data = regressions.data
     dose, weight = untied_dose(data), data.weight * data.usable
     transforms = {"the dose": NormalScores.linear(dose, weight)}
-    if data.propensity_model is None:
-        transforms["its normal scores"] = NormalScores.fit(dose, weight)
+    if data.propensity_model is None and (scores := NormalScores.unless_normal(dose, weight)):
+        transforms["its normal scores"] = scores
     found = parallel_map(
         lambda x: _location_scale(regressions, x, dose, boost), transforms.values()
     )
@@ -138,7 +138,8 @@ def _location_scale(
     log_scales, models = _regress(regressions, np.log(size + _LOG_FLOOR), False)[0], []
     for mean, log_scale in zip(means, log_scales, strict=True):
         scale = _best_power(log_scale, np.abs(target - mean), weight)
-        shape = NormalScores.fit((target - mean) / scale, weight)
+        noise = (target - mean) / scale
+        shape = NormalScores.unless_normal(noise, weight) or NormalScores.linear(noise, weight)
         models.append(LocationScale(transform=transform, mean=mean, scale=scale, shape=shape))
     return models, parameters
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from kcmc_jax.analysis.data import Data
+from kcmc_jax.inference.intervals import effective_size
 from kcmc_jax.support.normal import even_draws, normal_density
 
 # Each end's piece holds about this many rows, and reaches out to this share of their quantile.
@@ -41,9 +42,20 @@ class NormalScores:
     @classmethod
     def linear(cls, x: np.ndarray, weight: np.ndarray) -> Self:
         """The map that only standardises."""
-        seen = x[weight > 0]
-        knots = cell_edges(np.unique(seen))[[0, -1]]
-        return cls(knots, (knots - seen.mean()) / seen.std())
+        knots, mean = cell_edges(np.unique(x[weight > 0]))[[0, -1]], np.average(x, weights=weight)
+        return cls(knots, (knots - mean) / np.sqrt(np.average((x - mean) ** 2, weights=weight)))
+
+    @classmethod
+    def unless_normal(cls, x: np.ndarray, weight: np.ndarray) -> Self | None:
+        """The fitted map, if it beats the `linear` one by Akaike's criterion.
+
+        Where the sample is normal, the knots would only add noise to the weights.
+        """
+        x, weight = x[weight > 0], weight[weight > 0]
+        fitted, line = cls.fit(x, weight), cls.linear(x, weight)
+        gains = np.log((fitted.density(x) + 1e-300) / (line.density(x) + 1e-300))
+        gain = effective_size(weight) * np.average(gains, weights=weight)
+        return fitted if gain > len(fitted.knots) - 2 else None
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return np.interp(x, self.knots, self.scores)
@@ -81,5 +93,6 @@ def untied_dose(data: Data) -> np.ndarray:
 
 def marginal_density(data: Data, rows: np.ndarray) -> np.ndarray:
     """The density at each row's dose of the doses of the marked `rows`, ignoring the covariates."""
-    dose = untied_dose(data)
-    return NormalScores.fit(dose, data.weight * (rows & data.usable)).density(dose)
+    dose, weight = untied_dose(data), data.weight * (rows & data.usable)
+    scores = NormalScores.unless_normal(dose, weight) or NormalScores.linear(dose, weight)
+    return scores.density(dose)
