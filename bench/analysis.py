@@ -1,18 +1,18 @@
-"""The statistical figures and the scaling of `analyze`: python -m bench.analysis PART.
+"""The statistical figures of `analyze`: python -m bench.analysis PART.
 
 Long studies can be run in pieces with --first and --samples; a sample's seed is its number.
 """
 
 import argparse
-import resource
-import subprocess
-import sys
 import time
+from itertools import product
 
 import numpy as np
+from scipy.stats import norm
 
 import kcmc_jax as kcmc
 from kcmc_jax.datasets import ConfoundedDesign, load_401k, load_rhc
+from kcmc_jax.inference.intervals import interval
 from tests.analysis.simulations import (
     PAPER,
     UNEVEN,
@@ -157,24 +157,47 @@ def errors(seeds):
         )
 
 
-def scale(seeds):
-    """Time and memory with ten covariates and all defaults, each size in a new process."""
-    for rows in (100_000, 1_000_000):
-        subprocess.run(
-            [sys.executable, "-m", "bench.analysis", "scale", "--rows", str(rows)], check=True
+def skewness(seeds):
+    """Each estimator's misses and mean width at n = 1,000, without and with Hall's correction."""
+    z, mean = norm.ppf(2 / 3), np.exp(0.5)
+    tails = 3 * mean * np.array([norm.cdf(-z - 1), norm.sf(z - 1)])
+
+    def paper(seed, estimator):
+        data = PAPER.sample(1_000, seed)
+        options = {"propensity": "propensity", "model": kcmc.Tan(1.5), "estimator": estimator}
+        options["policy"] = kcmc.Discrete({0: 1 - data["policy"], 1: data["policy"]})
+        features = None if estimator == "augmented" else kcmc.Linear()
+        report = run(data, PAPER.covariates, features=features, repeats=1, **options)
+        return report, PAPER.sharp_bounds(1.5)
+
+    def log_normal(seed, estimator):
+        rng = np.random.default_rng(seed)
+        data = {"outcome": np.exp(rng.normal(size=1_000)), "treatment": rng.random(1_000) < 0.3}
+        options = {"policy": kcmc.Always(True), "model": kcmc.Tan(2), "estimator": estimator}
+        return run(data, None, repeats=1, **options), 0.3 * mean + 0.35 * (mean + tails)
+
+    for case, estimator in product((paper, log_normal), ("plain", "normalized", "augmented")):
+        found = []
+        for report, (low, high) in (case(seed, estimator) for seed in seeds):
+            sides = {sign: report._curve.raw_bound(report.levels[0], sign) for sign in (1, -1)}
+            for hall in 0, 1:
+                lower, upper = (
+                    interval(
+                        x.value - sign * x.optimism,
+                        x.standard_error,
+                        0.95,
+                        x.freedom,
+                        hall * x.skewness,
+                    )[sign < 0]
+                    for sign, x in sides.items()
+                )
+                found.append([lower > low, upper < high, upper - lower])
+        print(
+            case.__name__,
+            estimator,
+            *np.reshape(found, (-1, 2, 3)).mean(axis=0).round(3),
+            flush=True,
         )
-
-
-def one_size(rows):
-    data = PAPER.sample(rows)
-    noise = np.random.default_rng(1).normal(size=(5, rows))
-    data |= {f"x{j}": column for j, column in enumerate(noise, start=6)}
-    start = time.perf_counter()
-    report = run(data, [f"x{j}" for j in range(1, 11)])
-    seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak *= 1 if sys.platform == "darwin" else 1024
-    print(f"{rows:,} rows: {seconds:.1f} s, {peak / 1e9:.2f} GB, {report.basis_size} columns")
 
 
 SAMPLES = {
@@ -187,7 +210,7 @@ SAMPLES = {
     coverage: 200,
     confounded: 60,
     errors: 100,
-    scale: 1,
+    skewness: 200,
 }
 
 if __name__ == "__main__":
@@ -196,11 +219,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--samples", type=int)
     parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--rows", type=int, help="time this one size and stop")
     arguments = parser.parse_args()
-    if arguments.rows:
-        one_size(arguments.rows)
-        sys.exit()
     for part in [parts[name] for name in arguments.parts or parts]:
         print(f"\n{part.__doc__}", flush=True)
         part(range(arguments.first, arguments.first + (arguments.samples or SAMPLES[part])))

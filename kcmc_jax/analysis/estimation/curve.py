@@ -12,6 +12,7 @@ import numpy as np
 from kcmc_jax.analysis.data import Data, DiscreteData
 from kcmc_jax.analysis.estimands import Estimand, Functional
 from kcmc_jax.analysis.estimands.base import Combine, Which
+from kcmc_jax.analysis.estimands.scales import LINEAR
 from kcmc_jax.analysis.estimation.estimates import Bound, estimate_bound
 from kcmc_jax.analysis.estimation.scores import Estimator, Scores
 from kcmc_jax.analysis.nuisance.fit import Nuisances
@@ -205,9 +206,9 @@ class Curve:
     def interval(self, level: float | None, sign: int, confidence: float | None = None) -> float:
         """The outer end of the two-sided interval around one side."""
         raw = self.raw_bound(level, sign)
-        reach = interval(
-            raw.optimism, raw.standard_error, confidence or self.confidence, raw.freedom
-        )[1]
+        is_skewed = self.first.corrects_skewness and self.estimand._scale is LINEAR
+        shape = raw.freedom, -sign * raw.skewness * is_skewed
+        reach = interval(raw.optimism, raw.standard_error, confidence or self.confidence, *shape)[1]
         end = self.estimand._scale.move(self.bound(level, sign), -sign * float(reach))
         return float(np.clip(end, *self._span(sign)))
 

@@ -14,7 +14,6 @@ from kcmc_jax.analysis.estimation.local_polynomial import LocalFit, LocalPolynom
 from kcmc_jax.analysis.estimation.pseudo_outcomes import PseudoOutcome, PseudoOutcomes
 from kcmc_jax.inference.intervals import (
     degrees_of_freedom,
-    skewness_of_mean,
     standard_error,
 )
 from kcmc_jax.models import Model
@@ -29,7 +28,6 @@ class Pointwise:
     value: np.ndarray
     standard_error: np.ndarray
     freedom: np.ndarray
-    skewness: np.ndarray
     failure: str | None = None
 
 
@@ -79,7 +77,6 @@ def fit_curve(
             value=origin + scale * x[0],
             standard_error=scale * x[1],
             freedom=x[2],
-            skewness=x[3],
             failure=failure,
         )
         for x, origin, failure in zip(
@@ -101,12 +98,11 @@ def fit_curve(
 
 
 def _summary(data: Data, fit: LocalFit, values: np.ndarray, other_errors: Any) -> list[float]:
-    """A fit's value, standard error, degrees of freedom and skewness, from values (repeats, n)."""
+    """A fit's value, standard error and degrees of freedom, from values (repeats, n)."""
     by_repeat, mass = values @ fit.weights, np.full(len(data), 1 / len(data))
     influence = len(data) * (fit.errors(values.mean(axis=0)) + other_errors)
     error = standard_error(influence, mass, data.cluster, unbiased=True)
     freedom = min(
         degrees_of_freedom(influence, mass, data.cluster), max(effective_units(data, fit) - 1, 1)
     )
-    skewness = skewness_of_mean(influence, mass, data.cluster)
-    return [by_repeat.mean(), np.hypot(error, error_of_mean(by_repeat.tolist())), freedom, skewness]
+    return [by_repeat.mean(), np.hypot(error, error_of_mean(by_repeat.tolist())), freedom]

@@ -45,6 +45,8 @@ class Estimator:
     doubly_robust: ClassVar[bool] = False
     # It does not depend on the outcome's origin, and can be held to the outcome's range.
     equivariant: ClassVar[bool] = False
+    # Its intervals take Hall's correction. With centred outcomes that mostly just widens them.
+    corrects_skewness: ClassVar[bool] = True
 
     data: Data
     functional: Functional
@@ -139,6 +141,7 @@ class Normalized(Estimator):
 
     name = "normalized"
     equivariant = True
+    corrects_skewness = False
 
     def _target(self) -> np.ndarray:
         target = self.functional.target.copy()
@@ -167,6 +170,7 @@ class Augmented(Estimator):
     name = "augmented"
     doubly_robust = True
     equivariant = True
+    corrects_skewness = False
 
     def _solve(self, problem: GroupedProblem, model: Model) -> tuple[DualFit, float]:
         if model.box is not None:

@@ -171,7 +171,7 @@ def summarize_doses(
         span, raw = ((low, estimate) if sign == 1 else (estimate, high)), curve.sides[sign]
         values = np.array([each.value for each in raw])
         found[side] = np.clip(values, *span)
-        ends = found[side] - sign * np.array([_reach(each, sign, confidence) for each in raw])
+        ends = found[side] - sign * np.array([_reach(each, confidence) for each in raw])
         found[f"{side}_ci"] = np.clip(ends, *span)
         found[f"{side}_se"] = np.array([each.standard_error for each in raw])
         is_held |= not np.allclose([values, ends], [found[side], found[f"{side}_ci"]], 1e-9, 0)
@@ -199,7 +199,7 @@ def summarize_doses(
     )
 
 
-def _reach(side: Pointwise, sign: int, confidence: float) -> np.ndarray:
+def _reach(side: Pointwise, confidence: float) -> np.ndarray:
     return interval(0.0, side.standard_error, confidence, side.freedom)[1]
 
 

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from scipy.integrate import trapezoid
 from scipy.optimize import linprog
-from scipy.stats import norm
+from scipy.stats import norm, skew
+from scipy.stats import t as student
 from sklearn.base import BaseEstimator
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import RandomForestClassifier
@@ -360,3 +361,13 @@ def test_the_users_arrays_are_neither_changed_nor_kept():
     for values in data.values():
         values[:] = 0
     assert report.breakdown() == run(DATA, propensity="p").breakdown()
+
+
+def test_the_plain_interval_reaches_further_toward_a_long_tail():
+    data = DATA | {"y": np.exp(Y / Y.std())}
+    options = {"policy": kcmc.Always(1), "propensity": "p", "model": kcmc.Tan(1), "features": ()}
+    report = quick(data, estimator="plain", **options)
+    g = skew(data["y"] * T / P) / np.sqrt(N)
+    u = student.ppf([0.975, 0.025], report.degrees_of_freedom)
+    expected = report.estimate - report.standard_error * (np.cbrt(1 + g * (u - g / 6)) - 1) * 3 / g
+    np.testing.assert_allclose([*report.lower_ci, *report.upper_ci], expected)
