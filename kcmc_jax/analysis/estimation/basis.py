@@ -30,6 +30,7 @@ _MOST_KERNEL_COLUMNS = 64
 class Basis:
     """The columns (π/p)·[1, features] for each group, a group being an arm and a sign of π."""
 
+    of_doses: bool
     arm: np.ndarray
     group: np.ndarray  # each row's group, and −1 where π is 0
     predictions: Predictions | None  # these come first among the features
@@ -76,6 +77,7 @@ class Basis:
             group=self.group,
             features=features[: self.widths.max(initial=0)],
             widths=self.widths,
+            is_heavy_tailed=self.of_doses,
         )
 
     def take(self, rows: np.ndarray) -> "Basis":
@@ -91,7 +93,14 @@ def constant_basis(data: Data, target: np.ndarray) -> Basis:
     present = np.bincount(kinds) > 0
     group[target != 0] = (np.cumsum(present) - 1)[kinds]
     fixed, widths = np.empty((len(data), 0)), np.zeros(present.sum(), int)
-    basis = Basis(arm=data.arm, group=group, predictions=None, fixed=fixed, widths=widths)
+    basis = Basis(
+        of_doses=data.labels is None,
+        arm=data.arm,
+        group=group,
+        predictions=None,
+        fixed=fixed,
+        widths=widths,
+    )
     _check_size(basis, 0)
     return basis
 

@@ -1,7 +1,7 @@
 """The calls to the core, and the dual loss of each row at their solutions."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -24,6 +24,7 @@ from kcmc_jax.support.normal import even_draws
 TOP_ROWS = 5
 # Under a box any θ is valid out of fold, and this many rows a column lose under 0.1% of the width.
 _ROWS_PER_COLUMN = 2_000
+_MOST_RATIO = 2.0  # times the mean
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +38,19 @@ class GroupedProblem:
     group: np.ndarray  # −1 where π is 0
     features: list[np.ndarray]  # columns of shape (n,)
     widths: np.ndarray  # how many of them each group uses
+    is_heavy_tailed: bool = False  # whether π/p is a ratio of densities
+
+    def tempered(self) -> "GroupedProblem":
+        """The same with the largest π/p weighted down, so that a few rows do not set the fit.
+
+        Under a box the best fit is the same quantile, whatever weights the actions and covariates
+        are given.
+        """
+        if not (self.is_heavy_tailed and self.target.any()):
+            return self
+        ratio = np.abs(self.target) / self.logging_prob
+        most = _MOST_RATIO * np.average(ratio[ratio > 0], weights=self.weight[ratio > 0])
+        return replace(self, weight=self.weight * most / np.maximum(ratio, most))
 
     def layout(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each column of these groups' basis: its feature, from 0 for the 1, and its group."""
@@ -118,9 +132,10 @@ def solve_out_of_fold(
     # The last group is for the rows that are in none.
     slopes = np.zeros((1 + len(grouped.features), count, len(grouped.widths) + 1))
     level = eta_f = np.zeros(count)
+    fitted = grouped if constant else grouped.tempered()
     for groups, rows, size in _blocks(grouped, constant):
         index, (feature, owner) = padding.padded_index(rows, size), grouped.layout(groups)
-        problem, training = grouped.padded(rows, groups, constant, size), np.arange(count)[:, None]
+        problem, training = fitted.padded(rows, groups, constant, size), np.arange(count)[:, None]
         theta, cause = _solve_folds(
             problem, padding.model_on(model, index), solver, training != fold[index]
         )
