@@ -43,6 +43,8 @@ def dose_response(
 ) -> DoseResponse:
     """Bound the mean outcome at each dose of a continuous treatment, under hidden confounding.
 
+    The true curve must be smooth: near a jump the estimate is biased, and its intervals miss.
+
     It extends the doubly robust curve of Kennedy, Ma, McHugh and Small (2017) to sharp bounds. The
     arguments not listed here are those of `analyze`.
 

@@ -112,6 +112,41 @@ def test_doses_with_little_support_are_flagged():
     assert any("little support" in str(each.message) for each in caught)
 
 
+def test_doses_that_a_category_never_takes_are_left_out_or_flagged():
+    rng, limited = np.random.default_rng(2), TABLE["x4"] > 1.4
+    table = TABLE | {"x4": limited, "t": rng.uniform(0, np.where(limited, 4, 10))}
+    table["y"] = TABLE["y"] - TABLE["t"]
+    assert 3 < run(table, None).doses.max() < 4
+    with pytest.warns(kcmc.AnalysisWarning, match="little support at the dose 5"):
+        assert run(table, [2, 5]).sparse.tolist() == [False, True]
+
+
+def test_no_fit_reaches_across_a_gap():
+    rng = np.random.default_rng(2)
+    t = rng.choice([2, 10], 2000) + 0.5 * rng.normal(size=2000)
+    table = TABLE | {"t": t, "y": 20 * (t > 6) + rng.normal(size=2000)}
+    with pytest.warns(kcmc.AnalysisWarning, match="little support at the doses 4.[0-9]+, 7.9"):
+        found = run(table, [2.9, 4.3, 7.9, 9.1])
+    assert (np.abs(found.estimate - [0, 0, 20, 20]) < 3 * found.standard_error)[~found.sparse].all()
+
+
+@pytest.mark.parametrize("flip", [False, True])
+def test_an_interval_allows_for_events_that_were_not_seen(flip):
+    chance = np.where(TABLE["t"] > 0.5, 0.3, 0.0)
+    event = np.random.default_rng(0).random(2000) < chance
+    found = run(TABLE | {"y": event != flip}, [-1.2], model=kcmc.LikelihoodRatio([1, 2]))
+    widths = (found.upper_ci - found.lower_ci)[:, 0] * found.effective_size
+    assert (widths > [2.5, 5]).all()
+    assert (widths < [6, 12]).all()
+
+
+def test_durations_keep_their_unit_and_doses_print_apart():
+    hours = np.round(24 * (2020 + TABLE["t"])).astype("m8[h]")
+    found = run(TABLE | {"t": hours}, np.array([48_474, 48_480, 48_486], "m8[h]"))
+    assert found.doses.tolist() == [2019.75, 2020, 2020.25]
+    assert "2,019.75" in str(found)
+
+
 def test_a_wrong_density_is_warned_of():
     with pytest.warns(kcmc.AnalysisWarning) as caught:
         run(logging_prob=norm.pdf(TABLE["t"], 0, 1.15))
@@ -122,9 +157,9 @@ def test_a_wrong_density_is_warned_of():
     ("options", "message"),
     [
         ({"doses": [0, 9]}, "doses holds 9, which is outside the data"),
-        ({"doses": [np.nan]}, "finite numbers"),
+        ({"doses": [np.nan]}, "doses.*missing"),
         ({"doses": []}, "finite numbers"),
-        ({"doses": "high"}, "list of numbers"),
+        ({"doses": "high"}, "doses.*number"),
         ({"doses": [0], "table": DOSE_DESIGNS["spike"].sample(0)}, "which is a spike"),
         ({"model": kcmc.Tan(2)}, "use LikelihoodRatio"),
         ({"model": kcmc.KL(0.1)}, "needs LikelihoodRatio"),

@@ -47,4 +47,9 @@ def find_spikes(dose: np.ndarray) -> tuple[float, ...]:
     order = np.argsort(-counts, kind="stable")[: _MOST_SPIKES + 1]
     least = np.maximum(_LEAST_PROMINENCE * counts[order[1:]], _LEAST_SHARE * len(dose))
     ranks = np.flatnonzero(counts[order[:-1]] >= np.maximum(least, _FEWEST_ROWS))
-    return tuple(np.sort(values[order[: ranks.max(initial=-1) + 1]]).tolist())
+    found = np.sort(order[: ranks.max(initial=-1) + 1])
+    is_inner = (found > 0) & (found < len(values) - 1)
+    # Several heaps among whole numbers come from people who round, as to tens.
+    if is_inner.sum() > 1 and len(values) < (len(dose) - counts[found].sum()) / _LEAST_PROMINENCE:
+        found = found[~is_inner]
+    return tuple(values[found].tolist())

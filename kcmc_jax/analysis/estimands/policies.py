@@ -186,7 +186,14 @@ class PolicyRatio(Ratio, Comparison):
 def _functional(data: Data, policies: list[Policy], signs: list[int]) -> Functional:
     """The sum of the policies' values, each times its sign."""
     if not isinstance(data, DiscreteData):
-        return Functional.of_doses(data, [each._normal(data.table) for each in policies], signs)
+        normals = [each._normal(data.table) for each in policies]
+        for policy, (mean, _) in zip(policies, normals, strict=True):
+            if np.ptp(mean) and abs(np.corrcoef(mean, data.action)[0, 1]) > 1 - 1e-9:
+                raise ValueError(
+                    f"The mean of {policy!r} follows the dose that was taken. A policy must depend "
+                    "on the covariates alone, so shift a prediction of the dose instead."
+                )
+        return Functional.of_doses(data, normals, signs)
     pairs = zip(signs, policies, strict=True)
     parts = [sign * each._probabilities(data.table, data.arms) for sign, each in pairs if sign]
     return Functional.of_arms(data, np.sum(parts, axis=0), total=sum(signs))

@@ -18,10 +18,12 @@ from kcmc_jax.inference.intervals import (
 )
 from kcmc_jax.models import Model
 from kcmc_jax.support.checks import SIDES
-from kcmc_jax.support.threads import parallel_map
+from kcmc_jax.support.threads import FEWEST_SHARED_ROWS, parallel_map
+
+_FEWEST_EVENTS = 10
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Pointwise:
     """One curve as estimated, with one entry a dose, in the outcome's own unit."""
 
@@ -63,38 +65,58 @@ def fit_curve(
         return found
 
     curves = [estimate, *parallel_map(side, product(SIDES.values(), models))]
-    gaps, rows, units = outcomes.imbalance(), [], []
-    for dose in doses:
+    gaps, floor = outcomes.imbalance(), _ErrorFloor(data, smoother)
+    levels = [1.0, *(float(model.level) for model in [*models, *models])]
+
+    def at(dose: float) -> tuple[list[list[float]], float]:
         fit = smoother.at(dose)
-        rows.append(
-            [_summary(data, fit, x.values, outcomes.averaging_errors(x, dose)) for x in curves]
-        )
-        rows[-1].append(_summary(data, fit, gaps[None], 0.0))
-        units.append(effective_units(data, fit))
+        units = effective_units(data, fit)
+        least, rows = floor(dose, units), []
+        for level, each in zip(levels, curves, strict=True):
+            value, error, freedom = _summary(
+                data, fit, each.values, outcomes.averaging_errors(each, dose)
+            )
+            rows.append([value, max(error, level * least), freedom])
+        return [*rows, _summary(data, fit, gaps[None], 0.0)], units
+
+    rows, units = zip(*parallel_map(at, doses, len(data) >= FEWEST_SHARED_ROWS), strict=True)
     center, scale = data.outcome_unit
+    *columns, imbalance = np.transpose(rows, (1, 2, 0)) * np.array([scale, scale, 1])[:, None]
     found = [
-        Pointwise(
-            value=origin + scale * x[0],
-            standard_error=scale * x[1],
-            freedom=x[2],
-            failure=failure,
-        )
-        for x, origin, failure in zip(
-            np.transpose(rows, (1, 2, 0)),
-            [center] * len(curves) + [0.0],
-            [each.failure for each in curves] + [None],
-            strict=True,
-        )
+        Pointwise(center + value, error, freedom, each.failure)
+        for (value, error, freedom), each in zip(columns, curves, strict=True)
     ]
     return DoseCurve(
         doses=doses,
         estimate=found[0],
-        sides={1: found[1 : 1 + len(models)], -1: found[1 + len(models) : -1]},
-        imbalance=found[-1],
+        sides={1: found[1 : 1 + len(models)], -1: found[1 + len(models) :]},
+        imbalance=Pointwise(*imbalance),
         units=np.array(units),
         sparse=np.array([support.is_sparse(dose) for dose in doses]),
         bandwidth=smoother.bandwidth,
     )
+
+
+class _ErrorFloor:
+    """The least standard error where nearly all outcomes are the same, as with a rare event.
+
+    The residuals vanish there. So two events are added to those seen, as Agresti and Coull do.
+    """
+
+    def __init__(self, data: Data, smoother: LocalPolynomial) -> None:
+        values, counts = np.unique(data.outcome[data.usable], return_counts=True)
+        deviation = (data.outcome - values[counts.argmax()]) / data.outcome_unit[1] * data.usable
+        self.smoother, self.is_event, self.is_binary = (
+            smoother,
+            deviation != 0,
+            data.has_binary_outcome,
+        )
+        self.size = np.linalg.norm(deviation) / np.sqrt(max(self.is_event.sum(), 1))
+
+    def __call__(self, dose: float, units: float) -> float:
+        share = np.average(self.is_event, weights=self.smoother.weight * self.smoother.kernel(dose))
+        events = units * (min(share, 1 - share) if self.is_binary else share)
+        return self.size * np.sqrt(events + 2) / (units + 4) if events < _FEWEST_EVENTS else 0.0
 
 
 def _summary(data: Data, fit: LocalFit, values: np.ndarray, other_errors: Any) -> list[float]:

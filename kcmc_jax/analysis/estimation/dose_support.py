@@ -11,6 +11,7 @@ from kcmc_jax.analysis.data.spikes import FEWEST_DOSES
 from kcmc_jax.analysis.estimation.local_polynomial import LocalFit, LocalPolynomial
 from kcmc_jax.analysis.nuisance.density import Density
 from kcmc_jax.inference.intervals import effective_size
+from kcmc_jax.tables.table import Table
 
 _DEFAULT_DOSES, _DEFAULT_TAIL = 25, 0.05
 FEWEST_UNITS = 20
@@ -24,6 +25,8 @@ _MOST_UNSUPPORTED, _NO_CHANCE = 0.1, 0.05
 _MOST_DIFFERENCE, _LEAST_SIGNIFICANCE = 0.25, 4.0
 # A stretch is empty if it has no rows within this share of the interquartile range.
 _WIDEST_GAP = 0.15
+# A category with this share of the rows has a limit, if so many of its rows were due beyond it.
+_LEAST_CATEGORY, _MOST_MISSED = 0.02, 10
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class DoseSupport:
             effective_units(self.data, self.smoother.at(dose)) < FEWEST_UNITS
             or effective_size(weighted) < _LEAST_EFFECTIVE_SHARE * effective_size(plain)
             or self._is_in_gap(dose)
+            or not self._common_range[0] <= dose <= self._common_range[1]
             or self._stands_for_few(plain, weighted)
             or self._is_unlikely_for_many(dose)
             or self._stays_unlike_the_rest(weighted)
@@ -83,9 +87,23 @@ class DoseSupport:
     def _spread(self) -> np.ndarray:
         return np.sqrt(self._mass @ self._centred**2) + 1e-9
 
+    @cached_property
+    def _common_range(self) -> tuple[float, float]:
+        """The doses that every large category reaches, unless chance may explain its stopping."""
+        seen, x = self.data.action[self._used], self.data.covariates[self._used]
+        low, high = -np.inf, np.inf
+        for column in x.T[((x == x.min(axis=0)) | (x == x.max(axis=0))).all(axis=0)]:
+            for members in (column == column[0], column != column[0]):
+                if (share := members.mean()) >= _LEAST_CATEGORY:
+                    first, last = seen[members].min(), seen[members].max()
+                    low = max(low, first if share * np.sum(seen < first) > _MOST_MISSED else low)
+                    high = min(high, last if share * np.sum(seen > last) > _MOST_MISSED else high)
+        return low, high
+
     def _is_in_gap(self, dose: float) -> bool:
         values, reach = self._values_and_reach
-        return np.abs(values - dose).min() > reach
+        low, high = self.smoother.gaps.T
+        return np.abs(values - dose).min() > reach or bool(((low < dose) & (dose < high)).any())
 
     def _stands_for_few(self, plain: np.ndarray, weighted: np.ndarray) -> bool:
         """The ratios p(T)/p(T | X) average to the share of the rows that could take the dose."""
@@ -124,12 +142,11 @@ def check_doses(data: ContinuousData, doses: Any) -> np.ndarray | None:
         raise ValueError(f"The subgroup has only {values} dose(s), too few for a curve.")
     if doses is None:
         return None
-    try:
-        found = np.array(doses, float, ndmin=1)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"doses must be a list of numbers, not {doses!r:.60}.") from error
-    if found.ndim != 1 or not len(found) or not np.isfinite(found).all():
+    listed = doses if np.ndim(doses) else [doses]
+    if np.ndim(listed) != 1 or not len(listed):
         raise ValueError(f"doses must be a list of finite numbers, not {doses!r:.60}.")
+    # They are read as the treatment was, so that dates and durations have its unit.
+    found = Table({"doses": listed}).numbers("doses", "doses").copy()
     if (at_spike := np.isin(found, data.spikes)).any():
         raise ValueError(
             f"doses holds {found[at_spike][0]:g}, which is a spike of {data.treatment_name!r}, and "

@@ -18,6 +18,8 @@ from kcmc_jax.analysis.nuisance.normal_scores import NormalScores
 _BANDWIDTHS, _AT_ROWS = np.geomspace(0.1, 0.45, 6), 2000
 _MOST_SELECTION_ROWS, _SELECTION_POINTS = 10_000, 30
 _MOST_LEVERAGE = 0.5
+# An empty stretch is a gap if it is wider than this many doses on either side of it.
+_GAP_NEIGHBORS = 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +29,7 @@ class LocalPolynomial:
     dose: np.ndarray
     weight: np.ndarray
     scores: NormalScores
+    gaps: np.ndarray  # (k, 2) their ends. No fit reaches across one.
     bandwidth: float
     degree: int = 2
 
@@ -38,6 +41,7 @@ class LocalPolynomial:
         used = np.flatnonzero(weight > 0)
         rows = used[:: -(-len(used) // _MOST_SELECTION_ROWS)]
         scores = NormalScores.fit(dose, 1.0 * (weight > 0), step=1.0)
+        gaps = find_gaps(dose[used])
         points = np.unique(np.quantile(dose[rows], np.linspace(0.04, 0.96, _SELECTION_POINTS)))
         central = weight[rows] * ((points[0] <= dose[rows]) & (dose[rows] <= points[-1]))
 
@@ -49,6 +53,7 @@ class LocalPolynomial:
                     dose=dose[train],
                     weight=weight[train],
                     scores=scores,
+                    gaps=gaps,
                     bandwidth=bandwidth,
                     degree=1,
                 )
@@ -59,15 +64,18 @@ class LocalPolynomial:
 
         best = min(_BANDWIDTHS[::-1] * (len(rows) / _AT_ROWS) ** -0.2, key=held_out_loss)
         bandwidth = float(best * (len(used) / len(rows)) ** -0.2)
-        return cls(dose=dose, weight=weight, scores=scores, bandwidth=bandwidth)
+        return cls(dose=dose, weight=weight, scores=scores, gaps=gaps, bandwidth=bandwidth)
 
     @cached_property
     def places(self) -> np.ndarray:
-        return self.scores(self.dose)
+        return self._place(self.dose)
+
+    def _place(self, dose: np.ndarray) -> np.ndarray:
+        return self.scores(dose) + 100 * np.searchsorted(self.gaps.mean(axis=1), dose)
 
     def kernel(self, point: float) -> np.ndarray:
         """Each row's nearness to a dose, scaled so that the nearest of any weight has 1."""
-        squares = ((self.places - self.scores(np.asarray(point))) / self.bandwidth) ** 2
+        squares = ((self.places - self._place(np.asarray(point))) / self.bandwidth) ** 2
         return np.exp(-np.maximum(squares - squares[self.weight > 0].min(), 0) / 2)
 
     def at(self, point: float) -> "LocalFit":
@@ -98,3 +106,12 @@ class LocalFit:
     def _inflated(self) -> np.ndarray:
         leverage = np.einsum("nk,kn->n", self.design, self.to_coefficients)
         return self.weights / (1 - np.minimum(leverage, _MOST_LEVERAGE))
+
+
+def find_gaps(dose: np.ndarray) -> np.ndarray:
+    """The ends (k, 2) of the empty stretches that rounding and chance do not explain."""
+    values = np.unique(dose)
+    padded, reach = np.pad(values, _GAP_NEIGHBORS, mode="edge"), 2 * _GAP_NEIGHBORS + 1
+    before, after = values[:-1] - padded[:-reach], padded[reach:] - values[1:]
+    wide = np.flatnonzero(np.diff(values) > np.maximum(before, after))
+    return np.column_stack([values[wide], values[wide + 1]])

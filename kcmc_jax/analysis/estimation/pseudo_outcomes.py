@@ -16,6 +16,7 @@ from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimands import Functional
 from kcmc_jax.analysis.estimation.augmentation import shift_slopes
 from kcmc_jax.analysis.estimation.basis import constant_basis, default_basis, given_basis
+from kcmc_jax.analysis.estimation.local_polynomial import find_gaps
 from kcmc_jax.analysis.estimation.scores import Augmented, balancing_quantile
 from kcmc_jax.analysis.nuisance.density import Density
 from kcmc_jax.analysis.nuisance.fit import Nuisances
@@ -68,7 +69,7 @@ class PseudoOutcomes:
         shared = {"data": data, "functional": functional, "solver": settings.solver}
         used, members = data.usable & data.subgroup, np.flatnonzero(data.subgroup)
         marginal = marginal_density(data, used) * used
-        grid = np.unique(np.quantile(data.action[used], _GRID_LEVELS))
+        grid = np.union1d(np.quantile(seen := data.action[used], _GRID_LEVELS), find_gaps(seen))
         averaged = np.sort(
             np.random.default_rng([settings.seed, 6]).permutation(members)[:_MOST_AVERAGED]
         )

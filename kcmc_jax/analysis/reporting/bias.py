@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -32,7 +31,8 @@ def bias_warnings(curve: Curve) -> Iterator[str]:
     nuisances, error = curve.nuisances, curve.raw_estimate.standard_error
     yield from list(_wrong_probabilities(curve.data)) or misfit_warnings(nuisances)
     shift, noise = prognostic_imbalance(curve)
-    if is_imbalanced(nuisances, shift, noise, error) and abs(shift) > 1e-9 * abs(curve.estimate):
+    least = max(least_imbalance(nuisances) * error, 1e-9 * abs(curve.estimate))
+    if abs(shift) > max(_LEAST_SIGNIFICANCE * noise, least):
         consequence = "and the result is probably biased by about as much"
         if curve.first.doubly_robust:
             consequence = "so the result rests on the outcome model to correct that"
@@ -75,10 +75,9 @@ def misfit_warnings(nuisances: Nuisances) -> Iterator[str]:
         )
 
 
-def is_imbalanced(nuisances: Nuisances, shift: Any, noise: Any, error: Any) -> Any:
-    """Whether an imbalance is clear beside its own `noise`, and large beside the estimate's."""
-    least = _LEAST_BALANCED_SIZE if nuisances.is_default else _LEAST_SIZE
-    return np.abs(shift) > np.maximum(_LEAST_SIGNIFICANCE * noise, least * error)
+def least_imbalance(nuisances: Nuisances) -> float:
+    """The least imbalance that counts, in standard errors of the estimate."""
+    return _LEAST_BALANCED_SIZE if nuisances.is_default else _LEAST_SIZE
 
 
 def _shared_error(curve: Curve) -> str:

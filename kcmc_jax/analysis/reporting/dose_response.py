@@ -1,7 +1,7 @@
 """The result of `dose_response`."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,12 +14,13 @@ from kcmc_jax.analysis.nuisance.fit import Nuisances
 from kcmc_jax.analysis.nuisance.learner.stack import Learner
 from kcmc_jax.analysis.reporting import display
 from kcmc_jax.analysis.reporting.bias import (
-    is_imbalanced,
+    least_imbalance,
     misfit_warnings,
     remedy,
     weak_fit_warnings,
 )
 from kcmc_jax.analysis.reporting.diagnostics import copy_warnings, small_sample_warnings
+from kcmc_jax.analysis.reporting.notes import constant_notes
 from kcmc_jax.analysis.reporting.plots.dose_response import plot_dose_response
 from kcmc_jax.analysis.reporting.summary import BY_LEVEL, Wording, json_numbers
 from kcmc_jax.inference.intervals import interval
@@ -139,7 +140,13 @@ class DoseResponse:
         for k in np.unique(np.linspace(0, count - 1, _PRINTED_DOSES).round().astype(int)):
             numbers = map(show, (self.estimate[k], self.lower[top, k], self.upper[top, k]))
             ends = f"{show(self.lower_ci[top, k])} to {show(self.upper_ci[top, k])}"
-            table.append([f"{'* ' * int(self.sparse[k])}{self.doses[k]:.4g}", *numbers, ends])
+            table.append(
+                [
+                    f"{'* ' * int(self.sparse[k])}{_dose_format(self.doses)(self.doses[k])}",
+                    *numbers,
+                    ends,
+                ]
+            )
         return display.Layout(
             title=self.estimand,
             heading=[
@@ -191,7 +198,7 @@ def summarize_doses(
         rows=data.table.rows.copy(),
         learners=dict(nuisances.learners),
         warnings=tuple(_warnings(curve, nuisances)),
-        notes=(*data.notes, *nuisances.notes, *[held] * is_held),
+        notes=(*data.notes, *nuisances.notes, *[held] * is_held, *constant_notes(data)),
         settings=settings | {"bandwidth": curve.bandwidth},
         _wording=Wording.of(data, model, "Gamma", None, "linear", confidence),
         _rug=np.quantile(data.action[data.subgroup], (np.arange(_RUG) + 0.5) / _RUG),
@@ -206,19 +213,21 @@ def _reach(side: Pointwise, confidence: float) -> np.ndarray:
 def _warnings(curve: DoseCurve, nuisances: Nuisances) -> Iterator[str]:
     data, gaps = nuisances.data, curve.imbalance
     yield from (*data.warnings, *copy_warnings(data), *misfit_warnings(nuisances))
-    uneven = is_imbalanced(
-        nuisances, gaps.value, gaps.standard_error, curve.estimate.standard_error
+    # Many doses are checked, each on few rows, so the noise is that of a very sure interval.
+    noise = (
+        interval(0.0, gaps.standard_error, 0.9999, gaps.freedom)[1] + 1e-9 * data.outcome_unit[1]
     )
-    if (uneven := uneven & (np.abs(gaps.value) > 1e-9 * data.outcome_unit[1])).any():
+    least = least_imbalance(nuisances) * curve.estimate.standard_error
+    if (uneven := np.abs(gaps.value) > np.maximum(noise, least)).any():
         yield (
-            f"Imbalance remains at {_listing(curve.doses[uneven])}: under the density's weights "
+            f"Imbalance remains at {_listing(curve.doses, uneven)}: under the density's weights "
             f"the covariates alone move the curve by up to {np.abs(gaps.value[uneven]).max():.3g}, "
             f"so the result rests on the outcome model to correct that. {remedy(nuisances)}"
         )
     yield from weak_fit_warnings(nuisances)
     if curve.sparse.any():
         yield (
-            f"Poor overlap: there is little support at {_listing(curve.doses[curve.sparse])}. "
+            f"Poor overlap: there is little support at {_listing(curve.doses, curve.sparse)}. "
             f"Under {FEWEST_UNITS} effective rows lie near, or many kinds of row never take such a "
             "dose, so the curve rests on extrapolation there. Those doses are marked `sparse`."
         )
@@ -228,7 +237,14 @@ def _warnings(curve: DoseCurve, nuisances: Nuisances) -> Iterator[str]:
         yield f"A solve did not converge, so a bound may be wider than it need be. {failure}"
 
 
-def _listing(doses: np.ndarray) -> str:
-    if len(doses) > 4:
-        return f"{len(doses)} doses from {doses.min():.4g} to {doses.max():.4g}"
-    return f"the dose{'s' * (len(doses) > 1)} {', '.join(f'{x:.4g}' for x in doses)}"
+def _dose_format(doses: np.ndarray) -> Callable[[float], str]:
+    """Enough digits to tell the doses apart."""
+    steps = np.diff(np.unique(doses))
+    return display.digits_for(float(np.abs(doses).max()), steps.min() if len(steps) else 0.0)
+
+
+def _listing(doses: np.ndarray, marked: np.ndarray) -> str:
+    shown = list(map(_dose_format(doses), np.sort(doses[marked])))
+    if len(shown) > 4:
+        return f"{len(shown)} of the doses between {shown[0]} and {shown[-1]}"
+    return f"the dose{'s' * (len(shown) > 1)} {', '.join(shown)}"

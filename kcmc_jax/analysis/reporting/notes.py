@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimands.scales import LOG
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.scores import Estimator
@@ -15,15 +16,19 @@ def find_notes(curve: Curve) -> list[str]:
     return [
         *curve.data.notes,
         *curve.nuisances.notes,
+        *constant_notes(curve.data),
         *_assumptions(curve.first),
         *_conservative(curve),
         *_held(curve),
     ]
 
 
-def _assumptions(estimator: Estimator) -> Iterator[str]:
-    if np.ptp(estimator.data.outcome) == 0:
+def constant_notes(data: Data) -> Iterator[str]:
+    if np.ptp(data.outcome) == 0:
         yield "The outcome is the same on every row, so the intervals show no noise."
+
+
+def _assumptions(estimator: Estimator) -> Iterator[str]:
     if not estimator.doubly_robust:
         yield (
             "The standard errors treat the propensity as known, which is usually conservative "

@@ -133,6 +133,8 @@ def test_rounding_is_no_spike_and_does_no_harm():
     rounded = np.round(2 * TABLE["t"]) / 2
     assert find_spikes(rounded) == find_spikes(TABLE["t"]) == ()
     assert find_spikes(np.clip(TABLE["t"], -1, 1.5)) == (-1, 1.5)
+    t = 20 + 8 * TABLE["t"]
+    assert find_spikes(np.where(TABLE["x4"] > 0, t.round(-1), t.round())) == ()
     table = TABLE | {"t": rounded, "y": TABLE["y"] - TABLE["t"] + rounded}
     report = run(table)
     assert_near(report, STRAIGHT.policy_bounds(2))
@@ -143,6 +145,11 @@ def test_rounding_is_no_spike_and_does_no_harm():
 def test_a_policy_beyond_the_logged_doses_warns():
     with pytest.warns(kcmc.AnalysisWarning, match="of the policy falls on actions"):
         run(LOG_NORMAL.sample(0), policy=kcmc.Gaussian(1.5, 1.0), model=kcmc.LikelihoodRatio(1))
+
+
+def test_a_policy_that_follows_the_logged_dose_is_refused():
+    with pytest.raises(ValueError, match="follows the dose that was taken"):
+        run(policy=kcmc.Gaussian(TABLE["t"] + 1, 0.5) - STRAIGHT.gaussian)
 
 
 def test_the_lattice_integrates_smooth_functions_exactly_and_jumps_on_average():
