@@ -4,6 +4,7 @@ Any θ gives a bound on one side of the optimum, and any feasible weights give a
 Nothing here trusts the solver.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -37,7 +38,7 @@ def feasible_weights(standard: Program, weights: Float[Array, " n"]) -> Float[Ar
     They are projected onto the moment constraints and then shrunk toward 1, which is always
     feasible, until the limits and the budget hold.
     """
-    a, b, divergence, eps = standard.a, standard.b, standard.divergence, standard.eps
+    a, b, eps = standard.a, standard.b, standard.eps
 
     def project(w: Array) -> tuple[Array, Array]:
         """Return weights that meet the moments, and the shrinking that the limits then need."""
@@ -67,12 +68,44 @@ def feasible_weights(standard: Program, weights: Float[Array, " n"]) -> Float[Ar
     _, w, shrink, _ = lax.while_loop(
         lambda s: (s.shrink > eps**0.72) & (s.rounds < 5), improve, start
     )
-    w = jnp.clip(w + shrink * (1 - w), a, b)
-    if divergence is not None:
+    return _within_budget(standard, jnp.clip(w + shrink * (1 - w), a, b))
+
+
+def corrected_weights(
+    program: Program, weights: Float[Array, " n"], moments: Float[Array, " D"], correct: Callable[[Array, Array], Array]
+) -> Float[Array, " n"]:
+    """Return weights that meet every constraint, from a solver's own way to meet the moments.
+
+    This spares the whitening of all rows. `correct` takes weights and their moments, and is not
+    trusted: unless it brings every moment down to the rounding of its sum, the weights are all 1.
+    """
+    sizes = program.mass * (jnp.abs(weights - 1) + len(weights) ** -0.5)
+    rounding = 16 * program.eps * jnp.sum(sizes[:, None] * jnp.abs(program.basis), axis=0)
+
+    def is_met(moments: Array) -> Array:
+        return jnp.all(jnp.abs(moments) <= rounding)
+
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        w = jnp.clip(correct(*state[:2]), program.a, program.b)
+        return w, program.moments(w - 1), state[2] + 1
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        # The second round corrects the budget, which is not linear in the weights.
+        return (state[2] < 2) | (~is_met(state[1]) & (state[2] < 6))
+
+    w, moments, _ = lax.while_loop(unfinished, improve, (weights, moments, jnp.int32(0)))
+    # Weights that a failed step threw far out must not excuse the moments of tamer ones.
+    steady = program.mean(jnp.abs(w - weights)) <= jnp.sum(sizes) / 2
+    return _within_budget(program, jnp.where(is_met(moments) & steady, w, 1))
+
+
+def _within_budget(program: Program, w: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Shrink weights toward 1 until the budget holds, which keeps the other constraints."""
+    if (divergence := program.divergence) is not None:
         # f(0) may be infinite.
-        w = jnp.where(w > 0, w, eps)
+        w = jnp.where(w > 0, w, program.eps)
         # By convexity the cost falls at least in proportion to w − 1.
-        cost = standard.mean(divergence.f(w))
+        cost = program.mean(divergence.f(w))
         w += jnp.where(cost > divergence.budget, 1 - divergence.budget / cost, 0) * (1 - w)
     return jnp.where(jnp.isfinite(jnp.sum(w)), w, 1)
 

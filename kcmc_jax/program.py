@@ -73,6 +73,20 @@ class Program(eqx.Module):
         return gain if self.divergence is None else gain + eta_f * self.divergence.budget
 
 
+def capped(program: Program, share: Float[Array, ""] | float = 1.0) -> Program:
+    """Limit each weight to more than the whole budget could buy for its row.
+
+    The optimum stays where it is, and the gain becomes finite at every θ with η_f ≥ 0.
+    `share` is the part of all the mass that these rows hold.
+    """
+    if program.divergence is None or program.boxed:
+        return program
+    # Beyond 2, convexity gives f(w) ≥ f(2)·(w − 1).
+    price = share * program.mass * program.divergence.f(jnp.full((), 2, program.mass.dtype))
+    cap = 2 + 2 * program.divergence.budget / jnp.maximum(price, program.eps**2)
+    return dataclasses.replace(program, b=jnp.minimum(program.b, cap))
+
+
 class Standardised(eqx.Module):
     """An equivalent program with orthonormal columns and residuals of size 1, and the way back."""
 

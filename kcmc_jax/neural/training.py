@@ -12,9 +12,9 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 from tqdm import tqdm
 
-from kcmc_jax.program import Program
+from kcmc_jax.program import Program, capped
 from kcmc_jax.solvers.first_order.minibatch import Sampler, take_step
-from kcmc_jax.solvers.first_order.smoothing import best_eta_f, capped
+from kcmc_jax.solvers.first_order.smoothing import best_eta_f
 from kcmc_jax.support.compiling import quick_jit
 from kcmc_jax.support.optimizers import adapt
 

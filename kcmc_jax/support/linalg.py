@@ -5,11 +5,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from kcmc_jax.support.sharding import count_shards
+
+# Beyond this many entries a basis does not fit in cache.
+_LARGE = 2**21
+_BLOCK_ROWS = 256
+
 
 def weighted_sum(weight: Float[Array, "*b n"], basis: Float[Array, "*b n D"]) -> Array:
     """Return Σ weight·ψ."""
     # XLA's product is the faster while the basis fits in cache, and its reduction beyond that.
-    if basis.size > 2**21:
+    if basis.size > _LARGE:
         return jnp.sum(weight[..., None] * basis, axis=-2)
     return jnp.vecmat(weight, basis)
 
@@ -26,7 +32,26 @@ def gram(
     basis: Float[Array, "n D"], weight: Float[Array, " n"], columns: Array | None = None
 ) -> Float[Array, "D D"]:
     """Return Σ weight·ψψᵀ. A loop should pass `transposed(basis)`, which doubles the speed."""
+    if basis.size > _LARGE // 4 and len(basis) >= _BLOCK_ROWS * count_shards(basis):
+        return _blocked_gram(basis, weight)
     return (basis.T if columns is None else columns) @ (basis * weight[:, None])
+
+
+def _blocked_gram(basis: Float[Array, "n D"], weight: Float[Array, " n"]) -> Float[Array, "D D"]:
+    """Sum over blocks that fit in cache, since a weighted copy of the basis costs more than the sum."""
+    shards, size = count_shards(basis), basis.shape[1]
+    basis, weight = basis.reshape(shards, -1, size), weight.reshape(shards, -1, 1)
+    rows = basis.shape[1]
+
+    def add(block: Array, total: Array) -> Array:
+        # The last block overlaps the one before it, and leaves out the rows that they share.
+        start = jnp.minimum(block * _BLOCK_ROWS, rows - _BLOCK_ROWS)
+        new = (start + jnp.arange(_BLOCK_ROWS) >= block * _BLOCK_ROWS)[:, None]
+        part, factor = (lax.dynamic_slice_in_dim(x, start, _BLOCK_ROWS, 1) for x in (basis, weight))
+        return total + lax.optimization_barrier(part.mT) @ (part * jnp.where(new, factor, 0))
+
+    zeros = jnp.zeros((shards, size, size), basis.dtype)
+    return jnp.sum(lax.fori_loop(0, -(-rows // _BLOCK_ROWS), add, zeros), axis=0)
 
 
 def transposed(basis: Float[Array, "n D"]) -> Float[Array, "D n"]:
@@ -73,6 +98,11 @@ def cholesky(matrix: Float[Array, "D D"]) -> Float[Array, "D D"]:
     diagonal = jnp.diag(matrix)
     ridge = jnp.where(diagonal > 0, 16 * jnp.finfo(matrix.dtype).eps * diagonal, 1)
     return lax.linalg.cholesky(matrix + jnp.diag(ridge), symmetrize_input=False)
+
+
+def ridged_cholesky(matrix: Float[Array, "D D"]) -> Float[Array, "D D"]:
+    """Factor a Gram matrix whose columns were not whitened, and may be dependent."""
+    return cholesky(matrix + float(jnp.finfo(matrix.dtype).eps) ** 0.83 * jnp.diag(jnp.diag(matrix)))
 
 
 def cholesky_solve(factor: Float[Array, "D D"], right: Float[Array, " D"]) -> Float[Array, " D"]:

@@ -15,25 +15,11 @@ from jaxtyping import Array, Float
 
 from kcmc_jax.loss import best_response
 from kcmc_jax.problem import Theta
-from kcmc_jax.program import Program
+from kcmc_jax.program import Program, capped
 from kcmc_jax.support.linalg import gram
 
 # η and then η_f, each in its unit.
 Position = Float[Array, " D+1"]
-
-
-def capped(program: Program, share: Float[Array, ""] | float = 1.0) -> Program:
-    """Limit each weight to more than the whole budget could buy for its row.
-
-    The optimum stays where it is, and the gain becomes finite at every θ with η_f ≥ 0.
-    `share` is the part of all the mass that these rows hold.
-    """
-    if program.divergence is None or program.boxed:
-        return program
-    # Beyond 2, convexity gives f(w) ≥ f(2)·(w − 1).
-    price = share * program.mass * program.divergence.f(jnp.full((), 2, program.mass.dtype))
-    cap = 2 + 2 * program.divergence.budget / jnp.maximum(price, program.eps**2)
-    return dataclasses.replace(program, b=jnp.minimum(program.b, cap))
 
 
 def best_eta_f(program: Program, e: Float[Array, " n"]) -> Float[Array, ""]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,10 +15,14 @@ from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Solution, Status
 from kcmc_jax.program import Program, standardise
 from kcmc_jax.solvers.base import Solver, check_tolerance
+from kcmc_jax.solvers.newton.continuation import Trail
 from kcmc_jax.solvers.newton.initialization import cold_start
 from kcmc_jax.solvers.newton.interior_point import follow_path
-from kcmc_jax.solvers.newton.pilot_fit import PilotFit, extrapolate, fit_pilot, record
+from kcmc_jax.solvers.newton.piecewise_screening import solve_piecewise
+from kcmc_jax.solvers.newton.pilot_fit import extrapolate, fit_pilot, record
 from kcmc_jax.solvers.newton.screening import band_size, solve_screened
+from kcmc_jax.solvers.newton.smooth_dual import solve_smooth
+from kcmc_jax.solvers.newton.subsample import importance, measure_influence
 from kcmc_jax.support.checks import check_count
 from kcmc_jax.support.sharding import count_shards
 
@@ -47,50 +52,66 @@ class Newton(Solver):
         check_tolerance(self.tolerance)
 
     def _solve(self, program: Program) -> Solution:
-        if size := self._band(program):
-            return self._solve_screened(program, fit_pilot(program, size), size)[0]
-        return self._solve_whole(program, jnp.zeros((), jnp.int32))
+        if not (size := self._band(program)):
+            return self._solve_whole(program, jnp.zeros((), jnp.int32))
+        solve, memory = self._shortcut(program, size, sweep=False)
+        return self._recover(program, solve(program, memory)[0])
 
     def _sweep(self, program_of: Callable[[Model], Program], models: Model) -> Solution:
         first = program_of(jax.tree.map(lambda leaf: leaf[0], models))
         if not (size := self._band(first)):
             return super()._sweep(program_of, models)
+        solve, memory = self._shortcut(first, size, sweep=True)
 
-        def next_level(pilot: PilotFit, model: Model) -> tuple[PilotFit, Solution]:
+        def next_level(memory: Any, model: Model) -> tuple[Any, Solution]:
             program = program_of(model)
-            solution, learned = self._solve_screened(program, extrapolate(program, pilot), size)
-            return record(program, pilot, learned, solution.theta.eta), solution
+            tried, remember = solve(program, memory)
+            solution = self._recover(program, tried)
+            return remember(solution), solution
 
-        return lax.scan(next_level, fit_pilot(first, size), models)[1]
+        return lax.scan(next_level, memory, models)[1]
 
     def _stages(self, problem: Problem, model: Model) -> list[Solver]:
         rows, columns = problem.basis.shape
         rows //= count_shards(problem.basis)
-        if self.screen and model.divergence is None and band_size(rows, columns):
+        if self.screen and subset_size(rows, columns, model.divergence):
             return [
-                _BandOnly(self.max_steps, self.tolerance),
+                _ShortcutOnly(self.max_steps, self.tolerance),
                 dataclasses.replace(self, screen=False),
             ]
         return [self]
 
     def _band(self, program: Program) -> int:
         rows, columns = program.basis.shape
-        applies = self.screen and program.divergence is None
-        return band_size(rows // program.shards, columns) if applies else 0
+        return self.screen and subset_size(rows // program.shards, columns, program.divergence)
 
     def _tolerance(self, program: Program) -> float:
         return self.tolerance or (1e-9 if program.eps < 1e-10 else 1e-3)
 
-    def _solve_screened(
-        self, program: Program, pilot: PilotFit, size: int
-    ) -> tuple[Solution, PilotFit]:
-        tried, pilot = solve_screened(
-            program, pilot, size, self._tolerance(program), self.max_steps
-        )
+    def _shortcut(self, program: Program, size: int, sweep: bool) -> Any:
+        settings = size, self._tolerance(program), self.max_steps
+        if program.divergence is None:
+
+            def solve(program, pilot):
+                tried, learned = solve_screened(program, extrapolate(program, pilot) if sweep else pilot, *settings)
+                return tried, lambda solution: record(program, pilot, learned, solution.theta.eta)
+
+            return solve, fit_pilot(program, size)
+        influence = measure_influence(program)
+        if program.divergence._piecewise_linear:
+            return lambda program, _: (solve_piecewise(program, influence, *settings), lambda _: None), None
+        score = importance(program, influence)
+
+        def solve(program, trail):
+            tried = solve_smooth(program, score, *settings, trail.predict(program) if sweep else None)
+            return tried, lambda solution: trail.extended(program, solution)
+
+        return solve, Trail.empty(program)
+
+    def _recover(self, program: Program, tried: Solution) -> Solution:
+        """Solve on all rows if the shortcut missed."""
         missed = tried.status == Status.stalled
-        return lax.cond(
-            missed, lambda: self._solve_whole(program, tried.steps), lambda: tried
-        ), pilot
+        return lax.cond(missed, lambda: self._solve_whole(program, tried.steps), lambda: tried)
 
     def _solve_whole(self, program: Program, spent: Array) -> Solution:
         tolerance, standard = self._tolerance(program), standardise(program)
@@ -103,13 +124,20 @@ class Newton(Solver):
         return certify(program, theta, weights, spent + steps, tolerance, steps >= allowed)
 
 
-class _BandOnly(Newton):
+class _ShortcutOnly(Newton):
     """`Newton` without its recovery on all rows, which is half of the code to compile."""
 
     def _stages(self, problem: Problem, model: Model) -> list[Solver]:
         return [self]
 
-    def _solve_screened(
-        self, program: Program, pilot: PilotFit, size: int
-    ) -> tuple[Solution, PilotFit]:
-        return solve_screened(program, pilot, size, self._tolerance(program), self.max_steps)
+    def _recover(self, program: Program, tried: Solution) -> Solution:
+        return tried
+
+
+def subset_size(rows, columns, divergence):
+    import os
+    if divergence is None:
+        return band_size(rows, columns)
+    if divergence._piecewise_linear:
+        return int(float(os.environ.get("TVS", 2)) * band_size(rows, columns))
+    return int(float(os.environ.get("SMS", 1)) * band_size(rows, columns))

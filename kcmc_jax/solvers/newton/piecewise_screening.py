@@ -1,0 +1,66 @@
+"""Total variation on many rows: screening, as for a box, but around two kinks.
+
+At the optimum nearly every weight is at a limit or at 1. A row rises where e > η_f/2 and falls where
+e < −η_f/2, so the band holds the rows that a pilot fit puts near either line.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from kcmc_jax.certificate import certify
+from kcmc_jax.problem import Solution, Status, Theta
+from kcmc_jax.program import Program, capped
+from kcmc_jax.solvers.newton.band import solve_band
+from kcmc_jax.solvers.newton.state import piece_slopes
+from kcmc_jax.solvers.newton.subsample import Influence, fit_subsample, importance
+from kcmc_jax.support.sharding import smallest_rows
+
+_MAX_ROUNDS = 4
+
+
+class _Round(NamedTuple):
+    solution: Solution
+    distance: Float[Array, " n"]
+    number: Int[Array, ""]
+
+
+def solve_piecewise(
+    program: Program, influence: Influence, size: int, tolerance: float, max_steps: int
+) -> Solution:
+    """Return a certified solution, which has not converged if the band missed the optimum."""
+    pilot, steps = fit_subsample(program, importance(program, influence), size, max_steps)
+    e, limited = program.residual(pilot.eta), capped(program)
+    guess, margin = _classify(program, e, pilot.eta_f)
+
+    def attempt(last: _Round) -> _Round:
+        index = smallest_rows(last.distance, program.shards, size)
+        allowed = max_steps - last.solution.steps
+        change, weights, steps = solve_band(limited, e, guess, index, tolerance, allowed)
+        theta, steps = Theta(pilot.eta + change.eta, change.eta_f), last.solution.steps + steps
+        solution = certify(program, theta, weights, steps, tolerance, steps >= max_steps)
+        crossed = _classify(program, program.residual(theta.eta), theta.eta_f)[0] != guess
+        import jax; jax.debug.print("round {} steps {} crossed {} gap {} etaf {} {}", last.number, steps, crossed.sum(), solution.gap, pilot.eta_f, theta.eta_f)
+        return _Round(solution, jnp.where(crossed, last.distance / 8, last.distance), last.number + 1)
+
+    def missed(last: _Round) -> Array:
+        return (last.solution.status == Status.stalled) & (last.number < _MAX_ROUNDS)
+
+    zero = jnp.zeros((), e.dtype)
+    nothing = Solution(zero, pilot, e, zero, steps, Status.stalled)
+    reach = jnp.sqrt(influence.leverage)
+    distance = jnp.where(program.b > program.a, margin / reach, jnp.inf)
+    first = _Round(nothing, distance / program.mean(jnp.abs(e)), jnp.zeros_like(steps))
+    return lax.while_loop(missed, attempt, first).solution
+
+
+def _classify(program: Program, e: Array, eta_f: Array) -> tuple[Array, Array]:
+    """Return each row's best w − 1, and how far its residual is from changing that."""
+    rise, fall = e - eta_f * piece_slopes(program)
+    guess = jnp.where(fall < 0, program.a - 1, 0)
+    if not program.boxed:
+        # With no upper limit, a row beyond the upper kink must be in the band.
+        return jnp.where(rise > 0, program.eps, guess), jnp.minimum(jnp.abs(fall), jnp.maximum(-rise, 0))
+    return jnp.where(rise > 0, program.b - 1, guess), jnp.minimum(jnp.abs(fall), jnp.abs(rise))
