@@ -80,7 +80,7 @@ def corrected_weights(
     trusted: unless it brings every moment down to the rounding of its sum, the weights are all 1.
     """
     sizes = program.mass * (jnp.abs(weights - 1) + len(weights) ** -0.5)
-    rounding = 16 * program.eps * jnp.sum(sizes[:, None] * jnp.abs(program.basis), axis=0)
+    rounding = 16 * program.eps * jnp.sum(jnp.abs(sizes[:, None] * program.basis), axis=0)
 
     def is_met(moments: Array) -> Array:
         return jnp.all(jnp.abs(moments) <= rounding)
@@ -154,10 +154,9 @@ def certify(
     theta = jax.tree.map(lambda x: jnp.where(size == 0, 0, x), theta)
     e = program.residual(theta.eta)
     terms = term_sizes(program, theta)
-    eta_f = theta.eta_f if program.divergence is None else _best_eta_f(program, e, theta)
-    gain = program.gain(e, eta_f)
     # Feasible weights gain mean(d·e) whatever η is, and e cancels less than r does.
     attained = program.mean(d * e)
+    eta_f, gain = _best_eta_f(program, e, theta, enough=attained * (1 + tolerance / 10))
     rounding = eps * program.mean((1 + jnp.abs(d)) * terms)
     gap, status = duality_gap(gain, attained, rounding, size, tolerance, out_of_steps)
     value = program.mean(program.reward) - gain
@@ -190,18 +189,31 @@ def duality_gap(
     return gap, status
 
 
-def _best_eta_f(program: Program, e: Array, theta: Theta) -> Array:
-    """Return the best of a few η_f: the solver's own, 0, and one that keeps the loss finite."""
-    divergence = program.divergence
-    assert divergence is not None
+def _best_eta_f(program: Program, e: Array, theta: Theta, enough: Array) -> tuple[Array, Array]:
+    """Return the best of a few η_f with its gain, or the first whose gain is low `enough`.
+
+    They are the solver's own, 0, and some that keep the loss finite.
+    """
+    if (divergence := program.divergence) is None:
+        return theta.eta_f, program.gain(e, theta.eta_f)
     if program.boxed:
         candidates = jnp.stack([jnp.zeros_like(theta.eta_f), jnp.maximum(theta.eta_f, 0)])
+        # Both are always tried, since 0 would pass for a budget that only just binds.
+        enough = jnp.full_like(enough, -jnp.inf)
     else:
         worst = jnp.max(program.room * (e + domain_margin(program, theta)), initial=0)
         candidates = jnp.stack([theta.eta_f, worst / 16, worst / 2, 2 * worst])
         candidates = jnp.maximum(candidates, worst / divergence.max_slope)
-    gains = lax.map(lambda eta_f: program.gain(e, eta_f), candidates)
-    return candidates[_argmin(gains)]
+
+    def try_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        gains, count = state
+        return gains.at[count].set(program.gain(e, candidates[count])), count + 1
+
+    def goes_on(state: tuple[Array, Array]) -> Array:
+        return (state[1] < len(candidates)) & ~jnp.any(state[0] <= enough)
+
+    gains, _ = lax.while_loop(goes_on, try_next, (jnp.full_like(candidates, jnp.nan), jnp.int32(0)))
+    return candidates[_argmin(gains)], gains[_argmin(gains)]
 
 
 def _argmin(gains: Array) -> Array:

@@ -105,6 +105,12 @@ def ridged_cholesky(matrix: Float[Array, "D D"]) -> Float[Array, "D D"]:
     return cholesky(matrix + float(jnp.finfo(matrix.dtype).eps) ** 0.83 * jnp.diag(jnp.diag(matrix)))
 
 
+def inverse_root(matrix: Float[Array, "D D"]) -> Float[Array, "D D"]:
+    """Return R with RᵀR the inverse of a Gram matrix, so that R·ψ is white."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jax.scipy.linalg.solve_triangular(ridged_cholesky(matrix), identity, lower=True)
+
+
 def cholesky_solve(factor: Float[Array, "D D"], right: Float[Array, " D"]) -> Float[Array, " D"]:
     """Solve the system whose matrix `cholesky` factored."""
     return jax.scipy.linalg.cho_solve((factor, True), right)

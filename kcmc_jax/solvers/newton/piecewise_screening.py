@@ -42,7 +42,6 @@ def solve_piecewise(
         theta, steps = Theta(pilot.eta + change.eta, change.eta_f), last.solution.steps + steps
         solution = certify(program, theta, weights, steps, tolerance, steps >= max_steps)
         crossed = _classify(program, program.residual(theta.eta), theta.eta_f)[0] != guess
-        import jax; jax.debug.print("round {} steps {} crossed {} gap {} etaf {} {}", last.number, steps, crossed.sum(), solution.gap, pilot.eta_f, theta.eta_f)
         return _Round(solution, jnp.where(crossed, last.distance / 8, last.distance), last.number + 1)
 
     def missed(last: _Round) -> Array:

@@ -6,6 +6,7 @@ afar, or where the budget is slack, they give up soon, and the certificate shows
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -23,21 +24,21 @@ _MAX_PILOTS = 2
 _SHORTEST = 1 / 8
 
 
-class _Model(NamedTuple):
-    """The rows' best weights at one θ, how fast they move with e, and the factored Hessian."""
+class _Quadratic(NamedTuple):
+    """The gain to second order at one θ. The rows' best `weights` move by q·(Δe − v·Δη_f)."""
 
     weights: Float[Array, " n"]
     q: Float[Array, " n"]
     v: Float[Array, " n"]
-    moments: Float[Array, " D"]
+    gain: Float[Array, ""]
+    gradient: Float[Array, " D+1"]
     factor: Float[Array, "D+1 D+1"]
 
 
 class _Descent(NamedTuple):
     theta: Theta
     e: Float[Array, " n"]
-    gain: Float[Array, ""]
-    model: _Model
+    quadratic: _Quadratic
     steps: Int[Array, ""]
     done: Bool[Array, ""]
 
@@ -91,40 +92,48 @@ def _descend(
     program: Program, theta: Theta, spent: Array, tolerance: float, max_steps: int
 ) -> Solution:
     """Take Newton's steps from `theta`, and certify where they end."""
-    limit = jnp.minimum(spent + _MAX_STEPS, max_steps)
-
-    def step(state: _Descent) -> _Descent:
-        model = _expand(program, state.e, state.theta.eta_f)
-        direction, change, decrement = _direction(program, model, model.weights, model.moments)
-        # The step squares the error, and the weights are then corrected along the same model.
-        moves = model.q * (change - model.v * direction.eta_f) / jnp.maximum(model.weights, 1)
-        error = decrement * jnp.clip(jnp.max(moves**2), 1e-4, 1)
-        final = error <= tolerance * state.gain / 100
-        length, gain = _line_search(program, state, change, direction.eta_f, decrement, final)
-        moved = length >= _SHORTEST
-        theta = Theta(
-            jnp.where(moved, state.theta.eta + length * direction.eta, state.theta.eta),
-            jnp.where(moved, state.theta.eta_f + length * direction.eta_f, state.theta.eta_f),
-        )
-        e = state.e + length * change
-        return _Descent(theta, e, gain, model, state.steps + 1, final | ~moved)
-
-    e, size = program.residual(theta.eta), len(theta.eta)
-    gain, one = program.gain(e, theta.eta_f), jnp.ones_like(e)
-    blank = _Model(one, 0 * one, 0 * one, jnp.zeros(size, e.dtype), jnp.eye(size + 1, dtype=e.dtype))
-    start = _Descent(theta, e, gain, blank, spent, ~jnp.isfinite(gain))
-    end = lax.while_loop(lambda state: ~state.done & (state.steps < limit), step, start)
+    limit, e = jnp.minimum(spent + _MAX_STEPS, max_steps), program.residual(theta.eta)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_expand, program, e, theta.eta_f))
+    end = lax.while_loop(
+        lambda state: ~state.done & (state.steps < limit),
+        lambda state: _step(program, state, tolerance),
+        _Descent(theta, e, blank, spent, jnp.array(False)),
+    )
+    quadratic = end.quadratic
 
     def correct(weights: Array, moments: Array) -> Array:
-        direction, change, _ = _direction(program, end.model, weights, moments)
-        return weights + end.model.q * (change - end.model.v * direction.eta_f)
+        gradient = jnp.append(moments, _unspent(program, weights))
+        return weights + _direction(program, quadratic, gradient)[2]
 
-    weights = corrected_weights(program, end.model.weights, end.model.moments, correct)
+    weights = corrected_weights(program, quadratic.weights, quadratic.gradient[:-1], correct)
     return certify(program, end.theta, weights, end.steps, tolerance, end.steps >= max_steps)
 
 
-def _expand(program: Program, e: Float[Array, " n"], eta_f: Float[Array, ""]) -> _Model:
-    """Return the quadratic model of the gain. Its Hessian is mean(q·aaᵀ), with a = (ψ, −v)."""
+def _step(program: Program, state: _Descent, tolerance: float) -> _Descent:
+    """Take a damped step. It is the last if it fails, or leaves less than the tolerance."""
+    theta, quadratic = state.theta, _expand(program, state.e, state.theta.eta_f)
+    direction, change, moves = _direction(program, quadratic, quadratic.gradient)
+    decrement = -quadratic.gradient @ direction
+    # What the step leaves of the decrement grows with the largest relative move of a weight.
+    left = jnp.clip(jnp.max((moves / jnp.maximum(quadratic.weights, 1)) ** 2), 1e-4, 1)
+    final = left * decrement <= tolerance * quadratic.gain / 100
+
+    def too_long(length: Array) -> Array:
+        eta_f = theta.eta_f + length * direction[-1]
+        gain = program.gain(state.e + length * change, eta_f)
+        falls = (eta_f > 0) & (gain <= quadratic.gain - 0.1 * length * decrement)
+        return ~falls & (length >= _SHORTEST)
+
+    full = jnp.ones_like(decrement)
+    length = lax.cond(final, lambda: full, lambda: lax.while_loop(too_long, lambda x: x / 2, full))
+    moved = length >= _SHORTEST
+    step = jnp.where(moved, length * direction, 0)
+    theta = Theta(theta.eta + step[:-1], theta.eta_f + step[-1])
+    return _Descent(theta, state.e + length * change, quadratic, state.steps + 1, final | ~moved)
+
+
+def _expand(program: Program, e: Float[Array, " n"], eta_f: Float[Array, ""]) -> _Quadratic:
+    """Return the gain to second order. Its Hessian is mean(q·aaᵀ), with a = (ψ, −v)."""
     divergence = program.divergence
     assert divergence is not None
     weights = best_response(e, eta_f, program.a, program.b, divergence)
@@ -133,33 +142,20 @@ def _expand(program: Program, e: Float[Array, " n"], eta_f: Float[Array, ""]) ->
     moments, cross = (program.mass * jnp.stack([weights - 1, -q * v])) @ program.basis
     hessian = gram(program.basis, program.mass * q)
     hessian = jnp.block([[hessian, cross[:, None]], [cross, program.mean(q * v**2)]])
-    return _Model(weights, q, v, moments, ridged_cholesky(hessian))
+    unspent = _unspent(program, weights)
+    gain = program.mean((weights - 1) * e) + eta_f * unspent
+    return _Quadratic(weights, q, v, gain, jnp.append(moments, unspent), ridged_cholesky(hessian))
 
 
 def _direction(
-    program: Program, model: _Model, weights: Array, moments: Array
-) -> tuple[Theta, Float[Array, " n"], Float[Array, ""]]:
-    """Return the step that meets the moments and the budget, its change of e, and the decrement."""
-    divergence = program.divergence
-    assert divergence is not None
-    gradient = jnp.append(moments, divergence.budget - program.mean(divergence.f(weights)))
-    step = -cholesky_solve(model.factor, gradient)
-    return Theta(step[:-1], step[-1]), program.basis @ step[:-1], -gradient @ step
+    program: Program, quadratic: _Quadratic, gradient: Float[Array, " D+1"]
+) -> tuple[Float[Array, " D+1"], Float[Array, " n"], Float[Array, " n"]]:
+    """Return the step in θ that cancels `gradient`, and how it moves e and the weights."""
+    step = -cholesky_solve(quadratic.factor, gradient)
+    change = program.basis @ step[:-1]
+    return step, change, quadratic.q * (change - quadratic.v * step[-1])
 
 
-def _line_search(
-    program: Program, state: _Descent, change: Array, rise: Array, decrement: Array, final: Array
-) -> tuple[Array, Array]:
-    """Halve the step until the gain falls enough, and return its length and that gain."""
-
-    def halve(trial: tuple[Array, Array]) -> tuple[Array, Array]:
-        length = trial[0] / 2
-        eta_f = state.theta.eta_f + length * rise
-        return length, jnp.where(eta_f > 0, program.gain(state.e + length * change, eta_f), jnp.inf)
-
-    def too_long(trial: tuple[Array, Array]) -> Array:
-        length, gain = trial
-        return ~(gain <= state.gain - 0.1 * length * decrement) & (length >= _SHORTEST) & ~final
-
-    first = jnp.where(final, 1, 2).astype(rise.dtype), jnp.full_like(rise, jnp.inf)
-    return lax.while_loop(too_long, halve, first)
+def _unspent(program: Program, weights: Float[Array, " n"]) -> Float[Array, ""]:
+    assert program.divergence is not None
+    return program.divergence.budget - program.mean(program.divergence.f(weights))

@@ -7,7 +7,6 @@ sample would miss. Nothing here needs to be right: a poor fit costs time, never 
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -15,7 +14,7 @@ from kcmc_jax.problem import Theta
 from kcmc_jax.program import Program, standardise
 from kcmc_jax.solvers.newton.initialization import cold_start
 from kcmc_jax.solvers.newton.interior_point import follow_path
-from kcmc_jax.support.linalg import gram, ridged_cholesky
+from kcmc_jax.support.linalg import gram, inverse_root
 from kcmc_jax.support.sharding import smallest_rows, take_rows
 
 # 2³² over the golden ratio. Its multiples spread evenly, whatever the order of the rows.
@@ -35,8 +34,7 @@ class Influence(NamedTuple):
 def measure_influence(program: Program) -> Influence:
     """Return what tells which rows can move the fit. It is much the same at every level."""
     free = (program.b > program.a).astype(program.mass.dtype)
-    factor = ridged_cholesky(gram(program.basis, program.mass * free))
-    root = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor), dtype=free.dtype), lower=True)
+    root = inverse_root(gram(program.basis, program.mass * free))
     fit = root.T @ (root @ program.moments(free * program.reward))
     return Influence(free * jnp.sum((program.basis @ root.T) ** 2, axis=1), program.residual(fit))
 
@@ -52,17 +50,18 @@ def fit_subsample(
     program: Program, score: Float[Array, " n"], size: int, max_steps: Array
 ) -> tuple[Theta, Int[Array, ""]]:
     """Return θ of a `priority_sample`, and the steps taken."""
-    standard = standardise(priority_sample(program, score, size))
+    standard = standardise(priority_sample(program, score, size)[1])
     sample, floor = standard.program, jnp.asarray(program.eps, score.dtype)
     allowed = jnp.minimum(max_steps, _MAX_STEPS)
     theta, _, steps = follow_path(sample, cold_start(sample), _TOLERANCE, floor, allowed)
     return standard.restore(theta), steps
 
 
-def priority_sample(program: Program, score: Float[Array, " n"], size: int) -> Program:
-    """Return `size` rows of each shard, drawn in proportion to `score`, with unbiased masses.
+def priority_sample(program: Program, score: Float[Array, " n"], size: int) -> tuple[Int[Array, "shards size"], Program]:
+    """Draw `size` rows a shard in proportion to `score`, and return their places and program.
 
-    The highest scores are sure to be drawn (Duffield, Lund and Thorup, 2007).
+    Its masses are unbiased, and the highest scores are sure to be drawn (
+    Duffield, Lund and Thorup, 2007).
     """
     counter = jnp.arange(1, len(score) + 1, dtype=jnp.uint32) * jnp.uint32(_GOLDEN)
     rank = counter.astype(score.dtype) / 2.0**32 / score
@@ -72,4 +71,4 @@ def priority_sample(program: Program, score: Float[Array, " n"], size: int) -> P
     names = "reward", "basis", "mass", "a", "b"
     rows = {name: take_rows(getattr(program, name), index) for name in names}
     rows["mass"] /= jnp.where(chance < 1, chance, 1)
-    return dataclasses.replace(program, **rows)
+    return index, dataclasses.replace(program, **rows)
