@@ -72,7 +72,10 @@ def feasible_weights(standard: Program, weights: Float[Array, " n"]) -> Float[Ar
 
 
 def corrected_weights(
-    program: Program, weights: Float[Array, " n"], moments: Float[Array, " D"], correct: Callable[[Array, Array], Array]
+    program: Program,
+    weights: Float[Array, " n"],
+    moments: Float[Array, " D"],
+    correct: Callable[[Array, Array], Array],
 ) -> Float[Array, " n"]:
     """Return weights that meet every constraint, from a solver's own way to meet the moments.
 

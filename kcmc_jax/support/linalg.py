@@ -102,7 +102,9 @@ def cholesky(matrix: Float[Array, "D D"]) -> Float[Array, "D D"]:
 
 def ridged_cholesky(matrix: Float[Array, "D D"]) -> Float[Array, "D D"]:
     """Factor a Gram matrix whose columns were not whitened, and may be dependent."""
-    return cholesky(matrix + float(jnp.finfo(matrix.dtype).eps) ** 0.83 * jnp.diag(jnp.diag(matrix)))
+    return cholesky(
+        matrix + float(jnp.finfo(matrix.dtype).eps) ** 0.83 * jnp.diag(jnp.diag(matrix))
+    )
 
 
 def inverse_root(matrix: Float[Array, "D D"]) -> Float[Array, "D D"]:

@@ -38,7 +38,9 @@ class Trail(NamedTuple):
         """Return the trail with one more level. One that failed leaves NaN, which starts afresh."""
         place = jnp.where(solution.converged, _place(program), jnp.nan)
         point = jnp.append(solution.theta.eta, jnp.log(solution.theta.eta_f))
-        return type(self)(jnp.append(place, self.places[:-1]), jnp.vstack([point, self.points[:-1]]))
+        return type(self)(
+            jnp.append(place, self.places[:-1]), jnp.vstack([point, self.points[:-1]])
+        )
 
 
 def _place(program: Program) -> Float[Array, ""]:

@@ -57,7 +57,9 @@ def solve_smooth(
     """
 
     def pilot(last: Solution, number: Array) -> tuple[Theta, Array]:
-        drawn = lax.cond(number > 0, lambda: _with_outliers(program, score, last.theta), lambda: score)
+        drawn = lax.cond(
+            number > 0, lambda: _with_outliers(program, score, last.theta), lambda: score
+        )
         return fit_subsample(program, drawn, size, max_steps - last.steps)
 
     def attempt(state: tuple[Solution, Array]) -> tuple[Solution, Array]:
@@ -116,7 +118,7 @@ def _step(program: Program, state: _Descent, tolerance: float) -> _Descent:
     decrement = -quadratic.gradient @ direction
     # What the step leaves of the decrement grows with the largest relative move of a weight.
     left = jnp.clip(jnp.max((moves / jnp.maximum(quadratic.weights, 1)) ** 2), 1e-4, 1)
-    final = left * decrement <= tolerance * quadratic.gain / 100
+    final = left * decrement <= tolerance * quadratic.gain / 10
 
     def too_long(length: Array) -> Array:
         eta_f = theta.eta_f + length * direction[-1]

@@ -43,7 +43,9 @@ def importance(program: Program, influence: Influence) -> Float[Array, " n"]:
     """Return each row's share in the variance of the fit, roughly."""
     free = program.b > program.a
     parts = (jnp.where(free, x, 0) for x in (influence.leverage, influence.e**2))
-    return program.mass * sum(x / jnp.maximum(program.mean(x), jnp.finfo(x.dtype).tiny) for x in parts)
+    return program.mass * sum(
+        x / jnp.maximum(program.mean(x), jnp.finfo(x.dtype).tiny) for x in parts
+    )
 
 
 def fit_subsample(
@@ -57,7 +59,9 @@ def fit_subsample(
     return standard.restore(theta), steps
 
 
-def priority_sample(program: Program, score: Float[Array, " n"], size: int) -> tuple[Int[Array, "shards size"], Program]:
+def priority_sample(
+    program: Program, score: Float[Array, " n"], size: int
+) -> tuple[Int[Array, "shards size"], Program]:
     """Draw `size` rows a shard in proportion to `score`, and return their places and program.
 
     Its masses are unbiased, and the highest scores are sure to be drawn (

@@ -83,7 +83,7 @@ def test_the_band_alone_is_enough_unless_most_rows_tie_or_weigh_nothing():
 
 
 def test_a_band_that_misses_is_recovered_from(monkeypatch):
-    monkeypatch.setattr("kcmc_jax.solvers.newton.solver.band_size", lambda rows, columns: 2)
+    monkeypatch.setattr("kcmc_jax.solvers.newton.shortcuts.band_size", lambda rows, columns: 2)
     # Settings of its own keep this solver's compiled code apart from that of the other tests.
     problem, model, solver = awkward("heavy tails"), kcmc.Tan(2), kcmc.Newton(max_steps=299)
     exact = primal(problem, model)
