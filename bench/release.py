@@ -80,8 +80,9 @@ def race(case, old, new, repeats):
         print(f"\n32 budgets of KL: {seconds[0]:.2f} s, or {seconds[0] / single:.1f} single solves")
         return
     (old_cold, old_value, old_steps), (new_cold, new_value, new_steps) = first
+    then, now = seconds
     print(
-        f"| `{CASES[case]!r}` | {seconds[0]:.3g} | {seconds[1]:.3g} | {seconds[0] / seconds[1]:.1f} "
+        f"| `{CASES[case]!r}` | {then:.3g} | {now:.3g} | {then / now:.1f} "
         f"| {old_steps}, {new_steps} | {old_cold:.1f}, {new_cold:.1f} "
         f"| {abs(new_value - old_value):.0e} |",
         flush=True,

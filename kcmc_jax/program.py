@@ -67,6 +67,12 @@ class Program(eqx.Module):
         """Return e = ηᵀψ − r."""
         return self.basis @ eta - self.reward
 
+    def unspent(self, weights: Float[Array, " n"]) -> Float[Array, ""]:
+        """Return what the weights leave of the budget, or 0 if there is none."""
+        if self.divergence is None:
+            return jnp.zeros((), weights.dtype)
+        return self.divergence.budget - self.mean(self.divergence.f(weights))
+
     def gain(self, e: Float[Array, " n"], eta_f: Float[Array, ""]) -> Float[Array, ""]:
         """Return the mean dual loss plus mean(r). No feasible weights gain more."""
         gain = self.mean(row_gain(e, eta_f, self.a, self.b, self.divergence))

@@ -38,7 +38,7 @@ def gram(
 
 
 def _blocked_gram(basis: Float[Array, "n D"], weight: Float[Array, " n"]) -> Float[Array, "D D"]:
-    """Sum over blocks that fit in cache, since a weighted copy of the basis costs more than the sum."""
+    """Sum over blocks that fit in cache. A weighted copy of the basis costs more than the sum."""
     shards, size = count_shards(basis), basis.shape[1]
     basis, weight = basis.reshape(shards, -1, size), weight.reshape(shards, -1, 1)
     rows = basis.shape[1]

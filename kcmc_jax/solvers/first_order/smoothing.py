@@ -109,7 +109,7 @@ class Smoothed(eqx.Module):
         if divergence is not None and not divergence._piecewise_linear:
             tangent = divergence.f(self.centre) + divergence.slope(self.centre) * (w - self.centre)
             distance = divergence.f(w) - tangent
-        unspent = self._unspent(w)
+        unspent = self.program.unspent(w)
         value = program.mean((w - 1) * e - self.width * self.stiffness * distance)
         value += self.units.to_theta(x).eta_f * unspent
         gradient = jnp.append(program.moments(w - 1), unspent) * self.units.theta
@@ -133,7 +133,7 @@ class Smoothed(eqx.Module):
         """Return the gain with no smoothing, and how much of it the smoothed weights forgo."""
         (e, w), eta_f = self._respond(x), self.units.to_theta(x).eta_f
         gain = self.program.gain(e, eta_f)
-        error = gain - self.program.mean((w - 1) * e) - eta_f * self._unspent(w)
+        error = gain - self.program.mean((w - 1) * e) - eta_f * self.program.unspent(w)
         return gain / self.units.gain, error / self.units.gain
 
     def _respond(self, x: Position) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
@@ -155,11 +155,6 @@ class Smoothed(eqx.Module):
             # f′(0) may be infinite, and this weight may be the next centre.
             w = jnp.maximum(w, program.eps)
         return jnp.clip(w, program.a, program.b)
-
-    def _unspent(self, w: Float[Array, " n"]) -> Float[Array, ""]:
-        if (divergence := self.program.divergence) is None:
-            return jnp.zeros_like(self.width)
-        return divergence.budget - self.program.mean(divergence.f(w))
 
 
 def smooth(program: Program) -> tuple[Smoothed, Position]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from kcmc_jax.certificate import feasible_weights, noise_floor
 from kcmc_jax.problem import Theta
 from kcmc_jax.program import Program, standardise
-from kcmc_jax.solvers.newton.initialization import cold_start, warm_start
+from kcmc_jax.solvers.newton.initialization import Start, cold_start, warm_start
 from kcmc_jax.solvers.newton.interior_point import follow_path
 from kcmc_jax.support.linalg import weighted_sum
 from kcmc_jax.support.sharding import put_rows, take_rows
@@ -34,7 +34,7 @@ def solve_band(
     outside = put_rows(guess, index, jnp.zeros(index.shape, e.dtype)).reshape(shards, -1)
     # With the mass of one row and this span, the merged row is an ordinary one for the barrier,
     # and weighs in the whitening what its members did, so its rounding adds no false constraint.
-    mass, span = 1 / len(e), math.sqrt(len(e))
+    mass, span = 1 / len(e), jnp.full((shards, 1), math.sqrt(len(e)), e.dtype)
     pull = program.mass.reshape(shards, -1) * outside
     if program.divergence is not None:
         # With this span it also spends the budget that its members do.
@@ -52,17 +52,24 @@ def solve_band(
         basis=with_merged(program.basis, merged_basis),
         mass=with_merged(program.mass, mass),
         a=with_merged(program.a, 1),
-        b=with_merged(program.b, 1 + jnp.ravel(span)),
+        b=with_merged(program.b, 1 + span[:, 0]),
         divergence=program.divergence,
         boxed=True,
         shards=shards,
     )
     standard = standardise(reduced, recentre=False)
     band = standard.program
-    stakes = jnp.abs(band.reward * (band.b - band.a)).reshape(shards, -1)[:, :-1]
     floor = noise_floor(program) / standard.scale
-    start = warm_start(band, jnp.mean(stakes)) if band.divergence is None else cold_start(band)
+    start = _start(band)
     theta, weights, steps = follow_path(band, start, tolerance, floor, max_steps)
     weights = feasible_weights(band, weights).reshape(shards, -1)
     spread = 1 + (weights[:, -1:] - 1) / span * outside
     return standard.restore(theta), put_rows(spread.ravel(), index, weights[:, :-1]), steps
+
+
+def _start(band: Program) -> Start:
+    """Start a box on the path at the mean stake of the band's own rows."""
+    if band.divergence is not None:
+        return cold_start(band)
+    stakes = jnp.abs(band.reward * (band.b - band.a)).reshape(band.shards, -1)[:, :-1]
+    return warm_start(band, jnp.mean(stakes))

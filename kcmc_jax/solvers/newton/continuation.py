@@ -1,4 +1,4 @@
-"""Where a solve of a sweep under a smooth divergence starts: on the curve through the last three."""
+"""The start of each solve in a sweep under a smooth divergence, from the last three solutions."""
 
 from typing import NamedTuple, Self
 

@@ -1,8 +1,8 @@
 """A quick rough fit of a box model, good enough to tell which rows lie near their kinks.
 
-Newton's method on an importance sample gives a start and a Hessian. BFGS on all rows follows, on the
-loss with slightly rounded kinks, at two products with the basis a step. Nothing here needs to be
-right: a poor fit costs time, and the certificate catches it.
+Newton's method on an importance sample gives a start and a Hessian. BFGS on all rows follows, on
+the loss with slightly rounded kinks, at two products with the basis a step. Nothing here needs to
+be right: a poor fit costs time, and the certificate catches it.
 """
 
 from typing import NamedTuple, Self
@@ -114,7 +114,7 @@ def _least_squares(program: Program, size: int) -> tuple[Float[Array, " D"], Flo
 
 
 def _fit_sample(loss: _Rounded, eta: Array, inverse: Array) -> tuple[Array, Array]:
-    """Take Newton's steps with a kernel density, and return η and the inverse Hessian over 4·noise."""
+    """Return η after some Newton steps, and the inverse of a kernel Hessian, over 4·noise."""
     sample, columns = loss.program, transposed(loss.program.basis)
 
     def step(_: int, last: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -103,11 +103,10 @@ def _descend(
     )
     quadratic = end.quadratic
 
-    def correct(weights: Array, moments: Array) -> Array:
-        gradient = jnp.append(moments, _unspent(program, weights))
+    def correct(weights: Array, gradient: Array) -> Array:
         return weights + _direction(program, quadratic, gradient)[2]
 
-    weights = corrected_weights(program, quadratic.weights, quadratic.gradient[:-1], correct)
+    weights = corrected_weights(program, quadratic.weights, quadratic.gradient, correct, tolerance)
     return certify(program, end.theta, weights, end.steps, tolerance, end.steps >= max_steps)
 
 
@@ -144,7 +143,7 @@ def _expand(program: Program, e: Float[Array, " n"], eta_f: Float[Array, ""]) ->
     moments, cross = (program.mass * jnp.stack([weights - 1, -q * v])) @ program.basis
     hessian = gram(program.basis, program.mass * q)
     hessian = jnp.block([[hessian, cross[:, None]], [cross, program.mean(q * v**2)]])
-    unspent = _unspent(program, weights)
+    unspent = program.unspent(weights)
     gain = program.mean((weights - 1) * e) + eta_f * unspent
     return _Quadratic(weights, q, v, gain, jnp.append(moments, unspent), ridged_cholesky(hessian))
 
@@ -156,8 +155,3 @@ def _direction(
     step = -cholesky_solve(quadratic.factor, gradient)
     change = program.basis @ step[:-1]
     return step, change, quadratic.q * (change - quadratic.v * step[-1])
-
-
-def _unspent(program: Program, weights: Float[Array, " n"]) -> Float[Array, ""]:
-    assert program.divergence is not None
-    return program.divergence.budget - program.mean(program.divergence.f(weights))

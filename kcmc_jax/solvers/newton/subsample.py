@@ -5,7 +5,7 @@ sample would miss. Nothing here needs to be right: a poor fit costs time, never 
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -49,7 +49,7 @@ def importance(program: Program, influence: Influence) -> Float[Array, " n"]:
 
 
 def fit_subsample(
-    program: Program, score: Float[Array, " n"], size: int, max_steps: Array
+    program: Program, score: Float[Array, " n"], size: int, max_steps: int | Array
 ) -> tuple[Theta, Int[Array, ""]]:
     """Return θ of a `priority_sample`, and the steps taken."""
     standard = standardise(priority_sample(program, score, size)[1])
@@ -73,6 +73,6 @@ def priority_sample(
     threshold = jnp.max(take_rows(rank, index).reshape(index.shape), axis=1, keepdims=True)
     chance = (threshold * take_rows(score, index).reshape(index.shape)).ravel()
     names = "reward", "basis", "mass", "a", "b"
-    rows = {name: take_rows(getattr(program, name), index) for name in names}
+    rows: dict[str, Any] = {name: take_rows(getattr(program, name), index) for name in names}
     rows["mass"] /= jnp.where(chance < 1, chance, 1)
     return index, dataclasses.replace(program, **rows)

@@ -7,35 +7,9 @@ import pytest
 
 import kcmc_jax as kcmc
 from kcmc_jax.solvers.newton.screening import band_size
-from tests.designs import DESIGNS, arrays
 from tests.oracle import primal
 from tests.properties import gap_is_never_understated, value_is_the_dual_loss
-
-ROWS, COLUMNS = 4000, 7
-WHOLE = kcmc.Newton(screen=False)
-KINDS = (*DESIGNS, "sorted", "rare arm", "few values", "exact fit", "few rows weigh")
-
-
-def awkward(kind):
-    data = arrays(kind if kind in DESIGNS else "plain", 1, ROWS, COLUMNS)
-    rng, basis = np.random.default_rng(1), data["basis"]
-    if kind == "sorted":
-        order = np.argsort(data["outcome"] * data["target_prob"] / data["logging_prob"])
-        data = {name: column[order] for name, column in data.items()}
-    elif kind == "rare arm":
-        rare = np.arange(ROWS) % 700 == 3
-        data["logging_prob"][rare], data["target_prob"][rare] = 1e-3, 0.5
-        basis[rare, 1:], basis[:, 6] = 0, 500 * rare
-    elif kind == "few values":
-        # Two thirds of the rows tie at the kink, far more than a band holds.
-        data["outcome"] = rng.choice([0, 1, 1, 1, 1, 2], ROWS)
-        data["target_prob"] = data["logging_prob"]
-        data["basis"] = np.eye(COLUMNS)[np.sort(rng.integers(COLUMNS, size=ROWS))]
-    elif kind == "exact fit":
-        data["outcome"] = 3.0 + (rng.random(ROWS) < 0.01)
-    elif kind == "few rows weigh":
-        data["sample_weight"] = 1.0 * (rng.random(ROWS) < 0.01)
-    return kcmc.Problem(**data)
+from tests.solvers.newton.cases import COLUMNS, KINDS, ROWS, WHOLE, awkward
 
 
 @jax.jit
