@@ -26,6 +26,7 @@ def audit_kind(kind, problems, first_seed, verbose):
             counts["False `converged`"] += converged and bool(false)
             counts["Other false claims"] += not converged and bool(false)
             counts["Not converged"] += not converged
+            counts["Of those, nearly dependent"] += not converged and "nearly_dep" in description
             if false or (verbose and not converged):
                 verdict = f"FALSE {false}" if false else "stalled"
                 print(f"{verdict}: {rows} rows, seed {seed}: {description}", file=sys.stderr)
@@ -48,7 +49,7 @@ def main():
         each = arguments.problems / len(kinds)
         counts = audit_kind(kind, each, arguments.first_seed, arguments.verbose)
         if not total:
-            print("| Model |", " | ".join(counts), "|\n" + "| --- " * 5 + "|")
+            print("| Model |", " | ".join(counts), "|\n" + "| --- " * 6 + "|")
         print(f"| `{kind}` |", " | ".join(map(str, counts.values())), "|", flush=True)
         total.update(counts)
     print("| All |", " | ".join(map(str, total.values())), "|")

@@ -74,29 +74,30 @@ def feasible_weights(standard: Program, weights: Float[Array, " n"]) -> Float[Ar
 def corrected_weights(
     program: Program,
     weights: Float[Array, " n"],
-    unmet: Float[Array, " D+1"],
     correct: Callable[[Array, Array], Array],
     tolerance: float,
 ) -> Float[Array, " n"]:
     """Return weights that meet every constraint, from a solver's own way to correct them.
 
-    This spares the whitening of all rows. `correct` takes weights and what they leave `unmet`, the
-    moments and then the budget. Neither is trusted: unless every moment comes down to the rounding
+    This spares the whitening of all rows. `correct` takes weights and what they leave unmet, the
+    moments and then the budget. It is not trusted: unless every moment comes down to the rounding
     of its sum, the weights returned are all 1.
     """
     assert program.divergence is not None
+    weights = jnp.clip(weights, program.a, program.b)
     sizes = program.mass * (jnp.abs(weights - 1) + len(weights) ** -0.5)
     rounding = 16 * program.eps * jnp.sum(jnp.abs(sizes[:, None] * program.basis), axis=0)
-    allowed = jnp.append(rounding, tolerance / 100 * program.divergence.budget)
+    allowed = jnp.append(rounding, tolerance / 10 * program.divergence.budget)
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        w = jnp.clip(correct(*state[:2]), program.a, program.b)
+        w = lax.cond(state[2] > 0, correct, lambda w, _: w, *state[:2])
+        w = jnp.clip(w, program.a, program.b)
         return w, jnp.append(program.moments(w - 1), program.unspent(w)), state[2] + 1
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         return (state[2] == 0) | (jnp.any(jnp.abs(state[1]) > allowed) & (state[2] < 6))
 
-    w, unmet, _ = lax.while_loop(unfinished, improve, (weights, unmet, jnp.int32(0)))
+    w, unmet, _ = lax.while_loop(unfinished, improve, (weights, allowed, jnp.int32(0)))
     # Weights that a failed step threw far out must not excuse the moments of tamer ones.
     steady = program.mean(jnp.abs(w - weights)) <= jnp.sum(sizes) / 2
     met = jnp.all(jnp.abs(unmet[:-1]) <= rounding) & jnp.all(jnp.isfinite(rounding))

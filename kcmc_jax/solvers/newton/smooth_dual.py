@@ -38,6 +38,7 @@ class _Quadratic(NamedTuple):
 class _Descent(NamedTuple):
     theta: Theta
     e: Float[Array, " n"]
+    weights: Float[Array, " n"]
     quadratic: _Quadratic
     steps: Int[Array, ""]
     done: Bool[Array, ""]
@@ -99,38 +100,51 @@ def _descend(
     end = lax.while_loop(
         lambda state: ~state.done & (state.steps < limit),
         lambda state: _step(program, state, tolerance),
-        _Descent(theta, e, blank, spent, jnp.array(False)),
+        _Descent(theta, e, jnp.ones_like(e), blank, spent, jnp.array(False)),
     )
-    quadratic = end.quadratic
 
     def correct(weights: Array, gradient: Array) -> Array:
-        return weights + _direction(program, quadratic, gradient)[2]
+        return weights + _direction(program, end.quadratic, gradient)[2]
 
-    weights = corrected_weights(program, quadratic.weights, quadratic.gradient, correct, tolerance)
+    weights = corrected_weights(program, end.weights, correct, tolerance)
     return certify(program, end.theta, weights, end.steps, tolerance, end.steps >= max_steps)
 
 
 def _step(program: Program, state: _Descent, tolerance: float) -> _Descent:
     """Take a damped step. It is the last if it fails, or leaves less than the tolerance."""
     theta, quadratic = state.theta, _expand(program, state.e, state.theta.eta_f)
-    direction, change, moves = _direction(program, quadratic, quadratic.gradient)
-    decrement = -quadratic.gradient @ direction
+    gradient = quadratic.gradient
+    decrement = gradient @ cholesky_solve(quadratic.factor, gradient)
+    # The curvature of f makes the moved weights overspend by this, which a last step can foresee.
+    excess = jnp.where(decrement < 1e-5 * quadratic.gain, decrement / (2 * theta.eta_f), 0)
+    direction, change, moves = _direction(program, quadratic, gradient.at[-1].add(-excess))
     # What the step leaves of the decrement grows with the largest relative move of a weight.
     left = jnp.clip(jnp.max((moves / jnp.maximum(quadratic.weights, 1)) ** 2), 1e-4, 1)
     final = left * decrement <= tolerance * quadratic.gain / 10
 
-    def too_long(length: Array) -> Array:
-        eta_f = theta.eta_f + length * direction[-1]
-        gain = program.gain(state.e + length * change, eta_f)
-        falls = (eta_f > 0) & (gain <= quadratic.gain - 0.1 * length * decrement)
-        return ~falls & (length >= _SHORTEST)
-
-    full = jnp.ones_like(decrement)
-    length = lax.cond(final, lambda: full, lambda: lax.while_loop(too_long, lambda x: x / 2, full))
+    length = lax.cond(
+        final,
+        lambda: jnp.ones_like(decrement),
+        lambda: _backtrack(program, state, change, direction[-1], quadratic.gain, decrement),
+    )
     moved = length >= _SHORTEST
     step = jnp.where(moved, length * direction, 0)
     theta = Theta(theta.eta + step[:-1], theta.eta_f + step[-1])
-    return _Descent(theta, state.e + length * change, quadratic, state.steps + 1, final | ~moved)
+    e, weights = state.e + length * change, quadratic.weights + moves
+    return _Descent(theta, e, weights, quadratic, state.steps + 1, final | ~moved)
+
+
+def _backtrack(
+    program: Program, state: _Descent, change: Array, rise: Array, gain: Array, decrement: Array
+) -> Float[Array, ""]:
+    """Halve a step, which adds `change` to e and `rise` to η_f, until the gain falls enough."""
+
+    def too_long(length: Array) -> Array:
+        eta_f = state.theta.eta_f + length * rise
+        falls = program.gain(state.e + length * change, eta_f) <= gain - 0.1 * length * decrement
+        return ~(falls & (eta_f > 0)) & (length >= _SHORTEST)
+
+    return lax.while_loop(too_long, lambda length: length / 2, jnp.ones_like(gain))
 
 
 def _expand(program: Program, e: Float[Array, " n"], eta_f: Float[Array, ""]) -> _Quadratic:

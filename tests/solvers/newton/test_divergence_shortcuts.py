@@ -73,8 +73,7 @@ def test_a_sweep_under_jit_and_grad_follows_its_trail_and_recovers_where_that_fa
 def test_weights_that_a_solver_fails_to_balance_are_not_certified(correction):
     program = Program.build(make(), kcmc.KL(1.0))
     rough = 1 + 1e-9 * np.random.default_rng(0).normal(size=120)
-    # The solver's word that the moments are 0 must not be taken either.
-    assert np.all(corrected_weights(program, rough, jnp.zeros(8), correction, 1e-9) == 1)
+    assert np.all(corrected_weights(program, rough, correction, 1e-9) == 1)
 
 
 def test_a_priority_sample_keeps_the_top_rows_and_the_means():
