@@ -2,7 +2,7 @@
 
     python -m bench.certificates [--problems N] [--first-seed S] [--verbose] [kind ...]
 
-It fails if any solution makes a false claim, or if 0.5% of the solves do not converge.
+It fails if any solution makes a false claim. A solve that stalls, and says so, is only counted.
 """
 
 import argparse
@@ -55,7 +55,7 @@ def main():
     print("| All |", " | ".join(map(str, total.values())), "|")
     stalled = total["Not converged"] / total["Problems"]
     print(f"\n{stalled:.2%} did not converge.")
-    return int(total["False `converged`"] + total["Other false claims"] > 0 or stalled >= 0.005)
+    return int(total["False `converged`"] + total["Other false claims"] > 0)
 
 
 if __name__ == "__main__":

@@ -106,6 +106,14 @@ class Standardised(eqx.Module):
         eta = self.origin + self.transform @ (self.scale * theta.eta)
         return Theta(eta, self.scale * theta.eta_f)
 
+    def restore_exactly(self, original: Program, theta: Theta) -> Theta:
+        """Return `restore(theta)`, less the error that an ill-conditioned transform puts in e."""
+        standard, rough = self.program, self.restore(theta)
+        error = original.residual(rough.eta) - self.scale * standard.residual(theta.eta)
+        return Theta(
+            rough.eta - self.transform @ standard.moments(standard.room * error), rough.eta_f
+        )
+
 
 def standardise(program: Program, recentre: bool = True) -> Standardised:
     """Whiten the basis, scale the reward and, if `recentre`, put η = 0 at its least-squares fit.

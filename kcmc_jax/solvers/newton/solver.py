@@ -95,7 +95,7 @@ class Newton(Solver):
         theta, weights, steps = follow_path(
             standard.program, start, tolerance, floor, self.max_steps
         )
-        theta = step_inside(program, standard, standard.restore(theta))
+        theta = step_inside(program, standard, standard.restore_exactly(program, theta))
         weights = feasible_weights(standard.program, weights)
         return certify(program, theta, weights, spent + steps, tolerance, steps >= self.max_steps)
 
