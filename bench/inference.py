@@ -4,19 +4,19 @@ Run `python -m bench.inference`, or name some of its studies. The tests run smal
 """
 
 import argparse
-import time
+import dataclasses
 
 import jax
 import numpy as np
 from scipy.stats import norm
 
 import kcmc_jax as kcmc
+from kcmc_jax.policy_optimization.safe import held_out_interval
 from tests.inference.simulations import (
     BOUNDS,
     DESIGN,
     LARGE,
     accuracy,
-    coverage,
     difference_error,
     hessian_error,
     population,
@@ -46,37 +46,46 @@ def header(*cells):
 
 
 def coverage_header():
-    kinds = "Corrected", "Too low", "Uncorrected", "Normal"
+    kinds = "Above", "Below", "Above, symmetric", "Below, symmetric", "Width ratio"
     header("Model", "Side", "n", "Samples", *kinds, "Failed")
+
+
+def misses(interval, truth):
+    """Return the shares of intervals that lie wholly above and wholly below the truth."""
+    return f"{np.mean(interval[0] > truth):.1%}", f"{np.mean(interval[1] < truth):.1%}"
 
 
 def coverage_row(model, n, samples, side, truth, **options):
     inference = simulate(model, n, samples, side, **options)["ours"]
-    normal = norm.interval(0.95, inference.gic, inference.standard_error)
-    intervals = inference.interval(), inference.interval(corrected=False), normal
-    corrected, *others = (coverage(ends, truth, samples) for ends in intervals)
-    shares = (f"{x:.1%}" for x in (corrected, np.mean(intervals[0][1] < truth), *others))
-    row(f"`{model}`", side, n, samples, *shares, samples - len(inference.value))
-
-
-def paper():
-    start = time.perf_counter()
-    coverage_header()
-    coverage_row(kcmc.Tan(1.5), 2000, 2000, "lower", DESIGN.sharp_bounds(1.5)[0])
-    print(f"\n{time.perf_counter() - start:.0f} seconds, compilation included")
-
-
-def repeats():
-    coverage_header()
-    for seed in (1, 2, 3):
-        coverage_row(kcmc.Tan(1.5), 2000, 2000, "lower", DESIGN.sharp_bounds(1.5)[0], seed=seed)
+    ours = inference.interval()
+    symmetric = dataclasses.replace(inference, skewness=0 * inference.skewness).interval()
+    ratio = np.median(ours[1] - ours[0]) / np.median(symmetric[1] - symmetric[0])
+    shares, failed = (*misses(ours, truth), *misses(symmetric, truth)), samples - len(ours[0])
+    row(f"`{model}`", side, n, samples, *shares, f"{ratio:.2f}", failed)
 
 
 def boxes():
     coverage_header()
-    truth = dict(zip(BOUNDS, DESIGN.sharp_bounds(1.5), strict=True))
-    for n, side in [(2000, "upper"), (500, "lower"), (500, "upper")]:
-        coverage_row(kcmc.Tan(1.5), n, 2000, side, truth[side])
+    for n in (2000, 500):
+        for side, truth in zip(BOUNDS, DESIGN.sharp_bounds(1.5), strict=True):
+            coverage_row(kcmc.Tan(1.5), n, 2000, side, truth)
+
+
+def improvement():
+    """The lower end of `improve_policy`'s interval, for one candidate on fresh held-out rows."""
+    header("Policy in use", "n", "Too high", "Too high, normal", "Median reach ratio")
+    table, model, rng = DESIGN.sample(LARGE), kcmc.Tan(1.5), np.random.default_rng(0)
+    action = table["treatment"]
+    for name, in_use in (("never treat", 1 - action), ("always treat", action)):
+        problem = problem_of(table | {"target_prob": table["target_prob"] - in_use})
+        theta = kcmc.lower_bound(problem, model).theta
+        scores = -np.asarray(kcmc.dual_loss(theta, problem, model))
+        for n in (2000, 500):
+            held_out = jax.vmap(lambda x: held_out_interval(x, np.full(len(x), 1 / len(x)), 0.95))
+            lower, error, lower_ci = jax.jit(held_out)(rng.choice(scores, (4000, n)))
+            reaches = lower - lower_ci, norm.ppf(0.975) * error
+            shares = (f"{np.mean(lower - reach > scores.mean()):.1%}" for reach in reaches)
+            row(name, n, *shares, f"{np.median(reaches[0]) / np.median(reaches[1]):.2f}")
 
 
 def divergences():
@@ -131,4 +140,4 @@ def run_studies(description, *functions):
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, paper, repeats, boxes, divergences, optimism, hessian, rank)
+    run_studies(__doc__, boxes, divergences, improvement, optimism, hessian, rank)

@@ -8,7 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from kcmc_jax.bounds import check_arguments
-from kcmc_jax.inference.intervals import interval, standard_error
+from kcmc_jax.inference.intervals import (
+    degrees_of_freedom,
+    interval,
+    skewness_of_mean,
+    standard_error,
+)
 from kcmc_jax.loss import dual_loss
 from kcmc_jax.models import Model
 from kcmc_jax.policy_optimization.ascent import STEPS, Ascent
@@ -38,7 +43,8 @@ class Improvement(eqx.Module):
         improved: whether the candidate beat the policy in use on the held-out rows.
         target_prob: (n,) the policy to use, on the training rows: the candidate or else π₀.
         lower, standard_error: the bound on the candidate's gain over π₀, on the held-out rows.
-        lower_ci: the lower end of its two-sided interval. `improved` means that it is above 0.
+        lower_ci: the lower end of its two-sided interval, which is corrected for skewness like that
+            of `infer`. `improved` means that it is above 0.
         candidate: the `Learned` policy, whose `value` bounds that gain on the training rows.
     """
 
@@ -121,11 +127,10 @@ def improve_policy(
                 f"{name} must return finite values at the learned parameters. {(~finite).sum()} "
                 f"of {len(finite)} fail; the first is at row {finite.argmin()}."
             )
-        lower, error = _held_out_bound(testing, free, candidate.theta, model)
+        lower, error, lower_ci = _held_out_bound(testing, free, candidate.theta, model, confidence)
         unreadable = jnp.isnan(lower) & ~jnp.isnan(candidate.value)
         status = Status.where(unreadable, Status.bad_target_prob, candidate.status)
         candidate = eqx.tree_at(lambda learned: learned.status, candidate, status)
-        lower_ci = interval(lower, error, confidence)[0]
         improved = lower_ci > 0
         chosen = jnp.where(improved, training.terms(free)[0], problem.target_prob)
         return Improvement(improved, chosen, lower, error, lower_ci, candidate)
@@ -137,16 +142,22 @@ def improve_policy(
 
 @quick_jit
 def _held_out_bound(
-    testing: Objective, free: PyTree, theta: Theta, model: Model
-) -> tuple[Array, Array]:
-    """Return the bound and its standard error, at the training rows' θ.
+    testing: Objective, free: PyTree, theta: Theta, model: Model, confidence: Any
+) -> tuple[Array, Array, Array]:
+    """Return `held_out_interval` at the training rows' θ.
 
     Nothing is fitted to these rows, so their mean has no optimism, and any θ gives a valid bound.
     """
     problem = testing.problem_at(free, model)
-    mass = problem.mass
-    loss = jnp.where(mass > 0, dual_loss(theta, problem, model), 0)
-    mean, rows = mass @ loss, jnp.sum(mass > 0)
-    error = standard_error(loss, mass, None, unbiased=True)
+    scores = jnp.where(problem.mass > 0, -dual_loss(theta, problem, model), 0)
+    return held_out_interval(scores, problem.mass, confidence)
+
+
+def held_out_interval(scores: Array, mass: Any, confidence: Any) -> tuple[Array, Array, Array]:
+    """Return the mean score, its standard error and the lower end of its two-sided interval."""
+    mean, error = mass @ scores, standard_error(scores, mass, None, unbiased=True)
+    shape = degrees_of_freedom(scores, mass, None), skewness_of_mean(scores, mass, None)
+    lower_ci = interval(mean, error, confidence, *shape)[0]
     # Without a box a held-out loss can be infinite, and a single row shows no spread.
-    return -mean, jnp.where(jnp.isinf(mean) | (rows == 1), jnp.inf, error)
+    unknown = jnp.isinf(mean) | (jnp.sum(mass > 0) == 1)
+    return mean, jnp.where(unknown, jnp.inf, error), jnp.where(unknown, -jnp.inf, lower_ci)

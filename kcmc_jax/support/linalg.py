@@ -32,7 +32,8 @@ def gram(
     basis: Float[Array, "n D"], weight: Float[Array, " n"], columns: Array | None = None
 ) -> Float[Array, "D D"]:
     """Return Σ weight·ψψᵀ. A loop should pass `transposed(basis)`, which doubles the speed."""
-    if basis.size > _LARGE // 4 and len(basis) >= _BLOCK_ROWS * count_shards(basis):
+    tall = basis.shape[1] <= _BLOCK_ROWS <= len(basis) // count_shards(basis)
+    if tall and basis.size > _LARGE // 4:
         return _blocked_gram(basis, weight)
     return (basis.T if columns is None else columns) @ (basis * weight[:, None])
 

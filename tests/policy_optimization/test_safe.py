@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import kurtosis, skew, t
 
 import kcmc_jax as kcmc
 from tests.oracle import primal
@@ -46,16 +47,18 @@ def test_a_confirmed_gain_is_a_valid_bound_on_both_sets_of_rows():
     assert str(verdict).startswith("Switch")
     assert verdict.candidate.value == pytest.approx(exact(train), abs=1e-7)
     assert exact(test) - 0.02 < verdict.lower <= exact(test)
-    assert verdict.lower_ci == pytest.approx(verdict.lower - 1.959964 * verdict.standard_error)
     np.testing.assert_allclose(verdict.target_prob, verdict.params.prob(train.x, train.action))
 
 
-def test_without_confounding_the_standard_error_is_that_of_inverse_weighting():
+def test_without_confounding_the_interval_is_that_of_inverse_weighting():
     verdict, test = improve(0, kcmc.Tan(1.0)), draw(1)
     contrast = verdict.candidate.params.prob(test.x, test.action) - (1 - test.action)
     rewards = np.asarray(contrast) * test.outcome / test.p
     assert verdict.lower == pytest.approx(rewards.mean())
     assert verdict.standard_error == pytest.approx(rewards.std(ddof=1) / ROWS**0.5)
+    g, u = skew(rewards) / ROWS**0.5, t.ppf(0.975, 2 * ROWS / (kurtosis(rewards) + 2))
+    reach = (np.cbrt(1 + g * (u - g / 6)) - 1) * 3 / g * verdict.standard_error
+    assert verdict.lower - verdict.lower_ci == pytest.approx(reach, rel=1e-3)
 
 
 def test_a_gain_that_the_held_out_rows_deny_keeps_the_policy_in_use():
