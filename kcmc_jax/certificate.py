@@ -32,7 +32,20 @@ def noise_floor(program: Program) -> Float[Array, ""]:
     return _ROUNDINGS * program.eps * program.mean(jnp.abs(program.reward))
 
 
-def feasible_weights(standard: Program, weights: Float[Array, " n"]) -> Float[Array, " n"]:
+def feasible_weights(
+    program: Program, standard: Standardised, weights: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """Return weights near those given that meet every constraint, or else all ones.
+
+    They are repaired in the whitened basis and checked in the caller's own, since whitening drops
+    a direction that it cannot tell from rounding.
+    """
+    w = _repair(standard.program, weights)
+    sizes = jnp.sum(jnp.abs((program.mass * (w + 1))[:, None] * program.basis), axis=0)
+    return jnp.where(jnp.all(jnp.abs(program.moments(w - 1)) <= 512 * program.eps * sizes), w, 1)
+
+
+def _repair(standard: Program, weights: Float[Array, " n"]) -> Float[Array, " n"]:
     """Return weights near those given that meet every constraint of a standardised program.
 
     They are projected onto the moment constraints and then shrunk toward 1, which is always

@@ -125,7 +125,7 @@ def _propose(
 
     # The gap does not rely on that solve. Under any feasible weights, w = 1 among them, the
     # value of the best candidate is an upper limit on the bound of every mixture.
-    weights = feasible_weights(standardise(program).program, joint.weights[:-count])
+    weights = feasible_weights(program, standardise(program), joint.weights[:-count])
     outcomes = (program.mass * weights) @ rewards
     limit = jnp.minimum(outcomes.max(), estimates.max())
 

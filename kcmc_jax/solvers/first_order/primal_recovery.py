@@ -163,5 +163,5 @@ def conclude(
     """
     eta_f = standard.scale * best_eta_f(program, program.residual(eta) / standard.scale)
     theta = step_inside(program, standard, Theta(eta, eta_f))
-    weights = feasible_weights(standard.program, weights)
+    weights = feasible_weights(program, standard, weights)
     return certify(program, theta, weights, steps, tolerance, out_of_steps)

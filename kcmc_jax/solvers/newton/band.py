@@ -58,11 +58,9 @@ def solve_band(
         shards=shards,
     )
     standard = standardise(reduced, recentre=False)
-    band = standard.program
-    floor = noise_floor(program) / standard.scale
-    start = _start(band)
-    theta, weights, steps = follow_path(band, start, tolerance, floor, max_steps)
-    weights = feasible_weights(band, weights).reshape(shards, -1)
+    band, floor = standard.program, noise_floor(program) / standard.scale
+    theta, weights, steps = follow_path(band, _start(band), tolerance, floor, max_steps)
+    weights = feasible_weights(reduced, standard, weights).reshape(shards, -1)
     spread = 1 + (weights[:, -1:] - 1) / span * outside
     return standard.restore(theta), put_rows(spread.ravel(), index, weights[:, :-1]), steps
 

@@ -96,7 +96,7 @@ class Newton(Solver):
             standard.program, start, tolerance, floor, self.max_steps
         )
         theta = step_inside(program, standard, standard.restore_exactly(program, theta))
-        weights = feasible_weights(standard.program, weights)
+        weights = feasible_weights(program, standard, weights)
         return certify(program, theta, weights, spent + steps, tolerance, steps >= self.max_steps)
 
 
