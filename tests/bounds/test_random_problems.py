@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import kcmc_jax as kcmc
-from tests.designs import arrays, make
+from tests.designs import make
 from tests.random_problems import audit, solve_and_audit
 
 
@@ -18,12 +18,8 @@ def test_no_solution_makes_a_false_claim(kind):
 
 
 def test_a_direction_that_whitening_drops_is_never_missed_in_silence():
-    for size in 10.0 ** np.arange(-14, -11, 0.25):
-        basis = arrays()["basis"]
-        # Near copies of one column make the whitening's cut-off as coarse as it gets.
-        basis[:, 1:] = 1 + size * np.sign(arrays()["outcome"] - 1.5)[:, None] * np.eye(6)[0] * 9
-        problem, model = make(basis=basis), kcmc.Tan(5)
-        assert audit(problem, model, kcmc.lower_bound(problem, model)) == [], size
+    # A probability near 1e-12 and two nearly equal columns leave a singular value of 2e-13.
+    assert solve_and_audit("Box", 1211, 200, 13)[1] == []
 
 
 def test_the_audit_catches_each_false_claim():
