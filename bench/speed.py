@@ -1,6 +1,6 @@
 """Race the default solver against its peers, on the paper's binary design with D = 32.
 
-    python bench/speed.py [part ...] [--plot FILE]
+    python bench/speed.py [part ...] [--plot FILE] [--rows N ...] [--peer NAME]
 
 Every figure of the product comes from a new process, so that its first call compiles and its
 peak memory is its own. The whole run takes some minutes and 8 GB. Run it on an idle machine.
@@ -181,18 +181,21 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {parts}; by default all")
     parser.add_argument("--plot", default="scaling.png", help="where to draw the times")
+    parser.add_argument("--rows", type=int, nargs="+", default=(10**4, 10**5, 10**6), help="of box")
+    parser.add_argument("--peer", choices=[peer.__name__ for peer in PEERS], help="race only this")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"no such part: {unknown.pop()}")
     chosen = arguments.parts or parts
 
-    entrants = [peer for peer in PEERS if peers.installed(peer)]
-    for peer in PEERS.keys() - entrants:
+    wanted = [peer for peer in PEERS if arguments.peer in (None, peer.__name__)]
+    entrants = [peer for peer in wanted if peers.installed(peer)]
+    for peer in set(wanted) - set(entrants):
         print(f"Skipped, not installed: {peer.__name__}")
     if peers.quantreg in entrants:
         print(f"R's BLAS: {peers.blas_of_r()}")
     if "box" in chosen:
-        curves = race(TAN, solve_tan, (10**4, 10**5, 10**6), entrants)
+        curves = race(TAN, solve_tan, arguments.rows, entrants)
         if "scale" in chosen:
             curves["kcmc-jax"][10**7] = alone(solve_tan, 10**7).warm
         draw(curves, arguments.plot)
