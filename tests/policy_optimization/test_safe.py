@@ -58,7 +58,7 @@ def test_without_confounding_the_interval_is_that_of_inverse_weighting():
     assert verdict.standard_error == pytest.approx(rewards.std(ddof=1) / ROWS**0.5)
     g, u = skew(rewards) / ROWS**0.5, t.ppf(0.975, 2 * ROWS / (kurtosis(rewards) + 2))
     reach = (np.cbrt(1 + g * (u - g / 6)) - 1) * 3 / g * verdict.standard_error
-    assert verdict.lower - verdict.lower_ci == pytest.approx(reach, rel=1e-3)
+    assert verdict.lower - verdict.lower_ci == pytest.approx(float(reach), rel=1e-3)
 
 
 def test_a_gain_that_the_held_out_rows_deny_keeps_the_policy_in_use():
