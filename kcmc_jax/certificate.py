@@ -4,6 +4,7 @@ Any θ gives a bound on one side of the optimum, and any feasible weights give a
 Nothing here trusts the solver.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -31,13 +32,26 @@ def noise_floor(program: Program) -> Float[Array, ""]:
     return _ROUNDINGS * program.eps * program.mean(jnp.abs(program.reward))
 
 
-def feasible_weights(standard: Program, weights: Float[Array, " n"]) -> Float[Array, " n"]:
+def feasible_weights(
+    program: Program, standard: Standardised, weights: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """Return weights near those given that meet every constraint, or else all ones.
+
+    They are repaired in the whitened basis and checked in the caller's own, since whitening drops
+    a direction that it cannot tell from rounding.
+    """
+    w = _repair(standard.program, weights)
+    sizes = jnp.sum(jnp.abs((program.mass * (w + 1))[:, None] * program.basis), axis=0)
+    return jnp.where(jnp.all(jnp.abs(program.moments(w - 1)) <= 512 * program.eps * sizes), w, 1)
+
+
+def _repair(standard: Program, weights: Float[Array, " n"]) -> Float[Array, " n"]:
     """Return weights near those given that meet every constraint of a standardised program.
 
     They are projected onto the moment constraints and then shrunk toward 1, which is always
     feasible, until the limits and the budget hold.
     """
-    a, b, divergence, eps = standard.a, standard.b, standard.divergence, standard.eps
+    a, b, eps = standard.a, standard.b, standard.eps
 
     def project(w: Array) -> tuple[Array, Array]:
         """Return weights that meet the moments, and the shrinking that the limits then need."""
@@ -67,12 +81,49 @@ def feasible_weights(standard: Program, weights: Float[Array, " n"]) -> Float[Ar
     _, w, shrink, _ = lax.while_loop(
         lambda s: (s.shrink > eps**0.72) & (s.rounds < 5), improve, start
     )
-    w = jnp.clip(w + shrink * (1 - w), a, b)
-    if divergence is not None:
+    return _within_budget(standard, jnp.clip(w + shrink * (1 - w), a, b))
+
+
+def corrected_weights(
+    program: Program,
+    weights: Float[Array, " n"],
+    correct: Callable[[Array, Array], Array],
+    tolerance: float,
+) -> Float[Array, " n"]:
+    """Return weights that meet every constraint, from a solver's own way to correct them.
+
+    This spares the whitening of all rows. `correct` takes weights and what they leave unmet, the
+    moments and then the budget. It is not trusted: unless every moment comes down to the rounding
+    of its sum, the weights returned are all 1.
+    """
+    assert program.divergence is not None
+    weights = jnp.clip(weights, program.a, program.b)
+    sizes = program.mass * (jnp.abs(weights - 1) + len(weights) ** -0.5)
+    rounding = 16 * program.eps * jnp.sum(jnp.abs(sizes[:, None] * program.basis), axis=0)
+    allowed = jnp.append(rounding, tolerance / 10 * program.divergence.budget)
+
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        w = lax.cond(state[2] > 0, correct, lambda w, _: w, *state[:2])
+        w = jnp.clip(w, program.a, program.b)
+        return w, jnp.append(program.moments(w - 1), program.unspent(w)), state[2] + 1
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        return (state[2] == 0) | (jnp.any(jnp.abs(state[1]) > allowed) & (state[2] < 6))
+
+    w, unmet, _ = lax.while_loop(unfinished, improve, (weights, allowed, jnp.int32(0)))
+    # Weights that a failed step threw far out must not excuse the moments of tamer ones.
+    steady = program.mean(jnp.abs(w - weights)) <= jnp.sum(sizes) / 2
+    met = jnp.all(jnp.abs(unmet[:-1]) <= rounding) & jnp.all(jnp.isfinite(rounding))
+    return _within_budget(program, jnp.where(met & steady, w, 1))
+
+
+def _within_budget(program: Program, w: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Shrink weights toward 1 until the budget holds, which keeps the other constraints."""
+    if (divergence := program.divergence) is not None:
         # f(0) may be infinite.
-        w = jnp.where(w > 0, w, eps)
+        w = jnp.where(w > 0, w, program.eps)
         # By convexity the cost falls at least in proportion to w − 1.
-        cost = standard.mean(divergence.f(w))
+        cost = program.mean(divergence.f(w))
         w += jnp.where(cost > divergence.budget, 1 - divergence.budget / cost, 0) * (1 - w)
     return jnp.where(jnp.isfinite(jnp.sum(w)), w, 1)
 
@@ -121,10 +172,9 @@ def certify(
     theta = jax.tree.map(lambda x: jnp.where(size == 0, 0, x), theta)
     e = program.residual(theta.eta)
     terms = term_sizes(program, theta)
-    eta_f = theta.eta_f if program.divergence is None else _best_eta_f(program, e, theta)
-    gain = program.gain(e, eta_f)
     # Feasible weights gain mean(d·e) whatever η is, and e cancels less than r does.
     attained = program.mean(d * e)
+    eta_f, gain = _best_eta_f(program, e, theta, enough=attained * (1 + tolerance / 10))
     rounding = eps * program.mean((1 + jnp.abs(d)) * terms)
     gap, status = duality_gap(gain, attained, rounding, size, tolerance, out_of_steps)
     value = program.mean(program.reward) - gain
@@ -157,18 +207,31 @@ def duality_gap(
     return gap, status
 
 
-def _best_eta_f(program: Program, e: Array, theta: Theta) -> Array:
-    """Return the best of a few η_f: the solver's own, 0, and one that keeps the loss finite."""
-    divergence = program.divergence
-    assert divergence is not None
+def _best_eta_f(program: Program, e: Array, theta: Theta, enough: Array) -> tuple[Array, Array]:
+    """Return the best of a few η_f with its gain, or the first whose gain is low `enough`.
+
+    They are the solver's own, 0, and some that keep the loss finite.
+    """
+    if (divergence := program.divergence) is None:
+        return theta.eta_f, program.gain(e, theta.eta_f)
     if program.boxed:
         candidates = jnp.stack([jnp.zeros_like(theta.eta_f), jnp.maximum(theta.eta_f, 0)])
+        # Both are always tried, since 0 would pass for a budget that only just binds.
+        enough = jnp.full_like(enough, -jnp.inf)
     else:
         worst = jnp.max(program.room * (e + domain_margin(program, theta)), initial=0)
         candidates = jnp.stack([theta.eta_f, worst / 16, worst / 2, 2 * worst])
         candidates = jnp.maximum(candidates, worst / divergence.max_slope)
-    gains = lax.map(lambda eta_f: program.gain(e, eta_f), candidates)
-    return candidates[_argmin(gains)]
+
+    def try_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        gains, count = state
+        return gains.at[count].set(program.gain(e, candidates[count])), count + 1
+
+    def goes_on(state: tuple[Array, Array]) -> Array:
+        return (state[1] < len(candidates)) & ~jnp.any(state[0] <= enough)
+
+    gains, _ = lax.while_loop(goes_on, try_next, (jnp.full_like(candidates, jnp.nan), jnp.int32(0)))
+    return candidates[_argmin(gains)], gains[_argmin(gains)]
 
 
 def _argmin(gains: Array) -> Array:

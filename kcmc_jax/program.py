@@ -67,10 +67,30 @@ class Program(eqx.Module):
         """Return e = ηᵀψ − r."""
         return self.basis @ eta - self.reward
 
+    def unspent(self, weights: Float[Array, " n"]) -> Float[Array, ""]:
+        """Return what the weights leave of the budget, or 0 if there is none."""
+        if self.divergence is None:
+            return jnp.zeros((), weights.dtype)
+        return self.divergence.budget - self.mean(self.divergence.f(weights))
+
     def gain(self, e: Float[Array, " n"], eta_f: Float[Array, ""]) -> Float[Array, ""]:
         """Return the mean dual loss plus mean(r). No feasible weights gain more."""
         gain = self.mean(row_gain(e, eta_f, self.a, self.b, self.divergence))
         return gain if self.divergence is None else gain + eta_f * self.divergence.budget
+
+
+def capped(program: Program, share: Float[Array, ""] | float = 1.0) -> Program:
+    """Limit each weight to more than the whole budget could buy for its row.
+
+    The optimum stays where it is, and the gain becomes finite at every θ with η_f ≥ 0.
+    `share` is the part of all the mass that these rows hold.
+    """
+    if program.divergence is None or program.boxed:
+        return program
+    # Beyond 2, convexity gives f(w) ≥ f(2)·(w − 1).
+    price = share * program.mass * program.divergence.f(jnp.full((), 2, program.mass.dtype))
+    cap = 2 + 2 * program.divergence.budget / jnp.maximum(price, program.eps**2)
+    return dataclasses.replace(program, b=jnp.minimum(program.b, cap))
 
 
 class Standardised(eqx.Module):
@@ -85,6 +105,14 @@ class Standardised(eqx.Module):
         """Return θ in the caller's basis and unit."""
         eta = self.origin + self.transform @ (self.scale * theta.eta)
         return Theta(eta, self.scale * theta.eta_f)
+
+    def restore_exactly(self, original: Program, theta: Theta) -> Theta:
+        """Return `restore(theta)`, less the error that an ill-conditioned transform puts in e."""
+        standard, rough = self.program, self.restore(theta)
+        error = original.residual(rough.eta) - self.scale * standard.residual(theta.eta)
+        return Theta(
+            rough.eta - self.transform @ standard.moments(standard.room * error), rough.eta_f
+        )
 
 
 def standardise(program: Program, recentre: bool = True) -> Standardised:

@@ -15,25 +15,11 @@ from jaxtyping import Array, Float
 
 from kcmc_jax.loss import best_response
 from kcmc_jax.problem import Theta
-from kcmc_jax.program import Program
+from kcmc_jax.program import Program, capped
 from kcmc_jax.support.linalg import gram
 
 # η and then η_f, each in its unit.
 Position = Float[Array, " D+1"]
-
-
-def capped(program: Program, share: Float[Array, ""] | float = 1.0) -> Program:
-    """Limit each weight to more than the whole budget could buy for its row.
-
-    The optimum stays where it is, and the gain becomes finite at every θ with η_f ≥ 0.
-    `share` is the part of all the mass that these rows hold.
-    """
-    if program.divergence is None or program.boxed:
-        return program
-    # Beyond 2, convexity gives f(w) ≥ f(2)·(w − 1).
-    price = share * program.mass * program.divergence.f(jnp.full((), 2, program.mass.dtype))
-    cap = 2 + 2 * program.divergence.budget / jnp.maximum(price, program.eps**2)
-    return dataclasses.replace(program, b=jnp.minimum(program.b, cap))
 
 
 def best_eta_f(program: Program, e: Float[Array, " n"]) -> Float[Array, ""]:
@@ -123,7 +109,7 @@ class Smoothed(eqx.Module):
         if divergence is not None and not divergence._piecewise_linear:
             tangent = divergence.f(self.centre) + divergence.slope(self.centre) * (w - self.centre)
             distance = divergence.f(w) - tangent
-        unspent = self._unspent(w)
+        unspent = self.program.unspent(w)
         value = program.mean((w - 1) * e - self.width * self.stiffness * distance)
         value += self.units.to_theta(x).eta_f * unspent
         gradient = jnp.append(program.moments(w - 1), unspent) * self.units.theta
@@ -147,7 +133,7 @@ class Smoothed(eqx.Module):
         """Return the gain with no smoothing, and how much of it the smoothed weights forgo."""
         (e, w), eta_f = self._respond(x), self.units.to_theta(x).eta_f
         gain = self.program.gain(e, eta_f)
-        error = gain - self.program.mean((w - 1) * e) - eta_f * self._unspent(w)
+        error = gain - self.program.mean((w - 1) * e) - eta_f * self.program.unspent(w)
         return gain / self.units.gain, error / self.units.gain
 
     def _respond(self, x: Position) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
@@ -169,11 +155,6 @@ class Smoothed(eqx.Module):
             # f′(0) may be infinite, and this weight may be the next centre.
             w = jnp.maximum(w, program.eps)
         return jnp.clip(w, program.a, program.b)
-
-    def _unspent(self, w: Float[Array, " n"]) -> Float[Array, ""]:
-        if (divergence := self.program.divergence) is None:
-            return jnp.zeros_like(self.width)
-        return divergence.budget - self.program.mean(divergence.f(w))
 
 
 def smooth(program: Program) -> tuple[Smoothed, Position]:
