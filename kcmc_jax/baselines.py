@@ -55,7 +55,17 @@ class Bounds(NamedTuple):
 def ipw(problem: Problem) -> Float[Array, ""]:
     """Return the inverse-probability estimate, mean((π/p)·Y), which assumes no confounding.
 
-    Example:
+    Args:
+        problem: the logged data; its basis is not used.
+
+    Returns:
+        The estimate, a scalar.
+
+    References:
+        Horvitz and Thompson (1952), *A generalization of sampling without replacement from a finite
+        universe*.
+
+    Examples:
         >>> float(ipw(Problem([1.0, 4.0], [0.5, 0.25], [1.0, 1.0], [[1.0], [1.0]])))
         9.0
     """
@@ -65,7 +75,14 @@ def ipw(problem: Problem) -> Float[Array, ""]:
 def hajek(problem: Problem, mass: float | None = None) -> Float[Array, ""]:
     """Return Hájek's self-normalised estimate: `ipw` of `normalize(problem, mass)`.
 
-    Example:
+    Args:
+        problem: the logged data; its basis is not used.
+        mass: as in `normalize`.
+
+    Returns:
+        The estimate, a scalar.
+
+    Examples:
         >>> round(float(hajek(Problem([1.0, 4.0], [0.5, 0.25], [1.0, 1.0], [[1.0], [1.0]]))), 3)
         3.0
     """
@@ -82,7 +99,10 @@ def normalize(problem: Problem, mass: float | None = None) -> Problem:
         mass: the mean over X of Σ_t max(π(t|X), 0). It is 1 for a policy and for the ATE of two
             arms. Any other contrast must give it, since the logged actions do not show it.
 
-    Example:
+    Returns:
+        The problem with its `target_prob` rescaled.
+
+    Examples:
         >>> ate = Problem([1.0, 4.0], [0.5, 0.25], [-1.0, 1.0], [[1.0], [1.0]])
         >>> normalize(ate).ratio.tolist()
         [-2.0, 2.0]
@@ -112,9 +132,20 @@ def zsb(problem: Problem, model: Model, action: Any) -> Bounds:
     """Return Zhao, Small and Bhattacharya's bounds, written as one moment constraint an arm.
 
     They are the core's bounds with the columns 1{T = t}/p, and so centred on `ipw(problem)`.
-    `action` (n,) holds the label of each row's arm.
 
-    Example:
+    Args:
+        problem: the logged data; its basis is not used.
+        model: the sensitivity model.
+        action: (n,) the label of each row's arm.
+
+    Returns:
+        The `Bounds`.
+
+    References:
+        Zhao, Small and Bhattacharya (2019), *Sensitivity analysis for inverse probability weighting
+        estimators via the percentile bootstrap*.
+
+    Examples:
         >>> problem = Problem([1.0, 3.0], [0.5, 0.5], [0.5, 0.5], [[1.0], [1.0]])
         >>> [round(float(end), 3) for end in zsb(problem, Tan(2), ["a", "a"])]
         [1.75, 2.25]
@@ -132,9 +163,21 @@ def fractional_zsb(problem: Problem, model: Model, mass: float | None = None) ->
     """Return Zhao, Small and Bhattacharya's bounds in their own form: the range of Hájek's ratio.
 
     The weights vary within a box, in the numerator and the denominator alike. The two signs of a
-    contrast each have their own ratio. `mass` is that of `normalize`.
+    contrast each have their own ratio.
 
-    Example:
+    Args:
+        problem: the logged data; its basis is not used.
+        model: a box.
+        mass: as in `normalize`.
+
+    Returns:
+        The `Bounds`.
+
+    References:
+        Zhao, Small and Bhattacharya (2019), *Sensitivity analysis for inverse probability weighting
+        estimators via the percentile bootstrap*.
+
+    Examples:
         >>> problem = Problem([1.0, 4.0], [0.5, 0.5], [0.5, 0.5], [[1.0], [1.0]])
         >>> [round(float(end), 3) for end in fractional_zsb(problem, Tan(2))]
         [2.0, 3.0]
@@ -159,7 +202,19 @@ def quantile_balancing(
     whose basis gives bounds at least as tight. These are centred on `ipw(problem)`; for Dorn and
     Guo's own centre pass `normalize(problem)`. It does not run under a transform.
 
-    Example:
+    Args:
+        problem: the logged data; its basis is not used.
+        model: `Tan` or `LikelihoodRatio`.
+        action, features: as in `build_basis`.
+
+    Returns:
+        The `Bounds`.
+
+    References:
+        Dorn and Guo (2023), *Sharp sensitivity analysis for inverse propensity weighting via
+        quantile balancing*.
+
+    Examples:
         >>> problem = Problem([0.0, 2.0, 5.0, 7.0], [0.5] * 4, [0.5] * 4, [[1.0]] * 4)
         >>> x = [[0.0], [0.0], [1.0], [1.0]]
         >>> [round(float(end), 3) for end in quantile_balancing(problem, Tan(2), None, x)]
@@ -211,7 +266,7 @@ def relaxed_moments(problem: Problem, model: Model, radius: ArrayLike) -> Bounds
         Valid bounds, centred on `ipw(problem)`. Each is within 1e-6 of its distance from there of
         the exact one, or 1e-3 in float32.
 
-    Example:
+    Examples:
         >>> problem = Problem([1.0, 3.0], [0.5, 0.5], [0.5, 0.5], [[1.0], [1.0]])
         >>> [round(float(end), 2) for end in relaxed_moments(problem, Tan(2), 0.05)]
         [1.7, 2.4]
@@ -248,7 +303,22 @@ def percentile_bootstrap(
     `bounds_fn` gets each resample as `problem` with its `sample_weight` multiplied by the number
     of times that each row was drawn. It may use those weights to fit the propensity again.
 
-    Example:
+    Args:
+        bounds_fn: from a problem to its `Bounds`.
+        problem: the logged data.
+        draws: the number of resamples.
+        confidence: that of the interval.
+        seed: fixes the resamples.
+        progress: show a bar if the work is long.
+
+    Returns:
+        The interval's two ends, as `Bounds`.
+
+    References:
+        Zhao, Small and Bhattacharya (2019), *Sensitivity analysis for inverse probability weighting
+        estimators via the percentile bootstrap*.
+
+    Examples:
         >>> y, half = np.linspace(0, 1, 100), np.full(100, 0.5)
         >>> problem = Problem(y, half, half, half[:, None])
         >>> interval = percentile_bootstrap(lambda p: fractional_zsb(p, Tan(2)), problem, draws=200)

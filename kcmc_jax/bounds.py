@@ -30,7 +30,19 @@ def lower_bound(problem: Problem, model: Model, solver: Solver = Newton()) -> So
     It works under `jit`, `vmap`, `grad` and `jvp`. A model that holds a list of levels is a sweep,
     and every field of the solution then has one entry a level.
 
-    Example:
+    Args:
+        problem: the logged data and the basis.
+        model: the sensitivity model, at one level or a list of them.
+        solver: how the dual is minimised; every solver gives a certified bound.
+
+    Returns:
+        A `Solution`: the bound, the dual parameters, the worst-case weights and the certified gap.
+
+    References:
+        Ishikawa, He and Kanamori, *A Convex Framework for Confounding Robust Inference*,
+        arXiv:2309.12450.
+
+    Examples:
         >>> from kcmc_jax import Tan
         >>> problem = Problem([1.0, 3.0], [0.5, 0.5], [0.5, 0.5], [[1.0], [1.0]])
         >>> round(float(lower_bound(problem, Tan(2)).value), 3)
@@ -44,7 +56,19 @@ def upper_bound(problem: Problem, model: Model, solver: Solver = Newton()) -> So
 
     It is minus the `lower_bound` for the negated outcome, and `theta` solves that problem.
 
-    Example:
+    Args:
+        problem: the logged data and the basis.
+        model: the sensitivity model, at one level or a list of them.
+        solver: how the dual is minimised; every solver gives a certified bound.
+
+    Returns:
+        A `Solution`, as from `lower_bound`.
+
+    References:
+        Ishikawa, He and Kanamori, *A Convex Framework for Confounding Robust Inference*,
+        arXiv:2309.12450.
+
+    Examples:
         >>> from kcmc_jax import Tan
         >>> problem = Problem([1.0, 3.0], [0.5, 0.5], [0.5, 0.5], [[1.0], [1.0]])
         >>> round(float(upper_bound(problem, Tan(2)).value), 3)

@@ -29,7 +29,14 @@ def global_problem(
     `basis` must mean the same on every process: share one fitted feature map, and give
     `build_basis` its `arms` and `signed=False`. If one process has bad input, all raise.
 
-    Example:
+    Args:
+        outcome, logging_prob, target_prob, basis, sample_weight: this process's rows, as in
+            `Problem`.
+
+    Returns:
+        The same sharded `Problem` on every process.
+
+    Examples:
         >>> global_problem([1.0, 3.0], [0.5, 0.5], [1.0, 0.5], [[1.0], [1.0]]).mass.tolist()
         [0.5, 0.5]
     """
@@ -55,7 +62,13 @@ def shard_rows(rows: ArrayLike) -> Array:
     the result into the problem with `dataclasses.replace`. Copies of a process's last row fill up
     a shorter shard.
 
-    Example:
+    Args:
+        rows: this process's rows, as an array of any shape (n, ...).
+
+    Returns:
+        A sharded array with as many rows as the global problem.
+
+    Examples:
         >>> shard_rows(np.ones((4, 3))).shape
         (4, 3)
     """

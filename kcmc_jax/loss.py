@@ -15,7 +15,19 @@ def dual_loss(theta: Theta, problem: Problem, model: Model) -> Float[Array, " n"
     With h = ηᵀψ the loss is η_f·budget − h + η_f·f*((h − r)/η_f), where f* is the conjugate of f
     over the model's limits. It is +∞ outside its domain, which includes η_f < 0.
 
-    Example:
+    Args:
+        theta: the dual parameters.
+        problem: the logged data and the basis.
+        model: the sensitivity model, at one level.
+
+    Returns:
+        The loss, of shape (n,).
+
+    References:
+        Ishikawa, He and Kanamori, *A Convex Framework for Confounding Robust Inference*,
+        arXiv:2309.12450.
+
+    Examples:
         >>> from kcmc_jax import LikelihoodRatio
         >>> problem = Problem([1.0, 3.0], [0.5, 0.5], [0.5, 0.5], [[1.0], [1.0]])
         >>> dual_loss(Theta(jnp.array([2.0]), 0.0), problem, LikelihoodRatio(2)).tolist()

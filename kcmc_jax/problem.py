@@ -93,7 +93,7 @@ class Problem(eqx.Module):
     Rows are matched by position. All fields take one floating type, the widest among them that
     JAX's current setting allows.
 
-    Example:
+    Examples:
         >>> problem = Problem([1.0, 3.0], [0.5, 0.5], [1.0, 0.5], [[1.0], [1.0]])
         >>> problem.reward.tolist()
         [2.0, 3.0]
@@ -173,7 +173,12 @@ class Problem(eqx.Module):
 
 
 class Theta(eqx.Module):
-    """The dual parameters: `eta` (D,) for the moments, and `eta_f` for the budget."""
+    """The dual parameters.
+
+    Args:
+        eta: (D,) the multipliers of the moment constraints.
+        eta_f: that of the budget; 0 under a box alone.
+    """
 
     eta: Float[Array, " D"]
     eta_f: Float[Array, ""]

@@ -65,6 +65,28 @@ def test_the_reference_lists_every_name():
     assert [name for name in names if not re.search(rf"`(\w+\.)?{name}\b", reference)] == []
 
 
+def test_each_function_documents_its_arguments_its_result_and_an_example():
+    modules, lacking = (kcmc, kcmc.baselines, kcmc.datasets), []
+    for name, value in ((name, getattr(x, name)) for x in modules for name in x.__all__):
+        if inspect.ismodule(value) or name in RESULTS | {"Bounds"}:
+            continue
+        text = inspect.getdoc(value)
+        entries = re.findall(r"^    (\w+(?:, \w+)*):", text, re.M)
+        wanted = set(inspect.signature(value).parameters) - set(", ".join(entries).split(", "))
+        if "those of `analyze`" in text:
+            wanted -= set(inspect.signature(kcmc.analyze).parameters)
+        if not inspect.isclass(value):
+            wanted |= {section for section in ("Returns:", "Examples:") if section not in text}
+        lacking += [(name, each) for each in wanted]
+    assert lacking == []
+
+
+def test_the_citation_names_this_version():
+    assert f"version: {kcmc.__version__}\n" in (PINNED.parents[1] / "CITATION.cff").read_text(
+        "utf-8"
+    )
+
+
 def test_the_version_is_that_of_the_distribution():
     assert kcmc.__version__ == importlib.metadata.version("kcmc-jax")
 

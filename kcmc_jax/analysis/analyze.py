@@ -78,12 +78,22 @@ def analyze(
         solver: any of the core's solvers.
         progress: show a bar once the work has taken a few seconds.
 
-    >>> from kcmc_jax import Tan
-    >>> from kcmc_jax.datasets import ConfoundedDesign
-    >>> data = ConfoundedDesign().sample(1000)
-    >>> report = analyze(data, "outcome", "treatment", ["x1", "x2"], model=Tan([1, 3]))
-    >>> (report.lower_ci < ConfoundedDesign().ate).tolist()
-    [False, True]
+    Returns:
+        A `Report`, with the estimate, and the bounds and confidence intervals at each level.
+
+    References:
+        Ishikawa, He and Kanamori, *A Convex Framework for Confounding Robust Inference*,
+        arXiv:2309.12450. The augmented estimator extends Dorn, Guo and Kallus (2021),
+        *Doubly-valid/doubly-sharp sensitivity analysis for causal inference with unmeasured
+        confounding*.
+
+    Examples:
+        >>> from kcmc_jax import Tan
+        >>> from kcmc_jax.datasets import ConfoundedDesign
+        >>> data = ConfoundedDesign().sample(1000)
+        >>> report = analyze(data, "outcome", "treatment", ["x1", "x2"], model=Tan([1, 3]))
+        >>> (report.lower_ci < ConfoundedDesign().ate).tolist()
+        [False, True]
     """
     settings = Settings(
         features=features,

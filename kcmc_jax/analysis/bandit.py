@@ -21,11 +21,13 @@ def from_bandit_feedback(feedback: Mapping[str, Any], action_dist: Any) -> dict[
             actions which the logs never would.
         action_dist: (n, actions, positions) the policy's probabilities, or (n, actions).
 
-    Use it as `analyze(**from_bandit_feedback(feedback, action_dist))`.
+    Returns:
+        A dictionary, to be used as `analyze(**from_bandit_feedback(feedback, action_dist))`.
 
-    >>> feedback = {"action": [0, 1], "reward": [1, 0], "pscore": [0.5, 0.5], "context": [[3], [4]]}
-    >>> from_bandit_feedback(feedback, np.full((2, 2, 1), 0.5))["covariates"]
-    ['context_0']
+    Examples:
+        >>> feedback = {"action": [0, 1], "reward": [1, 0], "pscore": [0.5, 0.5], "context": [[3], [4]]}
+        >>> from_bandit_feedback(feedback, np.full((2, 2, 1), 0.5))["covariates"]
+        ['context_0']
     """
     if absent := [key for key in ("action", "reward") if feedback.get(key) is None]:
         raise ValueError(f"feedback has no {absent[0]!r}; its keys are {list(feedback)}.")

@@ -45,8 +45,7 @@ def dose_response(
 
     The true curve must be smooth: near a jump the estimate is biased, and its intervals miss.
 
-    It extends the doubly robust curve of Kennedy, Ma, McHugh and Small (2017) to sharp bounds. The
-    arguments not listed here are those of `analyze`.
+    The arguments not listed here are those of `analyze`.
 
     Args:
         doses: where to evaluate the curve. By default 25 span the well-supported range.
@@ -57,7 +56,11 @@ def dose_response(
     Returns:
         A `DoseResponse`, with the estimate, and the bounds and pointwise intervals at each level.
 
-    Example:
+    References:
+        Kennedy, Ma, McHugh and Small (2017), *Non-parametric methods for doubly robust estimation
+        of continuous treatment effects*.
+
+    Examples:
         >>> import numpy as np
         >>> x, noise, luck = np.random.default_rng(0).normal(size=(3, 1000))
         >>> table = {"x": x, "dose": x / 2 + noise, "y": 2 * (x / 2 + noise) + x + luck}

@@ -156,11 +156,12 @@ class BinaryDesign(_TwoArmDesign):
     `sample` gives x1 to x5, `treatment` (0 or 1) and `outcome`; `propensity` and `policy`, the
     probabilities of treating; and `logging_prob` and `target_prob`, those of the action taken.
 
-    >>> design = BinaryDesign()
-    >>> design.sample(100)["outcome"].shape
-    (100,)
-    >>> [round(end, 3) for end in design.sharp_bounds(2.0)], round(design.value(), 3)
-    ([3.381, 3.927], 3.654)
+    Examples:
+        >>> design = BinaryDesign()
+        >>> design.sample(100)["outcome"].shape
+        (100,)
+        >>> [round(end, 3) for end in design.sharp_bounds(2.0)], round(design.value(), 3)
+        ([3.381, 3.927], 3.654)
     """
 
 
@@ -172,11 +173,15 @@ class ConfoundedDesign(_TwoArmDesign):
     but at the default Γ = 3 the logs make it look like x1 + 0.5. The columns are those of
     `BinaryDesign`; `propensity` is P(T = 1 | X), the best that an analyst could know.
 
-    >>> design = ConfoundedDesign()
-    >>> design.ate, round(design.sharp_ate_bounds(1.0)[0], 3)
-    (-1.0, 0.5)
-    >>> [round(end, 2) for end in design.sharp_ate_bounds(design.gamma)]
-    [-1.28, 2.09]
+    Args:
+        gamma: the odds ratio by which the hidden confounder acts.
+
+    Examples:
+        >>> design = ConfoundedDesign()
+        >>> design.ate, round(design.sharp_ate_bounds(1.0)[0], 3)
+        (-1.0, 0.5)
+        >>> [round(end, 2) for end in design.sharp_ate_bounds(design.gamma)]
+        [-1.28, 2.09]
     """
 
     gamma: float = 3.0
@@ -201,9 +206,10 @@ class ContinuousDesign(_Design):
     Gaussian policy, whose standard deviation is `policy_std`; and the two densities at the action
     taken, `logging_prob` and `target_prob`. Their ratio has infinite variance.
 
-    >>> design = ContinuousDesign()
-    >>> [round(end, 3) for end in design.sharp_bounds(2.0)], design.value()
-    ([1.689, 3.811], 2.75)
+    Examples:
+        >>> design = ContinuousDesign()
+        >>> [round(end, 3) for end in design.sharp_bounds(2.0)], design.value()
+        ([1.689, 3.811], 2.75)
     """
 
     policy_std: ClassVar[float] = 0.5

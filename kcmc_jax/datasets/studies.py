@@ -55,6 +55,14 @@ def load_union(path: str | os.PathLike[str] | None = None) -> dict[str, np.ndarr
     Args:
         path: `union1978.csv` or its folder. By default it is looked for in the folder that
             KCMC_JAX_DATA names, and else downloaded once and checked against its hash.
+
+    Returns:
+        A mapping from each column's name to a NumPy array.
+
+    Examples:
+        >>> table = load_union()  # doctest: +SKIP
+        >>> len(table["union"])  # doctest: +SKIP
+        667
     """
     raw = [_numbers(_UNION, name, text) for name, text in _UNION.read(path).items()]
     _, age, race, education_76, area, south, marital, enrolled, education_78, *job = raw
@@ -87,6 +95,14 @@ def load_rhc(path: str | os.PathLike[str] | None = None) -> dict[str, np.ndarray
 
     Args:
         path: `rhc.csv` or its folder, by default found as for `load_union`.
+
+    Returns:
+        A mapping from each column's name to a NumPy array.
+
+    Examples:
+        >>> table = load_rhc()  # doctest: +SKIP
+        >>> len(table["rhc"])  # doctest: +SKIP
+        5735
     """
     raw = _RHC.read(path)
     if missing := sorted({"rhc", "survival", *_RHC_CATEGORIES} - set(raw)):
@@ -112,6 +128,14 @@ def load_401k(path: str | os.PathLike[str] | None = None) -> dict[str, np.ndarra
 
     Args:
         path: `401k.csv` or its folder, by default found as for `load_union`.
+
+    Returns:
+        A mapping from each column's name to a NumPy array.
+
+    Examples:
+        >>> table = load_401k()  # doctest: +SKIP
+        >>> len(table["e401"])  # doctest: +SKIP
+        9915
     """
     raw = _PENSION.read(path)
     if missing := sorted(set(_PENSION_COLUMNS) - set(raw)):

@@ -45,8 +45,16 @@ def build_basis(
         signed: split by the sign of π. A traced π keeps the columns of both signs, so turn this
             off there if no arm has both.
 
-    >>> build_basis([[2.0], [3.0]], ["a", "b"], [0.5, 0.25], [1.0, 1.0]).tolist()
-    [[2.0, 0.0, 4.0, 0.0], [0.0, 4.0, 0.0, 12.0]]
+    Returns:
+        The basis ψ, of shape (n, D).
+
+    References:
+        Ishikawa, He and Kanamori, *A Convex Framework for Confounding Robust Inference*,
+        arXiv:2309.12450.
+
+    Examples:
+        >>> build_basis([[2.0], [3.0]], ["a", "b"], [0.5, 0.25], [1.0, 1.0]).tolist()
+        [[2.0, 0.0, 4.0, 0.0], [0.0, 4.0, 0.0, 12.0]]
     """
     rows = {"logging_prob": logging_prob, "target_prob": target_prob}
     check_row_labels({"features": features, "action": action, **rows})

@@ -56,9 +56,10 @@ class KernelPCA(eqx.Module):
             The limit is 5,000.
         seed: fixes the choice of landmarks.
 
-    >>> x = np.random.default_rng(0).normal(size=(100, 3))
-    >>> KernelPCA(5).fit(x).transform(x).shape
-    (100, 5)
+    Examples:
+        >>> x = np.random.default_rng(0).normal(size=(100, 3))
+        >>> KernelPCA(5).fit(x).transform(x).shape
+        (100, 5)
     """
 
     rank: int = eqx.field(static=True)

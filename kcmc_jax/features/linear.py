@@ -39,9 +39,10 @@ class Linear(eqx.Module):
 
     `fit` takes x of shape (n, d) and returns a pytree whose `transform` gives (n, d).
 
-    >>> x = [[1.0, 7.0], [3.0, 7.0]]
-    >>> Linear().fit(x).transform(x).tolist()
-    [[-1.0, 0.0], [1.0, 0.0]]
+    Examples:
+        >>> x = [[1.0, 7.0], [3.0, 7.0]]
+        >>> Linear().fit(x).transform(x).tolist()
+        [[-1.0, 0.0], [1.0, 0.0]]
     """
 
     def fit(

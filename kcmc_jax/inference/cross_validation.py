@@ -70,7 +70,14 @@ def cross_validate(
         solver: solves each fold.
         progress: show a bar if the work is long.
 
-    Example:
+    Returns:
+        A `CrossValidation`, with the bound and its standard error.
+
+    References:
+        Ishikawa, He and Kanamori, *A Convex Framework for Confounding Robust Inference*,
+        arXiv:2309.12450.
+
+    Examples:
         >>> from kcmc_jax import Tan
         >>> y, half, one = np.linspace(0, 1, 100), np.full(100, 0.5), np.ones(100)
         >>> problem = Problem(y, half, half, one[:, None], sample_weight=one)

@@ -35,7 +35,15 @@ def weight_diagnostics(problem: Problem, solution: Solution, top: int = 5) -> We
 
     A solution that did not converge raises `ValueError`, or under a transform gives NaN.
 
-    Example:
+    Args:
+        problem: the problem that was solved.
+        solution: its solution, of either side.
+        top: how many rows count toward `top_share`.
+
+    Returns:
+        A `WeightDiagnostics`.
+
+    Examples:
         >>> import numpy as np
         >>> from kcmc_jax import Tan, lower_bound
         >>> y, half, one = np.linspace(0, 1, 100), np.full(100, 0.5), np.ones(100)

@@ -51,7 +51,11 @@ def infer(
     Returns:
         An `Inference`, with one entry a level in each field on a sweep.
 
-    Example:
+    References:
+        Konishi and Kitagawa (1996), *Generalised information criteria in model selection*. Hall
+        (1992), *On the removal of skewness by transformation*.
+
+    Examples:
         >>> from kcmc_jax import Tan, lower_bound
         >>> y, half, one = np.linspace(0, 1, 100), np.full(100, 0.5), np.ones(100)
         >>> problem = Problem(y, half, half, one[:, None], sample_weight=one)

@@ -60,12 +60,22 @@ def select_rank(
 ) -> RankSelection:
     """Choose the rank whose basis gives the tightest bound on new data.
 
-    `make_problem(rank)` returns the problem with the basis of that rank, on the same rows each
-    time. `criterion` is "gic", with the whole penalty, or "cross_validation"; "auto" takes the GIC
-    unless the outcome has too few values for it, or some basis too many columns. `folds=None`
-    skips the cross-validation. The other arguments are those of `cross_validate`.
+    Args:
+        make_problem: from a rank to the problem with the basis of that rank, on the same rows each
+            time.
+        ranks: the ranks to try.
+        criterion: "gic", with the whole penalty, or "cross_validation". "auto" takes the GIC unless
+            the outcome has too few values for it, or some basis too many columns.
+        folds: as in `cross_validate`; None skips the cross-validation.
+        model, side, cluster, seed, solver, progress: as in `cross_validate`.
 
-    Example:
+    Returns:
+        A `RankSelection`, with the chosen rank and every curve.
+
+    References:
+        Konishi and Kitagawa (1996), *Generalised information criteria in model selection*.
+
+    Examples:
         >>> from kcmc_jax import Tan
         >>> y, half = np.linspace(1, 2, 100), np.full(100, 0.5)
         >>> make_problem = lambda rank: Problem(y, half, half, np.ones((100, rank)))

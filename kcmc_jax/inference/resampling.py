@@ -66,9 +66,19 @@ def bootstrap(
     """Solve again `draws` times, each row or cluster reweighted by an exponential variable.
 
     Unlike counts, such weights never drop a rare arm. The basis and the probabilities stay fixed.
-    The arguments are those of `cross_validate`, and memory does not grow with `draws`.
+    Memory does not grow with `draws`.
 
-    Example:
+    Args:
+        problem, model, side, cluster, seed, solver, progress: as in `cross_validate`.
+        draws: the number of resamples.
+
+    Returns:
+        A `Bootstrap`, whose `interval` is a percentile interval less the bias.
+
+    References:
+        Rubin (1981), *The Bayesian bootstrap*.
+
+    Examples:
         >>> from kcmc_jax import Tan
         >>> y, half, one = np.linspace(0, 1, 100), np.full(100, 0.5), np.ones(100)
         >>> problem = Problem(y, half, half, one[:, None], sample_weight=one)

@@ -19,7 +19,18 @@ def lipschitz_constant(problem: Problem, model: Model) -> Float[Array, ""]:
     The change is measured as a root mean square. Without a box L is infinite. A sweep gives one
     constant a level.
 
-    Example:
+    Args:
+        problem: the logged data and the basis.
+        model: the sensitivity model.
+
+    Returns:
+        L, with one entry a level on a sweep.
+
+    References:
+        Ishikawa, He and Kanamori, *A Convex Framework for Confounding Robust Inference*,
+        arXiv:2309.12450.
+
+    Examples:
         >>> from kcmc_jax import LikelihoodRatio
         >>> problem = Problem([1.0, 3.0], [0.5, 0.5], [0.5, 0.5], [[1.0], [1.0]])
         >>> float(lipschitz_constant(problem, LikelihoodRatio(3)))
@@ -42,7 +53,19 @@ def specification_error(
     the sharp dual solution, it limits the distance to the sharp bound. The sign of h does not
     matter, so it serves either side.
 
-    Example:
+    Args:
+        problem: the logged data and the basis.
+        model: the sensitivity model.
+        reference: (n,) the values of h.
+
+    Returns:
+        The most that the basis can lose, in the outcome's unit.
+
+    References:
+        Ishikawa, He and Kanamori, *A Convex Framework for Confounding Robust Inference*,
+        arXiv:2309.12450.
+
+    Examples:
         >>> from kcmc_jax import LikelihoodRatio
         >>> problem = Problem([1.0, 3.0], [0.5, 0.5], [0.5, 0.5], [[1.0], [1.0]])
         >>> round(float(specification_error(problem, LikelihoodRatio(3), [1.0, 3.0])), 3)

@@ -41,11 +41,17 @@ class _GammaBox(AbstractBox):
 
 
 class Tan(_GammaBox):
-    """Tan's model: confounding changes the odds of an action by a factor of at most `gamma`.
+    """The marginal sensitivity model: confounding changes an action's odds by at most `gamma`.
 
     It needs probabilities, and so discrete actions.
 
-    Example:
+    Args:
+        gamma: Γ, at least 1, where 1 means no confounding: one number, or a list for a sweep.
+
+    References:
+        Tan (2006), *A distributional approach for causal inference using propensity scores*.
+
+    Examples:
         >>> [limit.tolist() for limit in Tan(2).limits(jnp.array([0.5]))]
         [[0.75], [1.5]]
     """
@@ -65,7 +71,14 @@ class Tan(_GammaBox):
 class LikelihoodRatio(_GammaBox):
     """Confounding changes an action's probability or density by a factor of at most `gamma`.
 
-    Example:
+    Args:
+        gamma: Γ, at least 1, where 1 means no confounding: one number, or a list for a sweep.
+
+    References:
+        Ishikawa, He and Kanamori, *A Convex Framework for Confounding Robust Inference*,
+        arXiv:2309.12450.
+
+    Examples:
         >>> [limit.tolist() for limit in LikelihoodRatio(2).limits(jnp.array([1.7]))]
         [[0.5], [2.0]]
     """
@@ -89,7 +102,10 @@ class Box(AbstractBox):
     `analyze` and `learn` align a pandas Series with the table by its index. A `Problem` has no
     index, so there rows are matched by position.
 
-    Example:
+    Args:
+        lower, upper: the least and the greatest factor on each row's inverse-probability weight.
+
+    Examples:
         >>> Box(0.5, [1, 2, 3])
         Box(0.5, [1, 2, 3])
     """

@@ -23,7 +23,7 @@ class Divergence(AbstractDivergence):
             Its tangent at 1 is subtracted, so `u * log(u)` gives `KL`.
         budget: one number, or a list for a sweep.
 
-    Example:
+    Examples:
         >>> Divergence(lambda u: u**2, 0.05).f(jnp.array([1.0, 3.0])).tolist()
         [0.0, 4.0]
     """

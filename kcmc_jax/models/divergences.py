@@ -14,7 +14,14 @@ from kcmc_jax.models.base import AbstractDivergence
 class KL(AbstractDivergence):
     """Kullback–Leibler: the mean of w·log w − w + 1 is at most `budget`.
 
-    Example:
+    Args:
+        budget: the most that the mean cost may be: one number of at least 0, or a list for a sweep.
+
+    References:
+        Ishikawa, He and Kanamori, *A Convex Framework for Confounding Robust Inference*,
+        arXiv:2309.12450.
+
+    Examples:
         >>> KL(0.05).f(jnp.array([0.0, 1.0])).tolist()
         [1.0, 0.0]
     """
@@ -29,7 +36,14 @@ class KL(AbstractDivergence):
 class ReverseKL(AbstractDivergence):
     """Reverse Kullback–Leibler: the mean of w − 1 − log w is at most `budget`.
 
-    Example:
+    Args:
+        budget: the most that the mean cost may be: one number of at least 0, or a list for a sweep.
+
+    References:
+        Ishikawa, He and Kanamori, *A Convex Framework for Confounding Robust Inference*,
+        arXiv:2309.12450.
+
+    Examples:
         >>> ReverseKL(0.05).f(jnp.array([0.0, 1.0])).tolist()
         [inf, 0.0]
     """
@@ -46,7 +60,14 @@ class ReverseKL(AbstractDivergence):
 class Hellinger(AbstractDivergence):
     """Squared Hellinger distance: the mean of (√w − 1)² is at most `budget`.
 
-    Example:
+    Args:
+        budget: the most that the mean cost may be: one number of at least 0, or a list for a sweep.
+
+    References:
+        Ishikawa, He and Kanamori, *A Convex Framework for Confounding Robust Inference*,
+        arXiv:2309.12450.
+
+    Examples:
         >>> Hellinger(0.05).f(jnp.array([1.0, 9.0])).tolist()
         [0.0, 4.0]
     """
@@ -63,7 +84,14 @@ class Hellinger(AbstractDivergence):
 class Pearson(AbstractDivergence):
     """Pearson's χ²: the mean of (w − 1)² is at most `budget`.
 
-    Example:
+    Args:
+        budget: the most that the mean cost may be: one number of at least 0, or a list for a sweep.
+
+    References:
+        Ishikawa, He and Kanamori, *A Convex Framework for Confounding Robust Inference*,
+        arXiv:2309.12450.
+
+    Examples:
         >>> Pearson(0.05).f(jnp.array([1.0, 3.0])).tolist()
         [0.0, 4.0]
     """
@@ -78,7 +106,14 @@ class Pearson(AbstractDivergence):
 class Neyman(AbstractDivergence):
     """Neyman's χ²: the mean of (w − 1)²/w is at most `budget`.
 
-    Example:
+    Args:
+        budget: the most that the mean cost may be: one number of at least 0, or a list for a sweep.
+
+    References:
+        Ishikawa, He and Kanamori, *A Convex Framework for Confounding Robust Inference*,
+        arXiv:2309.12450.
+
+    Examples:
         >>> Neyman(0.05).f(jnp.array([1.0, 2.0])).tolist()
         [0.0, 0.5]
     """
@@ -99,7 +134,14 @@ class Neyman(AbstractDivergence):
 class TotalVariation(AbstractDivergence):
     """Total variation: the mean of |w − 1|/2 is at most `budget`.
 
-    Example:
+    Args:
+        budget: the most that the mean cost may be: one number of at least 0, or a list for a sweep.
+
+    References:
+        Ishikawa, He and Kanamori, *A Convex Framework for Confounding Robust Inference*,
+        arXiv:2309.12450.
+
+    Examples:
         >>> TotalVariation(0.05).f(jnp.array([1.0, 3.0])).tolist()
         [0.0, 1.0]
     """

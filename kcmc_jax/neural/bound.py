@@ -92,7 +92,10 @@ def neural_bound(
         seed: the seed of the split, of the default network and of the draws.
         progress: show a bar once the work has taken a few seconds.
 
-    Example:
+    Returns:
+        A `NeuralBound`, with the held-out bound and its standard error.
+
+    Examples:
         >>> from kcmc_jax import Tan
         >>> x, half = np.linspace(-1, 1, 200)[:, None], np.full(200, 0.5)
         >>> problem = Problem(x[:, 0] ** 2, half, half, x)

@@ -70,8 +70,7 @@ def learn(
 ) -> Any:
     """Learn the policy whose worst case is best on some rows, and bound its value on the rest.
 
-    A higher outcome is better. It returns a `LearnedPolicy`, or a list of them, one a level, if
-    the model holds a list. The arguments not listed here are those of `analyze`.
+    A higher outcome is better. The arguments not listed here are those of `analyze`.
 
     Args:
         model: `Tan(2)` by default, and `LikelihoodRatio(2)` for a continuous action.
@@ -84,12 +83,19 @@ def learn(
         subgroup: as a column's name, it lets the policy keep the baseline outside the subgroup.
         optimizer, steps: as in `learn_policy`.
 
-    >>> from kcmc_jax import Always, Tan
-    >>> from kcmc_jax.datasets import ConfoundedDesign
-    >>> data = ConfoundedDesign().sample(1000)
-    >>> policy = learn(data, "outcome", "treatment", ["x1", "x2"], model=Tan(3), baseline=Always(0))
-    >>> policy.improved, policy.predict({"x1": [0.5], "x2": [0.0]}).tolist()
-    (False, [0])
+    Returns:
+        A `LearnedPolicy`, or a list of them, one a level, if the model holds a list.
+
+    References:
+        Kallus and Zhou (2018), *Confounding-robust policy improvement*.
+
+    Examples:
+        >>> from kcmc_jax import Always, Tan
+        >>> from kcmc_jax.datasets import ConfoundedDesign
+        >>> data = ConfoundedDesign().sample(1000)
+        >>> policy = learn(data, "outcome", "treatment", ["x1", "x2"], model=Tan(3), baseline=Always(0))
+        >>> policy.improved, policy.predict({"x1": [0.5], "x2": [0.0]}).tolist()
+        (False, [0])
     """
     settings = Settings(
         features=features,

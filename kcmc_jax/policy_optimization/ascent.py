@@ -73,7 +73,11 @@ def learn_policy(
     Returns:
         The `Learned` parameters, with their certified bound and the bound at each step.
 
-    Example:
+    References:
+        Ishikawa, He and Kanamori, *A Convex Framework for Confounding Robust Inference*,
+        arXiv:2309.12450.
+
+    Examples:
         >>> from kcmc_jax import Tan
         >>> action = jnp.array([0, 0, 1, 1])
         >>> problem = Problem([1.0, 2.0, 3.0, 5.0], [0.5] * 4, [0.5] * 4, jnp.eye(2)[action])

@@ -57,7 +57,14 @@ def learn_mixture(
         candidates: (n, K) the `target_prob` of each policy, which may be signed.
         solver: the solver of the joint program.
 
-    Example:
+    Returns:
+        A `Learned`, whose `params` are the weights of the mixture.
+
+    References:
+        Ishikawa, He and Kanamori, *A Convex Framework for Confounding Robust Inference*,
+        arXiv:2309.12450.
+
+    Examples:
         >>> from kcmc_jax import LikelihoodRatio
         >>> problem = Problem([1.0, 1.0], [0.5, 0.5], [0.5, 0.5], [[1.0], [1.0]])
         >>> learned = learn_mixture(problem, LikelihoodRatio(2), [[1.0, 0.0], [0.0, 1.0]])

@@ -91,7 +91,7 @@ class LogisticPolicy(ParametricPolicy):
         hidden: the widths of a network's hidden layers. With none the score is linear.
         seed: of the hidden layers' first weights.
 
-    Example:
+    Examples:
         >>> LogisticPolicy(2).predict([[0.3, 1.0]]).tolist()
         [0.5]
     """
@@ -114,9 +114,11 @@ class LogisticPolicy(ParametricPolicy):
 class SoftmaxPolicy(ParametricPolicy):
     """Take one of the actions 0, …, `arms` − 1 by the softmax of their scores. It starts uniform.
 
-    The other arguments are those of `LogisticPolicy`.
+    Args:
+        covariates, hidden, seed: as in `LogisticPolicy`.
+        arms: the number of actions.
 
-    Example:
+    Examples:
         >>> SoftmaxPolicy(2, arms=4, hidden=(8,)).predict([[0.3, 1.0]]).tolist()
         [[0.25, 0.25, 0.25, 0.25]]
     """
@@ -144,10 +146,13 @@ class SoftmaxPolicy(ParametricPolicy):
 class GaussianPolicy(ParametricPolicy):
     """Draw a continuous action from a normal distribution whose mean is the score. It starts at 0.
 
-    `std` is not learned: a spike on one lucky row would make the training bound infinite. The
-    other arguments are those of `LogisticPolicy`.
+    `std` is not learned: a spike on one lucky row would make the training bound infinite.
 
-    Example:
+    Args:
+        covariates, hidden, seed: as in `LogisticPolicy`.
+        std: the standard deviation of the action.
+
+    Examples:
         >>> round(float(GaussianPolicy(1, std=0.5).prob([[0.3]], [0.0])[0]), 3)
         0.798
     """

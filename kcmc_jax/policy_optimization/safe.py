@@ -92,9 +92,22 @@ def improve_policy(
 
     π₀, the policy in use, is the `target_prob` of `problem` and of the held-out problem, whose
     bases must hold the same features. A gain is confirmed when the two-sided interval of its
-    lower bound, at this `confidence`, lies above 0. The rest is as in `learn_policy`.
+    lower bound, at this `confidence`, lies above 0.
 
-    Example:
+    Args:
+        problem: the training rows, with π₀ as `target_prob`.
+        held_out: the held-out problem and its `target_fn`, as in `learn_policy`.
+        confidence: that of the interval.
+        model, target_fn, params, optimizer, steps, follow_policy, solver, progress: as in
+            `learn_policy`.
+
+    Returns:
+        An `Improvement`, which says whether π₀ was replaced.
+
+    References:
+        Kallus and Zhou (2018), *Confounding-robust policy improvement*.
+
+    Examples:
         >>> from kcmc_jax import Tan
         >>> action = jnp.array([0, 0, 1, 1])
         >>> logs = Problem([3.0, 5.0, 1.0, 2.0], [0.5] * 4, 1.0 - action, jnp.eye(2)[action])

@@ -57,7 +57,7 @@ def streaming_bound(
     Returns:
         A solution of NumPy values. Its `weights` are None, as they would fill memory.
 
-    Example:
+    Examples:
         >>> from kcmc_jax import Tan
         >>> def batches():
         ...     for y in (1.0, 3.0):

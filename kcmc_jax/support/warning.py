@@ -4,7 +4,8 @@
 class AnalysisWarning(UserWarning):
     """A result may be biased, too precise or too wide. The message gives the cause and a remedy.
 
-    >>> import warnings
-    >>> with warnings.catch_warnings(action="error", category=AnalysisWarning):
-    ...     pass  # here a doubtful result would raise
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=AnalysisWarning):
+        ...     pass  # here a doubtful result would raise
     """

@@ -72,8 +72,13 @@ class ATE(Effect):
 
     With two arms labelled by numbers or booleans, the larger is treated unless you say otherwise.
 
-    >>> ATE(treated="drug")
-    ATE(treated='drug', control=None)
+    Args:
+        treated, control: the labels of the two arms. Of two numbers or booleans the larger is
+            treated by default; words need `treated`.
+
+    Examples:
+        >>> ATE(treated="drug")
+        ATE(treated='drug', control=None)
     """
 
     def _functionals(self, data: Data) -> tuple[Functional, ...]:
@@ -135,8 +140,13 @@ class EffectWithinArm(Effect):
 class ATT(EffectWithinArm):
     """The average effect of `treated` against `control` among the rows that were treated.
 
-    >>> ATT(treated="high", control="none")
-    ATT(treated='high', control='none')
+    Args:
+        treated, control: the labels of the two arms. Of two numbers or booleans the larger is
+            treated by default; words need `treated`.
+
+    Examples:
+        >>> ATT(treated="high", control="none")
+        ATT(treated='high', control='none')
     """
 
     _among = "treated"
@@ -145,8 +155,13 @@ class ATT(EffectWithinArm):
 class ATC(EffectWithinArm):
     """The average effect of `treated` against `control` among the rows that were controls.
 
-    >>> ATC(treated="high", control="none")
-    ATC(treated='high', control='none')
+    Args:
+        treated, control: the labels of the two arms. Of two numbers or booleans the larger is
+            treated by default; words need `treated`.
+
+    Examples:
+        >>> ATC(treated="high", control="none")
+        ATC(treated='high', control='none')
     """
 
     _among = "control"

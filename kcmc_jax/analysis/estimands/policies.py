@@ -66,8 +66,12 @@ class Policy(Estimand):
 class Always(Policy):
     """Give every row the same arm.
 
-    >>> Always("drug") - Always("placebo")
-    Always('drug') - Always('placebo')
+    Args:
+        arm: the label of the arm, as it is in the table.
+
+    Examples:
+        >>> Always("drug") - Always("placebo")
+        Always('drug') - Always('placebo')
     """
 
     arm: Any
@@ -85,8 +89,12 @@ class Discrete(Policy):
 
     An arm that is left out is never chosen.
 
-    >>> Discrete({"drug": 0.25, "placebo": 0.75})
-    Discrete({'drug': 0.25, 'placebo': 0.75})
+    Args:
+        arms: a mapping from each arm's label to its probability on each row.
+
+    Examples:
+        >>> Discrete({"drug": 0.25, "placebo": 0.75})
+        Discrete({'drug': 0.25, 'placebo': 0.75})
     """
 
     arms: Mapping[Any, Any]
@@ -111,10 +119,12 @@ class Discrete(Policy):
 class Gaussian(Policy):
     """Draw a continuous action from a normal distribution.
 
-    `mean` and `std` are each a number, a column's name or an array of shape (n,).
+    Args:
+        mean, std: each a number, a column's name or an array of shape (n,).
 
-    >>> Gaussian("recommended_dose", 0.5)
-    Gaussian('recommended_dose', 0.5)
+    Examples:
+        >>> Gaussian("recommended_dose", 0.5)
+        Gaussian('recommended_dose', 0.5)
     """
 
     mean: Any

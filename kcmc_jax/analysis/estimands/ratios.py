@@ -104,8 +104,13 @@ def _newton_step(ratio: float, slope: float, data: Data, score: Score, sign: int
 class RiskRatio(Ratio, Effect):
     """The mean outcome under `treated` over that under `control`, for an outcome of 0 or more.
 
-    >>> RiskRatio(treated="drug")
-    RiskRatio(treated='drug', control=None)
+    Args:
+        treated, control: the labels of the two arms. Of two numbers or booleans the larger is
+            treated by default; words need `treated`.
+
+    Examples:
+        >>> RiskRatio(treated="drug")
+        RiskRatio(treated='drug', control=None)
     """
 
     def _means(self, data: Data) -> tuple[Functional, Functional]:
@@ -117,8 +122,13 @@ class OddsRatio(RiskRatio):
 
     It is the marginal odds ratio, of the whole population's rates, and not a logistic model's.
 
-    >>> OddsRatio(treated="drug")
-    OddsRatio(treated='drug', control=None)
+    Args:
+        treated, control: the labels of the two arms. Of two numbers or booleans the larger is
+            treated by default; words need `treated`.
+
+    Examples:
+        >>> OddsRatio(treated="drug")
+        OddsRatio(treated='drug', control=None)
     """
 
     _can_sharpen = False

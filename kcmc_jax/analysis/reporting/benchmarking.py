@@ -73,8 +73,19 @@ def implied_gamma(with_covariate: Any, without_covariate: Any) -> Strength:
     (n, K). Γ is the largest odds ratio between them, in either direction, over rows and arms.
     Columns that have the same names in both are matched by name, and others by position.
 
-    >>> round(implied_gamma([0.5, 0.75], [0.5, 0.5]).gamma, 6)
-    3.0
+    Args:
+        with_covariate, without_covariate: the two fitted propensities.
+
+    Returns:
+        The largest ratio as `.gamma`, and those that hold on 90%, 95% and 99% of rows as
+        `.quantiles`.
+
+    References:
+        Tan (2006), *A distributional approach for causal inference using propensity scores*.
+
+    Examples:
+        >>> round(implied_gamma([0.5, 0.75], [0.5, 0.5]).gamma, 6)
+        3.0
     """
     given = {"with_covariate": with_covariate, "without_covariate": without_covariate}
     full, reduced = read_pair(given)

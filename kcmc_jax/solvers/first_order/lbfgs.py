@@ -18,7 +18,7 @@ class LBFGS(Solver):
         tolerance: the gap to reach, as a share of the bound's distance from the estimate with no
             confounding. By default 1e-4 in float64 and 1e-3 in float32.
 
-    Example:
+    Examples:
         >>> LBFGS(tolerance=1e-3).max_steps
         5000
     """

@@ -41,7 +41,7 @@ class ProximalGradient(Solver):
         ridge: the weight of the squared penalty.
         lasso: the weight of the absolute penalty, which sets entries of η to exactly 0.
 
-    Example:
+    Examples:
         >>> ProximalGradient(lasso=0.01) == ProximalGradient(ridge=0.01)
         False
     """

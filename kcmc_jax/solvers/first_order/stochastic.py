@@ -42,7 +42,7 @@ class Stochastic(Solver):
         tolerance: the gap that counts as converged, as a share of the bound's distance from the
             estimate with no confounding.
 
-    Example:
+    Examples:
         >>> Stochastic(optax.sgd(0.05), batch_size=128).steps
         5000
     """

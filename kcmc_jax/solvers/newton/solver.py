@@ -34,7 +34,11 @@ class Newton(Solver):
         screen: with many rows, first try a faster route from a fit to a sample of them. The
             answer is the same, and is certified on all rows either way.
 
-    Example:
+    References:
+        Mehrotra (1992), *On the implementation of a primal-dual interior point method*; Portnoy and
+        Koenker (1997), *The Gaussian hare and the Laplacian tortoise*.
+
+    Examples:
         >>> Newton(max_steps=50).max_steps
         50
     """

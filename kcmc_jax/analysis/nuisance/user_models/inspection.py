@@ -24,9 +24,13 @@ class RawColumns:
     It serves as `propensity`, as `outcome_model` or among `features`. The model gets a dataframe
     with the covariates in their order, with their own types, units and missing values.
 
-    >>> from sklearn.linear_model import LogisticRegression
-    >>> RawColumns(LogisticRegression())
-    RawColumns(LogisticRegression())
+    Args:
+        model: a scikit-learn estimator or pipeline.
+
+    Examples:
+        >>> from sklearn.linear_model import LogisticRegression
+        >>> RawColumns(LogisticRegression())
+        RawColumns(LogisticRegression())
     """
 
     model: Any
