@@ -25,7 +25,7 @@ def from_bandit_feedback(feedback: Mapping[str, Any], action_dist: Any) -> dict[
         A dictionary, to be used as `analyze(**from_bandit_feedback(feedback, action_dist))`.
 
     Examples:
-        >>> feedback = {"action": [0, 1], "reward": [1, 0], "pscore": [0.5, 0.5], "context": [[3], [4]]}
+        >>> feedback = dict(action=[0, 1], reward=[1, 0], pscore=[0.5, 0.5], context=[[3], [4]])
         >>> from_bandit_feedback(feedback, np.full((2, 2, 1), 0.5))["covariates"]
         ['context_0']
     """

@@ -92,8 +92,8 @@ def learn(
     Examples:
         >>> from kcmc_jax import Always, Tan
         >>> from kcmc_jax.datasets import ConfoundedDesign
-        >>> data = ConfoundedDesign().sample(1000)
-        >>> policy = learn(data, "outcome", "treatment", ["x1", "x2"], model=Tan(3), baseline=Always(0))
+        >>> data = ConfoundedDesign().sample(1000), "outcome", "treatment", ["x1", "x2"]
+        >>> policy = learn(*data, model=Tan(3), baseline=Always(0))
         >>> policy.improved, policy.predict({"x1": [0.5], "x2": [0.0]}).tolist()
         (False, [0])
     """
