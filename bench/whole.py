@@ -7,7 +7,7 @@ The peers need `pip install doubleml lightgbm cleverly`. Run it while nothing el
 
 import gc
 import multiprocessing
-import resource
+import re
 import subprocess
 import sys
 import time
@@ -50,6 +50,12 @@ def seconds(function, *arguments):
     return time.perf_counter() - start
 
 
+def megabytes(field):
+    """This process's memory on Linux: "VmRSS" now, or "VmHWM" at its peak."""
+    gc.collect()
+    return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024e-6
+
+
 def in_new_process(function, *arguments):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
@@ -77,10 +83,7 @@ def _first_call(n):
         lambda event, *_, **__: events.append(event)
     )
     time_taken = seconds(ours, *data)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    return time_taken, sum("backend_compile" in event for event in events), peak / 1e9
+    return time_taken, sum("backend_compile" in event for event in events), megabytes("VmHWM") / 1e3
 
 
 def first(sizes=(2_000, 100_000)):
@@ -96,17 +99,12 @@ def large():
 
 
 def memory():
-    """The resident memory, on Linux, before and after 200 row counts from 500 to 50,000."""
-
-    def megabytes():
-        gc.collect()
-        return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e6
-
+    """The resident memory before and after 200 row counts from 500 to 50,000."""
     ours(*sample(500))
-    before = megabytes()
+    before = megabytes("VmRSS")
     for n in np.geomspace(501, 50_000, 200).astype(int):
         ours(*sample(n, n))
-    print(f"{before:.0f} MB after one call, and {megabytes() - before:.0f} MB more after 200")
+    print(f"{before:.0f} MB after one call, and {megabytes('VmRSS') - before:.0f} more after 200")
 
 
 def busy():

@@ -23,7 +23,7 @@ from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.analysis.workload import Workload, is_open, workload
 from kcmc_jax.models import Box, LikelihoodRatio, Model, Tan
 from kcmc_jax.support.checks import SIDES, enforce
-from kcmc_jax.support.threads import fitting_context, parallel_map
+from kcmc_jax.support.threads import MOST_SHARED_ROWS, fitting_context, parallel_map
 from kcmc_jax.support.version import __version__
 from kcmc_jax.tables.table import describe_source
 
@@ -54,7 +54,7 @@ def run_stages(data: Data, estimand: Estimand, model: Model | None, settings: Se
             curve.raw_bound(*end)
             work.solves.advance(is_open(curve.at(end[0])))
 
-        parallel_map(solve, product(curve.levels, SIDES.values()))
+        parallel_map(solve, product(curve.levels, SIDES.values()), len(data) <= MOST_SHARED_ROWS)
         treated, control = estimand._compared(data)
         asked = {"policy": repr(estimand), "treated": treated, "control": control}
         return summarize(curve, _record(nuisances, model, settings) | asked, settings.progress)

@@ -26,6 +26,8 @@ Result = TypeVar("Result")
 _MOST_THREADS = 4
 # On fewer rows than this, the steps within one fit are too short to share out.
 FEWEST_SHARED_ROWS = 5_000
+# On more, a step that holds arrays of all the rows runs alone, to spare memory.
+MOST_SHARED_ROWS = 4_000_000
 
 # scikit-learn swaps the process's warning filters and thread limits in and out as it works. Two
 # threads that do so together restore each other's, and leave them changed for good.
@@ -99,7 +101,8 @@ def parallel_map(
     results: dict[int, Result] = {}
     errors: dict[int, BaseException] = {}
 
-    def work(recruit: bool) -> None:
+    # `assist` is passed in, since closures that held each other would keep large arrays alive.
+    def work(recruit: Callable[[], None] | None) -> None:
         while not errors:
             try:
                 position = waiting.popleft()
@@ -107,7 +110,7 @@ def parallel_map(
                 return
             try:
                 while recruit and len(helpers) < len(waiting) and team.spare.acquire(False):
-                    helpers.append(threading.Thread(target=copy_context().run, args=[assist]))
+                    helpers.append(threading.Thread(target=copy_context().run, args=[recruit]))
                     helpers[-1].start()
                 results[position] = function(pieces[position])
             except BaseException as error:
@@ -116,11 +119,11 @@ def parallel_map(
     def assist() -> None:
         try:
             with team.thread_settings():
-                work(recruit=False)
+                work(recruit=None)
         finally:
             team.spare.release()
 
-    work(recruit=True)
+    work(recruit=assist)
     if helpers:
         team.spare.release()  # while this thread waits, its core may serve a nested call
         try:

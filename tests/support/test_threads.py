@@ -1,7 +1,9 @@
 """Work on several cores, which changes no result and leaves no setting changed."""
 
+import gc
 import threading
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -40,6 +42,16 @@ def test_pieces_run_at_once_in_float64_and_may_nest(three_cores):
         assert set(limits().values()) == {1}
         found = parallel_map(piece, range(2))
     assert found == [[(k, j, "float64") for j in range(5)] for k in range(2)]
+
+
+def test_results_are_freed_without_the_garbage_collector(three_cores):
+    gc.disable()
+    try:
+        with fitting_context():
+            results = list(map(weakref.ref, parallel_map(np.ones, [1, 2, 3])))
+        assert [each() for each in results] == [None] * 3
+    finally:
+        gc.enable()
 
 
 def test_the_first_error_is_raised_and_no_thread_is_left(three_cores):

@@ -90,9 +90,11 @@ def test_no_confounding_gives_the_estimate(estimator):
     for model in kcmc.Tan(1), kcmc.KL(0), kcmc.Tan(3) & kcmc.KL(0):
         report = run(DATA, model=model, estimator=estimator, features=(), propensity="p")
         assert report.lower == report.estimate == report.upper
-        assert report.upper_ci == pytest.approx(
-            report.estimate + stats.t.ppf(0.975, report.degrees_of_freedom) * report.standard_error
-        )
+        # Only the plain estimator's interval takes Hall's correction.
+        g = stats.skew(DATA["y"] / (DATA["p"] + DATA["t"] - 1)) / np.sqrt(N)
+        u = stats.t.ppf(0.025, report.degrees_of_freedom)
+        reach = (np.cbrt(1 + g * (u - g / 6)) - 1) * 3 / g if estimator == "plain" else u
+        assert report.upper_ci == pytest.approx(report.estimate - reach * report.standard_error)
 
 
 @pytest.mark.parametrize("estimator", ["augmented", "normalized", "plain"])

@@ -29,6 +29,8 @@ _MOST_CELLS = 100_000_000
 _MOST_STEPS, _CHUNK_ROWS = 50, 8_192
 # The Hessian only sets the direction of a step, so it is taken from this many rows.
 _HESSIAN_ROWS = 30_000
+# A term keeps its values on the rows that set its centre and scale, so those are few.
+_SCALING_ROWS = 200_000
 
 
 def balancing_columns(
@@ -36,7 +38,8 @@ def balancing_columns(
 ) -> np.ndarray:
     """The covariates and the terms of both fits, each at the scale of its possible error."""
     values = regressions.values
-    always = [Term.intercept(len(values)), *linear_terms(values, regressions.inputs)]
+    sample = values[:: -(-len(values) // _SCALING_ROWS)]
+    always = [Term.intercept(len(sample)), *linear_terms(sample, regressions.inputs)]
     terms = {term.key: term for term in (*always, *propensity.terms)}
     variances = dict.fromkeys(terms, _LEAST_VARIANCE)
     if outcome is not None:

@@ -27,7 +27,7 @@ from kcmc_jax.analysis.nuisance.propensity import (
 from kcmc_jax.analysis.nuisance.regressions import Regressions
 from kcmc_jax.analysis.nuisance.user_models import model_notes
 from kcmc_jax.analysis.settings import Settings
-from kcmc_jax.support.threads import FEWEST_SHARED_ROWS, parallel_map
+from kcmc_jax.support.threads import FEWEST_SHARED_ROWS, MOST_SHARED_ROWS, parallel_map
 
 _BALANCING = 0.3  # its time, as a share of that of one fit
 
@@ -95,7 +95,9 @@ def fit_nuisances(
     ]
     # A user's model stays on the caller's thread, whose settings it may depend on.
     is_ours = model is None and data.propensity_model is None
-    propensity, outcome = parallel_map(lambda fit: fit(), fits, share=is_ours)
+    propensity, outcome = parallel_map(
+        lambda fit: fit(), fits, is_ours and len(data) <= MOST_SHARED_ROWS
+    )
     if propensity.models:
         check_arms_spread(data, splits[0], arms)
     seen, learners = propensity.repeats, {"propensity": propensity.learners}
@@ -192,7 +194,9 @@ def _balanced(
     # Two arms share their model, and so their columns.
     for model, sharing in groupby(np.flatnonzero(arms).tolist(), propensity.models.__getitem__):
         columns = balancing_columns(regressions, outcome.regression.model, model)
-        parallel_map(partial(balance, columns), sharing, len(data) >= FEWEST_SHARED_ROWS)
+        parallel_map(
+            partial(balance, columns), sharing, FEWEST_SHARED_ROWS <= len(data) <= MOST_SHARED_ROWS
+        )
     regressions.tick(_BALANCING)
     return balanced
 

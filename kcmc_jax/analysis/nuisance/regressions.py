@@ -60,7 +60,7 @@ class Regressions:
             cluster=self.clustered.cluster,
             arm=arm,
             arm_count=int(arm.max()) + 1,
-            offset=offset + np.zeros(len(data)),
+            offset=np.broadcast_to(np.asarray(offset, float), len(data)),
         )
 
     def by_arm(self, task: Task, predictor: np.ndarray) -> np.ndarray:

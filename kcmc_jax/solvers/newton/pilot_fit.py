@@ -186,6 +186,9 @@ def refine(
     none, zero = jnp.zeros_like(pilot.eta), jnp.zeros((), jnp.int32)
     start = _Descent(pilot.eta, e, pilot.inverse_hessian, none, none, zero, zero)
     end = lax.while_loop(unsettled, step, start)
+    # From a singular Hessian the descent can run off until it overflows. The start is kept then.
+    ran_off = ~(jnp.max(jnp.abs(end.e)) <= 1e3 * jnp.max(jnp.abs(e)))
+    end = jax.tree.map(lambda x, y: jnp.where(ran_off, x, y), start._replace(steps=end.steps), end)
     return pilot._replace(eta=end.eta, inverse_hessian=end.inverse_hessian), end.e, end.steps
 
 
