@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
+from causaldata import nhefs_complete
 from matplotlib.figure import Figure
 from scipy.stats import norm
 
@@ -119,6 +120,15 @@ def test_doses_that_a_category_never_takes_are_left_out_or_flagged():
     assert 3 < run(table, None).doses.max() < 4
     with pytest.warns(kcmc.AnalysisWarning, match="little support at the dose 5"):
         assert run(table, [2, 5]).sparse.tolist() == [False, True]
+
+
+def test_a_limit_that_a_number_sets_is_found():
+    """Nobody can cut down by more cigarettes than they smoked."""
+    table = nhefs_complete.load_pandas().data.query("smokeintensity <= 25")
+    table = table.rename(columns={"wt82_71": "y", "smkintensity82_71": "t"})
+    doses = run(table, None, ["smokeintensity", "age", "sex"]).doses
+    assert (table["smokeintensity"] < -doses.min()).mean() < 0.1
+    assert doses.min() < 0 < 10 < doses.max()
 
 
 def test_no_fit_reaches_across_a_gap():

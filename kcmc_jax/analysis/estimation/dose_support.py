@@ -25,8 +25,10 @@ _MOST_UNSUPPORTED, _NO_CHANCE = 0.1, 0.05
 _MOST_DIFFERENCE, _LEAST_SIGNIFICANCE = 0.25, 4.0
 # A stretch is empty if it has no rows within this share of the interquartile range.
 _WIDEST_GAP = 0.15
-# A category with this share of the rows has a limit, if so many of its rows were due beyond it.
-_LEAST_CATEGORY, _MOST_MISSED = 0.02, 10
+# A group with this share of the rows has a limit, if so many of its rows were due beyond it.
+_LEAST_GROUP, _MOST_MISSED, _OUTERMOST = 0.02, 10, 5
+# The groups of a numeric covariate are its lowest and highest rows, in these shares.
+_TAILS = np.array([0.1, 0.25])
 
 
 @dataclass(frozen=True)
@@ -89,15 +91,12 @@ class DoseSupport:
 
     @cached_property
     def _common_range(self) -> tuple[float, float]:
-        """The doses that every large category reaches, unless chance may explain its stopping."""
-        seen, x = self.data.action[self._used], self.data.covariates[self._used]
-        low, high = -np.inf, np.inf
-        for column in x.T[((x == x.min(axis=0)) | (x == x.max(axis=0))).all(axis=0)]:
-            for members in (column == column[0], column != column[0]):
-                if (share := members.mean()) >= _LEAST_CATEGORY:
-                    first, last = seen[members].min(), seen[members].max()
-                    low = max(low, first if share * np.sum(seen < first) > _MOST_MISSED else low)
-                    high = min(high, last if share * np.sum(seen > last) > _MOST_MISSED else high)
+        """The doses that every large group reaches, unless chance may explain its stopping."""
+        seen, low, high = self.data.action[self._used], -np.inf, np.inf
+        for column in self.data.covariates.T:
+            for members in _groups(column[self._used]):
+                if members.mean() >= _LEAST_GROUP:
+                    low, high = max(low, -_limit(-seen, members)), min(high, _limit(seen, members))
         return low, high
 
     def _is_in_gap(self, dose: float) -> bool:
@@ -119,7 +118,7 @@ class DoseSupport:
         return self._mass @ (chance <= _NO_CHANCE * (self._mass @ chance)) > _MOST_UNSUPPORTED
 
     def _stays_unlike_the_rest(self, weighted: np.ndarray) -> bool:
-        """This needs no model, and so finds a hard limit that a smooth density blurs."""
+        """This needs no model, and so finds what a smooth density blurs."""
         share = weighted / weighted.sum()
         difference = share @ self._centred
         if not (large := np.abs(difference) > _MOST_DIFFERENCE * self._spread).any():
@@ -128,6 +127,23 @@ class DoseSupport:
         seen = [np.linalg.norm(np.bincount(self.data.cluster, column)) for column in terms.T]
         error = np.maximum(seen, self._spread[large] * np.linalg.norm(share))
         return bool((np.abs(difference[large]) > _LEAST_SIGNIFICANCE * error).any())
+
+
+def _groups(column: np.ndarray) -> list[np.ndarray]:
+    """The two sides of an indicator, or the tails of a number."""
+    if ((column == column.min()) | (column == column.max())).all():
+        return [column == column[0], column != column[0]]
+    lowest, highest = np.quantile(column, [_TAILS, 1 - _TAILS])
+    return [column <= cut for cut in lowest] + [column >= cut for cut in highest]
+
+
+def _limit(doses: np.ndarray, members: np.ndarray) -> float:
+    """The members' highest dose, if they stop there abruptly while the other rows go on."""
+    count = min(_OUTERMOST, members.sum())
+    outermost = np.partition(doses[members], -count)[-count:]
+    # A tail that thins out gradually may well go as far again as its last rows spread.
+    due = members.mean() * np.sum(doses > outermost.max() + np.ptp(outermost))
+    return outermost.max() if due > _MOST_MISSED else np.inf
 
 
 def effective_units(data: Data, fit: LocalFit) -> float:
