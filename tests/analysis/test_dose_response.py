@@ -129,6 +129,10 @@ def test_a_limit_that_a_number_sets_is_found():
     doses = run(table, None, ["smokeintensity", "age", "sex"]).doses
     assert (table["smokeintensity"] < -doses.min()).mean() < 0.1
     assert doses.min() < 0 < 10 < doses.max()
+    with pytest.warns(
+        kcmc.AnalysisWarning, match="of the policy falls on actions that are all but"
+    ):
+        kcmc.analyze(table, "y", "t", ["smokeintensity"], policy=kcmc.Gaussian(-5, 3), repeats=1)
 
 
 def test_no_fit_reaches_across_a_gap():

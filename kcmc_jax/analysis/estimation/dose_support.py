@@ -91,13 +91,8 @@ class DoseSupport:
 
     @cached_property
     def _common_range(self) -> tuple[float, float]:
-        """The doses that every large group reaches, unless chance may explain its stopping."""
-        seen, low, high = self.data.action[self._used], -np.inf, np.inf
-        for column in self.data.covariates.T:
-            for members in _groups(column[self._used]):
-                if members.mean() >= _LEAST_GROUP:
-                    low, high = max(low, -_limit(-seen, members)), min(high, _limit(seen, members))
-        return low, high
+        low, high = dose_limits(self.data, self._used)
+        return low.max(), high.min()
 
     def _is_in_gap(self, dose: float) -> bool:
         values, reach = self._values_and_reach
@@ -129,11 +124,22 @@ class DoseSupport:
         return bool((np.abs(difference[large]) > _LEAST_SIGNIFICANCE * error).any())
 
 
-def _groups(column: np.ndarray) -> list[np.ndarray]:
+def dose_limits(data: Data, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's least and greatest dose, where the `used` rows show a hard limit on its kind."""
+    seen, low, high = data.action[used], np.full(len(data), -np.inf), np.full(len(data), np.inf)
+    for column in data.covariates.T:
+        for group in _groups(column, used):
+            if (members := group[used]).mean() >= _LEAST_GROUP:
+                np.maximum(low, -_limit(-seen, members), out=low, where=group)
+                np.minimum(high, _limit(seen, members), out=high, where=group)
+    return low, high
+
+
+def _groups(column: np.ndarray, used: np.ndarray) -> list[np.ndarray]:
     """The two sides of an indicator, or the tails of a number."""
     if ((column == column.min()) | (column == column.max())).all():
         return [column == column[0], column != column[0]]
-    lowest, highest = np.quantile(column, [_TAILS, 1 - _TAILS])
+    lowest, highest = np.quantile(column[used], [_TAILS, 1 - _TAILS])
     return [column <= cut for cut in lowest] + [column >= cut for cut in highest]
 
 

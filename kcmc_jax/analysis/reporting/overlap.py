@@ -7,6 +7,7 @@ import numpy as np
 from kcmc_jax.analysis.data import ContinuousData
 from kcmc_jax.analysis.estimands import Functional
 from kcmc_jax.analysis.estimation.curve import Curve
+from kcmc_jax.analysis.estimation.dose_support import dose_limits
 from kcmc_jax.analysis.reporting.balance import outcome_weights, used_probabilities
 from kcmc_jax.inference.intervals import effective_size
 
@@ -85,7 +86,8 @@ def _unsupported_share(curve: Curve, functional: Functional) -> float:
     unsupported = np.zeros(functional.by_arm.shape, bool)
     if (doses := functional.doses) is not None:
         seen, density = data.action[data.usable], curve.nuisances.density
-        unsupported[:, 1:] = (doses < seen.min()) | (doses > seen.max())
+        low, high = np.clip(dose_limits(data, data.usable), seen.min(), seen.max())[..., None]
+        unsupported[:, 1:] = (doses < low) | (doses > high)
         unsupported[:, 1:] |= density is not None and density(doses) == 0
     else:
         if chances is not None:

@@ -51,5 +51,7 @@ def plot_dose_response(
     draw_rug(ax, rug[(doses[0] <= rug) & (rug <= doses[-1])])
     ax.set(xlabel=literal(treatment), ylabel=value_label(wording))
     ax.set_title(literal(f"Mean {wording.outcome} at each dose"), fontsize="medium", wrap=True)
-    ax.legend(fontsize="small")
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(top=top + 0.12 * (top - bottom))  # room for the legend
+    ax.legend(fontsize="small", loc="upper center", ncols=3)
     return ax
