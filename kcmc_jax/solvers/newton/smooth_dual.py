@@ -107,7 +107,24 @@ def _descend(
         return weights + _direction(program, end.quadratic, gradient)[2]
 
     weights = corrected_weights(program, end.weights, correct, tolerance)
-    return certify(program, end.theta, weights, end.steps, tolerance, end.steps >= max_steps)
+    theta = _polish(program, end, tolerance)
+    return certify(program, theta, weights, end.steps, tolerance, end.steps >= max_steps)
+
+
+def _polish(program: Program, end: _Descent, tolerance: float) -> Theta:
+    """Refine a θ that has converged, by one more step with the last Hessian.
+
+    The value is second order in θ's error, but a standard error is first order, and without this
+    step would depend on which rows the pilot drew.
+    """
+    assert program.divergence is not None
+    theta, last = end.theta, end.quadratic
+    weights = best_response(end.e, theta.eta_f, program.a, program.b, program.divergence)
+    gradient = jnp.append((program.mass * (weights - 1)) @ program.basis, program.unspent(weights))
+    step = cholesky_solve(last.factor, gradient)
+    slight = (gradient @ step <= tolerance * last.gain) & (step[-1] < theta.eta_f)
+    step = jnp.where(slight, step, 0)
+    return Theta(theta.eta - step[:-1], theta.eta_f - step[-1])
 
 
 def _step(program: Program, state: _Descent, tolerance: float) -> _Descent:

@@ -1,5 +1,6 @@
 """A divergence's shortcut changes the time of a solve and never its answer."""
 
+import operator
 import subprocess
 import sys
 
@@ -46,6 +47,16 @@ def test_the_shortcut_alone_reaches_clarabels_answer_and_never_makes_a_false_cla
         # Clarabel fails on KL's cone at this size, where the audit is the only proof.
         if kind == "weighted" and name != "Tan & KL":
             assert solution.value == pytest.approx(primal(problem, model), abs=1e-6), kind
+
+
+def test_theta_does_not_depend_on_which_rows_the_pilot_draws():
+    problem, model = awkward("plain", ROWS), MODELS["Tan & KL"]
+    found = []
+    for seed in range(8):
+        order = np.random.default_rng(seed).permutation(ROWS)
+        shuffled = jax.tree.map(operator.itemgetter(order), problem)
+        found.append(kcmc.lower_bound(shuffled, model, shortcut_only(model)).theta.eta)
+    assert np.ptp(found, axis=0).max() < 1e-10
 
 
 @pytest.mark.slow
