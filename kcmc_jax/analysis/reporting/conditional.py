@@ -9,6 +9,7 @@ import numpy as np
 from kcmc_jax.analysis.data.intake import covariate_positions
 from kcmc_jax.analysis.estimation.conditional import FEWEST_UNITS, ConditionalFit
 from kcmc_jax.analysis.estimation.curve import Curve
+from kcmc_jax.analysis.reporting.display import digits_for
 from kcmc_jax.analysis.reporting.plots.heterogeneity import plot_along, plot_forest
 from kcmc_jax.analysis.reporting.plots.style import symbol
 from kcmc_jax.analysis.reporting.summary import Wording
@@ -118,11 +119,15 @@ class Conditional:
     def __repr__(self) -> str:
         found, wording = self.predict(), self._wording
         names = ", ".join(map(str, self.on[:8])) + ", ..." * (len(self.on) > 8)
+        ends = np.array(
+            [found.lower.min(), found.lower.max(), found.upper.min(), found.upper.max()]
+        )
+        size = float(np.abs(ends).max())
+        least, greatest, *upper = map(digits_for(size, size / 100), ends)
         lines = [
             f"{self._estimand}{wording.where(self.level)}, given {names}",
-            f"Over {len(self._fit.x):,} rows the lower bound runs from {found.lower.min():.4g} to "
-            f"{found.lower.max():.4g}, and the upper from {found.upper.min():.4g} to "
-            f"{found.upper.max():.4g}.",
+            f"Over {len(self._fit.x):,} rows the lower bound runs from {least} to {greatest}, "
+            f"and the upper from {upper[0]} to {upper[1]}.",
         ]
         if found.finding is not None:
             shares = ", ".join(f"{np.mean(found.finding == x):.0%} {x}" for x in _FINDINGS)
