@@ -132,13 +132,11 @@ def times():
             clock = [time.perf_counter()]
             report = kcmc.analyze(table, "y", "t", covariates, progress=False)
             clock.append(time.perf_counter())
-            for method, arguments in (
-                ("by", [fifth]),
-                ("by", [fifth, True]),
-                ("conditional", []),
-                ("conditional", ["x1"]),
-            ):
-                getattr(report, method)(*arguments)
+            for together in False, True:
+                report.by(fifth, together)
+                clock.append(time.perf_counter())
+            for on in None, "x1":
+                report.conditional(on).predict()  # The fit waits for the first prediction.
                 clock.append(time.perf_counter())
         whole, *parts = np.diff(clock)
         row(f"{n:,}", f"{whole:.1f}", *(f"{part / whole:.2f}" for part in parts))
