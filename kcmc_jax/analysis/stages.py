@@ -40,7 +40,10 @@ def run_stages(data: Data, estimand: Estimand, model: Model | None, settings: Se
     repeats = (settings.repeats or default_repeats(data)) if kind.doubly_robust else 1
     if repeats != (settings.repeats or repeats):
         data = data.noting(f"repeats is not used: the {kind.name} estimator has one split.")
-    with fitting_context(), workload("analyze", data, model, settings, repeats) as work:
+    with (
+        fitting_context(release_memory=True),
+        workload("analyze", data, model, settings, repeats) as work,
+    ):
         nuisances, estimators = _fit(data, estimand, kind, settings, repeats, work)
         curve = Curve(
             nuisances=nuisances,
@@ -77,7 +80,10 @@ def run_dose_stages(
     repeats, arms = settings.repeats or default_repeats(data), np.ones(1, bool)
     splits = make_splits(data, settings.folds, settings.seed, repeats)
     models = [model.with_level(np.float64(x)) for x in np.atleast_1d(model.level)]
-    with fitting_context(), workload("dose_response", data, model, settings, repeats) as work:
+    with (
+        fitting_context(release_memory=True),
+        workload("dose_response", data, model, settings, repeats) as work,
+    ):
         tick = work.nuisances.advance
         nuisances = fit_nuisances(data, splits, settings, doubly_robust=True, arms=arms, tick=tick)
         work.nuisances.finish()

@@ -13,11 +13,13 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+from kcmc_jax.support import workers
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -54,10 +56,11 @@ _OWNER = threading.Lock()
 
 
 @contextmanager
-def fitting_context() -> Iterator[None]:
+def fitting_context(*, release_memory: bool = False) -> Iterator[None]:
     """Compute in float64, on threads of our own, and restore every setting afterwards.
 
-    It starts no more threads than BLAS was allowed, and none while another call has them.
+    It starts no more threads than BLAS was allowed, and none while another call has them. A whole
+    analysis ends with `release_memory`, which a short step would pay for in page faults.
     """
     if _TEAM.get() is not None:
         yield
@@ -66,6 +69,8 @@ def fitting_context() -> Iterator[None]:
 
     libraries, threads = _libraries(len(sys.modules)), 1
     with ExitStack() as undo:
+        if release_memory:
+            undo.callback(workers.release_free_memory)
         if _OWNER.acquire(blocking=False):
             undo.callback(_OWNER.release)
             allowed = [
@@ -97,7 +102,7 @@ def parallel_map(
     team, pieces = _TEAM.get(), list(items)
     if team is None or not share or len(pieces) < 2:
         return list(map(function, pieces))
-    waiting, helpers = deque(range(len(pieces))), list[threading.Thread]()
+    waiting, helpers = deque(range(len(pieces))), list[threading.Event]()
     results: dict[int, Result] = {}
     errors: dict[int, BaseException] = {}
 
@@ -110,8 +115,7 @@ def parallel_map(
                 return
             try:
                 while recruit and len(helpers) < len(waiting) and team.spare.acquire(False):
-                    helpers.append(threading.Thread(target=copy_context().run, args=[recruit]))
-                    helpers[-1].start()
+                    helpers.append(workers.start(partial(copy_context().run, recruit)))
                 results[position] = function(pieces[position])
             except BaseException as error:
                 errors[position] = error
@@ -128,7 +132,7 @@ def parallel_map(
         team.spare.release()  # while this thread waits, its core may serve a nested call
         try:
             for helper in helpers:
-                helper.join()
+                helper.wait()
         finally:
             team.spare.acquire()
     if errors:

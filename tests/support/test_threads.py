@@ -54,15 +54,32 @@ def test_results_are_freed_without_the_garbage_collector(three_cores):
         gc.enable()
 
 
-def test_the_first_error_is_raised_and_no_thread_is_left(three_cores):
+def test_the_first_error_is_raised_and_no_piece_is_left_running(three_cores):
+    started, ended = set(), set()
+
     def fail(k):
-        time.sleep(0.05 * (k == 0))
+        started.add(k)
+        time.sleep(0.05 * (k != 1))
+        ended.add(k)
         raise KeyError(k)
 
-    before = threading.active_count()
     with pytest.raises(KeyError, match="0"), fitting_context():
         parallel_map(fail, range(9))
-    assert threading.active_count() == before
+    assert ended == started
+
+
+def test_later_calls_use_the_same_threads(three_cores):
+    together = threading.Barrier(3, timeout=30)
+
+    def thread(_):
+        together.wait()
+        return threading.current_thread()
+
+    seen = set()
+    for _ in range(5):
+        with fitting_context():
+            seen.update(parallel_map(thread, range(3)))
+    assert len(seen) == 3
 
 
 def test_calls_that_overlap_restore_the_limits(three_cores):
