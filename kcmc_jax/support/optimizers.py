@@ -39,6 +39,7 @@ def needs_higher_loss(optimizer: Any, params: PyTree, loss: float) -> bool:
     def descent(**extra: Any) -> Any:
         zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), params)
         gradient, state = jax.tree.map(jnp.ones_like, zeros), optimizer.init(zeros)
+        extra = jax.tree.map(jnp.asarray, extra)
         # A schedule may start at 0.
         for _ in range(3):
             move, state = optimizer.update(gradient, state, zeros, **extra)

@@ -71,7 +71,7 @@ def test_multiindex_columns():
 def test_integers_of_128_bits():
     plain = DATA | {"x1": np.arange(N) % 9, "id": np.arange(N) // 2}
     frame = pl.DataFrame(plain).cast(dict.fromkeys(["t", "x1", "id"], pl.Int128))
-    frame = frame.with_columns(pl.col("id") + pl.lit(2**100, pl.Int128))
+    frame = frame.with_columns(id=pl.Series([2**100 + k // 2 for k in range(N)], dtype=pl.Int128))
     data, expected = data_of(frame, cluster="id"), data_of(plain, cluster="id")
     for name in ("covariates", "action", "cluster"):
         assert_array_equal(getattr(data, name), getattr(expected, name))

@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from scipy.linalg import LinAlgWarning
 
 from kcmc_jax.analysis.data import Data, DiscreteData
 from kcmc_jax.analysis.data.intake import covariate_positions
@@ -154,7 +155,7 @@ def _refit(nuisances: Nuisances, kept: np.ndarray) -> np.ndarray:
         # A model may know a column by its position, so the hidden ones stay, held constant.
         try:
             return fitted(data.hiding(~kept))
-        except ValueError:  # a few models, such as discriminant analysis, refuse a constant
+        except (ValueError, LinAlgWarning):  # discriminant analysis, for one, refuses a constant
             if depends_on_layout(data.propensity_model, data):
                 raise
     return fitted(replace(data, covariates=data.covariates[:, kept]))
