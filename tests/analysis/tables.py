@@ -6,8 +6,6 @@ import numpy as np
 from scipy.special import expit, softmax
 
 import kcmc_jax as kcmc
-from kcmc_jax.analysis.data import Roles, read_data
-from kcmc_jax.tables.table import Table
 
 N = 600
 COVARIATES = ["x1", "x2"]
@@ -74,9 +72,3 @@ def changed(values, row, value):
     values = np.array(values, dtype=float if isinstance(value, float) else object)
     values[row] = value
     return values
-
-
-def data_of(table, covariates=COVARIATES, **roles):
-    """The first stage alone."""
-    roles = Roles(outcome="y", treatment="t", covariates=covariates, **roles)
-    return read_data(Table(table), roles)

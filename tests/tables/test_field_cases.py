@@ -18,12 +18,12 @@ from sklearn.preprocessing import FunctionTransformer
 import kcmc_jax as kcmc
 from kcmc_jax.analysis.estimation.basis import constant_basis, given_basis
 from kcmc_jax.analysis.nuisance.folds import make_folds
+from tests.analysis.stages import data_of
 from tests.analysis.tables import (
     COVARIATES,
     N,
     assert_same,
     changed,
-    data_of,
     ends,
     quick,
     run,

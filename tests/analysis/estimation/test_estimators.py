@@ -16,11 +16,11 @@ from sklearn.preprocessing import StandardScaler
 
 import kcmc_jax as kcmc
 from kcmc_jax.analysis.nuisance.folds import make_folds
+from tests.analysis.stages import data_of
 from tests.analysis.tables import (
     COVARIATES,
     N,
     assert_same,
-    data_of,
     doses,
     ends,
     quick,

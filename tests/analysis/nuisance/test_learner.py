@@ -13,7 +13,8 @@ from kcmc_jax.analysis.nuisance.learner.ridge import fit_coefficients
 from kcmc_jax.analysis.nuisance.learner.selection import select_terms
 from kcmc_jax.analysis.nuisance.regressions import Regressions
 from tests.analysis.nuisance.test_hard_tables import estimate
-from tests.analysis.tables import COVARIATES, N, data_of, run, two_arms
+from tests.analysis.stages import data_of
+from tests.analysis.tables import COVARIATES, N, run, two_arms
 
 DATA = two_arms()
 
