@@ -11,7 +11,7 @@ import numpy as np
 from scipy.stats import norm
 
 import kcmc_jax as kcmc
-from kcmc_jax.policy_optimization.safe import held_out_interval
+from kcmc_jax.maximin.safe import held_out_interval
 from tests.inference.simulations import (
     BOUNDS,
     DESIGN,

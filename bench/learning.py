@@ -10,8 +10,8 @@ import numpy as np
 
 import kcmc_jax as kcmc
 from bench.inference import header, row, run_studies
-from tests.policy_optimization.joint import candidates_for, joint_optimum
-from tests.policy_optimization.logs import CONFOUNDED, draw
+from tests.maximin.joint import candidates_for, joint_optimum
+from tests.maximin.logs import CONFOUNDED, draw
 
 BINARY = kcmc.datasets.BinaryDesign()
 

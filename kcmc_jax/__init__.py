@@ -19,6 +19,7 @@ from kcmc_jax.analysis import (
     implied_gamma,
 )
 from kcmc_jax.bounds import lower_bound, upper_bound
+from kcmc_jax.decision_rules import LearnedPolicy, learn
 from kcmc_jax.distributed import global_problem, shard_rows
 from kcmc_jax.features import KernelPCA, Linear, build_basis
 from kcmc_jax.inference import (
@@ -36,6 +37,16 @@ from kcmc_jax.inference import (
     weight_diagnostics,
 )
 from kcmc_jax.loss import dual_loss
+from kcmc_jax.maximin import (
+    GaussianPolicy,
+    Improvement,
+    Learned,
+    LogisticPolicy,
+    SoftmaxPolicy,
+    improve_policy,
+    learn_mixture,
+    learn_policy,
+)
 from kcmc_jax.models import (
     KL,
     Box,
@@ -49,17 +60,6 @@ from kcmc_jax.models import (
     TotalVariation,
 )
 from kcmc_jax.neural import NeuralBound, neural_bound
-from kcmc_jax.policy_learning import LearnedPolicy, learn
-from kcmc_jax.policy_optimization import (
-    GaussianPolicy,
-    Improvement,
-    Learned,
-    LogisticPolicy,
-    SoftmaxPolicy,
-    improve_policy,
-    learn_mixture,
-    learn_policy,
-)
 from kcmc_jax.problem import Problem, Solution, Status, Theta
 from kcmc_jax.solvers import LBFGS, Newton, ProximalGradient, Stochastic
 from kcmc_jax.streaming import streaming_bound

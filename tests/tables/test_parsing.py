@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 from kcmc_jax.tables.notation import KnownColumn
 from kcmc_jax.tables.table import Table
-from tests.analysis.tables import N, data_of, two_arms
+from tests.analysis.stages import data_of
+from tests.analysis.tables import N, two_arms
 
 AMOUNTS = st.builds(
     lambda digits, places: Decimal(digits).scaleb(-places),

@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import kcmc_jax as kcmc
-from tests.analysis.tables import COVARIATES, N, assert_same, data_of, quick, two_arms
+from tests.analysis.stages import data_of
+from tests.analysis.tables import COVARIATES, N, assert_same, quick, two_arms
 
 DATA = two_arms()
 X, ROLES = np.column_stack([DATA["x1"], DATA["x2"]]), {"y": DATA["y"], "t": DATA["t"]}

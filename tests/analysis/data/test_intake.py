@@ -17,7 +17,8 @@ from sklearn.preprocessing import PolynomialFeatures
 
 import kcmc_jax as kcmc
 from kcmc_jax.tables.table import Table
-from tests.analysis.tables import N, changed, data_of, doses, run, three_arms, two_arms
+from tests.analysis.stages import data_of
+from tests.analysis.tables import N, changed, doses, run, three_arms, two_arms
 
 DATA = two_arms()
 RNG = np.random.default_rng(0)

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import kcmc_jax as kcmc
-from tests.analysis.tables import N, assert_same, data_of, quick, three_arms, two_arms
+from tests.analysis.stages import data_of
+from tests.analysis.tables import N, assert_same, quick, three_arms, two_arms
 
 DATA = two_arms()
 P, T = DATA["p"], DATA["t"]

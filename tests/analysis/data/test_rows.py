@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
-from tests.analysis.tables import COVARIATES, N, assert_same, changed, data_of, quick, run, two_arms
+from tests.analysis.stages import data_of
+from tests.analysis.tables import COVARIATES, N, assert_same, changed, quick, run, two_arms
 
 DATA = two_arms()
 GAPS = np.arange(N) % 7 == 0

@@ -15,7 +15,7 @@ from typing import Any
 
 import msgspec
 
-from kcmc_jax.policy_learning.schema import Document
+from kcmc_jax.decision_rules.schema import Document
 from kcmc_jax.support.files import write_text
 
 FORMAT, VERSIONS = "kcmc-jax policy", (1, 2)

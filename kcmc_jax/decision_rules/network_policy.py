@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from kcmc_jax.analysis.estimands.policies import Policy
-from kcmc_jax.policy_optimization import GaussianPolicy, LogisticPolicy, SoftmaxPolicy
-from kcmc_jax.policy_optimization.policies import ParametricPolicy
+from kcmc_jax.maximin import GaussianPolicy, LogisticPolicy, SoftmaxPolicy
+from kcmc_jax.maximin.policies import ParametricPolicy
 from kcmc_jax.tables.columns import Label
 from kcmc_jax.tables.encoder import Encoder
 from kcmc_jax.tables.table import Table

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from kcmc_jax.bounds import lower_bound
+from kcmc_jax.maximin.result import strongly_typed
+from kcmc_jax.maximin.staged import Staged, stage
 from kcmc_jax.models import Box, Model
-from kcmc_jax.policy_optimization.result import strongly_typed
-from kcmc_jax.policy_optimization.staged import Staged, stage
 from kcmc_jax.problem import Problem, Solution
 from kcmc_jax.solvers import Solver
 from kcmc_jax.support.checks import as_numbers

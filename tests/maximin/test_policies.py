@@ -6,7 +6,7 @@ from scipy.special import expit, softmax
 from scipy.stats import norm
 
 import kcmc_jax as kcmc
-from kcmc_jax.policy_optimization.staged import stage
+from kcmc_jax.maximin.staged import stage
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(6, 2))

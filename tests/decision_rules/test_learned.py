@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kcmc_jax as kcmc
-from tests.policy_learning.new_rows import OPTIONS, by_age, by_price, in_euros
+from tests.decision_rules.new_rows import OPTIONS, by_age, by_price, in_euros
 
 HERE = Path(__file__).parent
 PRICES, AGES = by_price(), by_age()

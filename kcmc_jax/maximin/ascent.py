@@ -13,16 +13,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from kcmc_jax.bounds import check_arguments
-from kcmc_jax.models import Model
-from kcmc_jax.policy_optimization.objective import Objective, Parameters, TargetFn, read_held_out
-from kcmc_jax.policy_optimization.result import (
+from kcmc_jax.maximin.objective import Objective, Parameters, TargetFn, read_held_out
+from kcmc_jax.maximin.result import (
     Learned,
     along_path,
     blank_unless,
     strongly_typed,
     warn_of_failure,
 )
-from kcmc_jax.policy_optimization.staged import Staged, stage
+from kcmc_jax.maximin.staged import Staged, stage
+from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Status, Theta, first_failure
 from kcmc_jax.solvers import Newton, Solver
 from kcmc_jax.support.checks import check_count, enforce

@@ -9,10 +9,10 @@ from kcmc_jax.analysis.reporting.display import number_format
 from kcmc_jax.analysis.reporting.report import Report
 from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.analysis.stages import run_stages
+from kcmc_jax.decision_rules.learned import LearnedPolicy
+from kcmc_jax.decision_rules.subgroup_policy import SubgroupPolicy
+from kcmc_jax.decision_rules.training import Trained
 from kcmc_jax.models import Model
-from kcmc_jax.policy_learning.learned import LearnedPolicy
-from kcmc_jax.policy_learning.subgroup_policy import SubgroupPolicy
-from kcmc_jax.policy_learning.training import Trained
 
 _WIDTH = 100
 

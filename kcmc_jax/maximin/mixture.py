@@ -23,13 +23,13 @@ from jaxtyping import Array, ArrayLike, Float
 from kcmc_jax.bounds import check_arguments, lower_bound
 from kcmc_jax.certificate import feasible_weights
 from kcmc_jax.derivative import without_derivative
-from kcmc_jax.models import Model
-from kcmc_jax.policy_optimization.result import (
+from kcmc_jax.maximin.result import (
     Learned,
     along_path,
     blank_unless,
     warn_of_failure,
 )
+from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Solution, Status
 from kcmc_jax.program import Program, standardise
 from kcmc_jax.solvers import Newton, Solver

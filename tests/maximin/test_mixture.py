@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import kcmc_jax as kcmc
 from tests.designs import DESIGNS, arrays, make
+from tests.maximin.joint import candidates_for, joint_optimum
 from tests.oracle import primal
-from tests.policy_optimization.joint import candidates_for, joint_optimum
 
 TAN = kcmc.Tan(2.0)
 

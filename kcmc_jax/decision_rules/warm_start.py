@@ -14,7 +14,7 @@ import optax
 from jaxtyping import Array
 from scipy.special import softmax
 
-from kcmc_jax.policy_optimization.policies import ParametricPolicy
+from kcmc_jax.maximin.policies import ParametricPolicy
 
 _STEPS, _LEARNING_RATE, _MOST_ROWS = 300, 0.05, 5_000
 # The root mean square of the log odds to imitate: clear, but far from sure.

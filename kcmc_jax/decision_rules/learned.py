@@ -11,10 +11,10 @@ from jaxtyping import Float
 
 from kcmc_jax.analysis.estimands.policies import Policy
 from kcmc_jax.analysis.reporting.report import Report
-from kcmc_jax.policy_learning import files, storage
-from kcmc_jax.policy_learning.network_policy import NetworkPolicy
-from kcmc_jax.policy_learning.schema import Document
-from kcmc_jax.policy_learning.subgroup_policy import SubgroupPolicy
+from kcmc_jax.decision_rules import files, storage
+from kcmc_jax.decision_rules.network_policy import NetworkPolicy
+from kcmc_jax.decision_rules.schema import Document
+from kcmc_jax.decision_rules.subgroup_policy import SubgroupPolicy
 from kcmc_jax.support.warning import AnalysisWarning
 from kcmc_jax.tables.arms import Arms
 from kcmc_jax.tables.table import Table

@@ -8,7 +8,7 @@ import numpy as np
 
 from kcmc_jax.analysis.data.intake import read_members
 from kcmc_jax.analysis.estimands.policies import Policy
-from kcmc_jax.policy_learning.network_policy import NetworkPolicy
+from kcmc_jax.decision_rules.network_policy import NetworkPolicy
 from kcmc_jax.tables.notation import KnownColumn
 from kcmc_jax.tables.table import Table
 

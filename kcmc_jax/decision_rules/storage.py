@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from kcmc_jax.analysis.estimands.policies import Always, Discrete, Gaussian, Policy
-from kcmc_jax.policy_learning import schema
-from kcmc_jax.policy_learning.network_policy import NetworkPolicy, network_of
-from kcmc_jax.policy_learning.subgroup_policy import SubgroupPolicy
+from kcmc_jax.decision_rules import schema
+from kcmc_jax.decision_rules.network_policy import NetworkPolicy, network_of
+from kcmc_jax.decision_rules.subgroup_policy import SubgroupPolicy
 from kcmc_jax.tables.arms import Arms
 from kcmc_jax.tables.encoder import Covariate, Encoder
 from kcmc_jax.tables.labels import Label, plain_label, quote

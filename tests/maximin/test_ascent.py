@@ -6,9 +6,9 @@ import pytest
 
 import kcmc_jax as kcmc
 from kcmc_jax.support import progress
+from tests.maximin.joint import joint_optimum
+from tests.maximin.logs import ROWS, draw
 from tests.oracle import primal
-from tests.policy_optimization.joint import joint_optimum
-from tests.policy_optimization.logs import ROWS, draw
 
 TAN, START = kcmc.Tan(1.5), kcmc.LogisticPolicy(5)
 LOGS, OTHER = (draw(seed, kcmc.datasets.BinaryDesign()) for seed in (0, 1))

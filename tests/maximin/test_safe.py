@@ -5,8 +5,8 @@ import pytest
 from scipy.stats import kurtosis, skew, t
 
 import kcmc_jax as kcmc
+from tests.maximin.logs import CONFOUNDED, ROWS, draw
 from tests.oracle import primal
-from tests.policy_optimization.logs import CONFOUNDED, ROWS, draw
 
 START = kcmc.LogisticPolicy(2)
 

@@ -15,21 +15,21 @@ from kcmc_jax.inference.intervals import (
     standard_error,
 )
 from kcmc_jax.loss import dual_loss
-from kcmc_jax.models import Model
-from kcmc_jax.policy_optimization.ascent import STEPS, Ascent
-from kcmc_jax.policy_optimization.objective import (
+from kcmc_jax.maximin.ascent import STEPS, Ascent
+from kcmc_jax.maximin.objective import (
     Objective,
     Parameters,
     TargetFn,
     is_learned,
     read_held_out,
 )
-from kcmc_jax.policy_optimization.result import (
+from kcmc_jax.maximin.result import (
     Learned,
     along_path,
     blank_unless,
     warn_of_failure,
 )
+from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Status, Theta
 from kcmc_jax.solvers import Newton, Solver
 from kcmc_jax.support.checks import enforce, is_concrete, read_confidence

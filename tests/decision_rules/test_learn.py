@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 import kcmc_jax as kcmc
-from tests.policy_optimization.logs import CONFOUNDED
+from tests.maximin.logs import CONFOUNDED
 
 DATA = CONFOUNDED.sample(1000, seed=0)
 COLUMNS = "outcome", "treatment", ["x1", "x2"]

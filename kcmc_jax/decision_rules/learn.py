@@ -16,13 +16,13 @@ from kcmc_jax.analysis.estimation.scores import ESTIMATORS
 from kcmc_jax.analysis.nuisance.folds import make_folds
 from kcmc_jax.analysis.settings import EstimatorName, Settings
 from kcmc_jax.analysis.stages import check_model, on_rows
+from kcmc_jax.decision_rules.evaluation import evaluate_held_out
+from kcmc_jax.decision_rules.learned import acting_policy
+from kcmc_jax.decision_rules.storage import check_storable, with_notations
+from kcmc_jax.decision_rules.training import Training
+from kcmc_jax.maximin.ascent import STEPS, Ascent
+from kcmc_jax.maximin.policies import check_hidden, check_std
 from kcmc_jax.models import Model
-from kcmc_jax.policy_learning.evaluation import evaluate_held_out
-from kcmc_jax.policy_learning.learned import acting_policy
-from kcmc_jax.policy_learning.storage import check_storable, with_notations
-from kcmc_jax.policy_learning.training import Training
-from kcmc_jax.policy_optimization.ascent import STEPS, Ascent
-from kcmc_jax.policy_optimization.policies import check_hidden, check_std
 from kcmc_jax.solvers import Newton, Solver
 from kcmc_jax.support.threads import fitting_context
 from kcmc_jax.support.warning import AnalysisWarning

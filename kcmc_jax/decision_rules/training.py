@@ -22,14 +22,14 @@ from kcmc_jax.analysis.nuisance.fit import fit_nuisances
 from kcmc_jax.analysis.nuisance.folds import make_splits
 from kcmc_jax.analysis.nuisance.outcome import Predictions
 from kcmc_jax.analysis.settings import Settings
+from kcmc_jax.decision_rules.dose_grid import DoseGrid
+from kcmc_jax.decision_rules.network_policy import NetworkPolicy, blank_network, network_of
+from kcmc_jax.decision_rules.warm_start import arm_chances, imitating
 from kcmc_jax.features import build_basis
+from kcmc_jax.maximin.ascent import Ascent
+from kcmc_jax.maximin.objective import Objective, Parameters
+from kcmc_jax.maximin.policies import ParametricPolicy
 from kcmc_jax.models import Model
-from kcmc_jax.policy_learning.dose_grid import DoseGrid
-from kcmc_jax.policy_learning.network_policy import NetworkPolicy, blank_network, network_of
-from kcmc_jax.policy_learning.warm_start import arm_chances, imitating
-from kcmc_jax.policy_optimization.ascent import Ascent
-from kcmc_jax.policy_optimization.objective import Objective, Parameters
-from kcmc_jax.policy_optimization.policies import ParametricPolicy
 from kcmc_jax.problem import Problem, first_failure
 from kcmc_jax.tables.encoder import Encoder
 
