@@ -41,7 +41,7 @@ def run_stages(data: Data, estimand: Estimand, model: Model | None, settings: Se
     if repeats != (settings.repeats or repeats):
         data = data.noting(f"repeats is not used: the {kind.name} estimator has one split.")
     with (
-        fitting_context(release_memory=True),
+        fitting_context(),
         workload("analyze", data, model, settings, repeats) as work,
     ):
         nuisances, estimators = _fit(data, estimand, kind, settings, repeats, work)
@@ -81,7 +81,7 @@ def run_dose_stages(
     splits = make_splits(data, settings.folds, settings.seed, repeats)
     models = [model.with_level(np.float64(x)) for x in np.atleast_1d(model.level)]
     with (
-        fitting_context(release_memory=True),
+        fitting_context(),
         workload("dose_response", data, model, settings, repeats) as work,
     ):
         tick = work.nuisances.advance

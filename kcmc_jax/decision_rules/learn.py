@@ -152,7 +152,7 @@ def learn(
         "held_out_rows": len(second),
     }
 
-    with fitting_context(release_memory=True):
+    with fitting_context():
         path = [model.with_level(x) for x in model.level] if np.ndim(model.level) else [model]
         training, policies = Training.prepare(first, baseline, settings), []
         _check_basis(first, baseline, training.features.shape[1])

@@ -10,22 +10,22 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
-from functools import lru_cache, partial
-from typing import Any, TypeVar
+from functools import lru_cache
+from numbers import Integral
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
-
-from kcmc_jax.support import workers
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # More threads would mostly wait for Python's own lock, and each holds its arrays.
-_MOST_THREADS = 4
+_MOST_DEFAULT_THREADS = 4
 # On fewer rows than this, the steps within one fit are too short to share out.
 FEWEST_SHARED_ROWS = 5_000
 # On more, a step that holds arrays of all the rows runs alone, to spare memory.
@@ -38,10 +38,12 @@ SCIKIT_LEARN = threading.RLock()
 
 @dataclass(frozen=True)
 class _Team:
-    """The threads that one call may still start, and the libraries that each must limit."""
+    """The threads of one call, and the libraries that each of them must limit."""
 
-    spare: threading.Semaphore
+    pool: ThreadPoolExecutor
+    idle_cores: threading.Semaphore
     libraries: Any
+    own_limits: list[dict[str, Any]]  # the libraries' numbers of threads before the call
 
     @contextmanager
     def thread_settings(self) -> Iterator[None]:
@@ -55,41 +57,59 @@ _TEAM: ContextVar[_Team | None] = ContextVar("team", default=None)
 _OWNER = threading.Lock()
 
 
+def check_n_jobs(n_jobs: object) -> None:
+    is_whole = isinstance(n_jobs, Integral) and not isinstance(n_jobs, bool)
+    if n_jobs is not None and (not is_whole or n_jobs == 0):
+        raise ValueError(
+            f"n_jobs must be a number of threads, -1 for one a core, or None, not {n_jobs!r}."
+        )
+
+
 @contextmanager
-def fitting_context(*, release_memory: bool = False) -> Iterator[None]:
+def fitting_context(n_jobs: int | None = None) -> Iterator[None]:
     """Compute in float64, on threads of our own, and restore every setting afterwards.
 
-    It starts no more threads than BLAS was allowed, and none while another call has them. A whole
-    analysis ends with `release_memory`, which a short step would pay for in page faults.
+    Unless `n_jobs` says otherwise, it uses no more threads than BLAS was allowed, and only the
+    caller's while another call is under way. Within another such context it does nothing.
     """
     if _TEAM.get() is not None:
         yield
         return
     import sklearn.ensemble  # noqa: F401 (only a library that is loaded can be limited)
 
-    libraries, threads = _libraries(len(sys.modules)), 1
+    libraries = _libraries(len(sys.modules))
     with ExitStack() as undo:
-        if release_memory:
-            undo.callback(workers.release_free_memory)
         if _OWNER.acquire(blocking=False):
             undo.callback(_OWNER.release)
-            allowed = [
-                each["num_threads"] or 1 for each in libraries.select(user_api="blas").info()
-            ]
-            threads = min(max(allowed, default=_MOST_THREADS), _cores(), _MOST_THREADS)
+            threads = _default_threads(libraries)
         else:
             libraries = libraries.select(user_api="openmp")
-        team = _Team(threading.Semaphore(threads - 1), libraries)
-        undo.callback(_TEAM.reset, _TEAM.set(team))
+            threads = 1
+        if n_jobs is not None:
+            threads = int(n_jobs) if n_jobs > 0 else max(_cores() + 1 + int(n_jobs), 1)
         # In turn with scikit-learn, which would otherwise restore a limit that was since lifted.
+        settings = ExitStack()
         with SCIKIT_LEARN:
-            settings = undo.enter_context(ExitStack())
+            pool = ThreadPoolExecutor(threads, thread_name_prefix="kcmc-jax")
+            team = _Team(pool, threading.Semaphore(threads - 1), libraries, libraries.info())
             settings.enter_context(team.thread_settings())
+        undo.callback(_TEAM.reset, _TEAM.set(team))
         try:
-            yield
+            with pool:
+                yield
         finally:
             with SCIKIT_LEARN:
                 settings.close()
+
+
+@contextmanager
+def own_threads() -> Iterator[None]:
+    """Give the libraries back their threads, for a user's model, beside which nothing runs."""
+    team = _TEAM.get()
+    with ExitStack() as undo:
+        if team is not None:
+            undo.enter_context(team.libraries.limit(limits=team.own_limits))
+        yield
 
 
 def parallel_map(
@@ -99,50 +119,101 @@ def parallel_map(
 
     It may be nested. Where several items fail, the error is that of the first.
     """
-    team, pieces = _TEAM.get(), list(items)
+    team = _TEAM.get()
+    pieces = list(items)
     if team is None or not share or len(pieces) < 2:
         return list(map(function, pieces))
-    waiting, helpers = deque(range(len(pieces))), list[threading.Event]()
-    results: dict[int, Result] = {}
-    errors: dict[int, BaseException] = {}
+    return _SharedWork(team, function, pieces).results()
 
-    # `assist` is passed in, since closures that held each other would keep large arrays alive.
-    def work(recruit: Callable[[], None] | None) -> None:
-        while not errors:
+
+class _SharedWork(Generic[Item, Result]):
+    """Pieces that the caller works through, with a helper from the pool for each idle core.
+
+    The caller never waits for a piece that has not started, so nested work cannot deadlock.
+    """
+
+    def __init__(self, team: _Team, function: Callable[[Item], Result], pieces: list[Item]) -> None:
+        self.team = team
+        self.function = function
+        self.waiting = deque(enumerate(pieces))
+        self.helpers: list[Future[None]] = []
+        self.values: dict[int, Result] = {}
+        self.errors: dict[int, BaseException] = {}
+
+    def results(self) -> list[Result]:
+        try:
+            while self._do_next():
+                pass
+        finally:
+            self.waiting.clear()
+            self._wait_for_helpers()
+        # The pool may hold on to this object for a while, but must not keep the arrays alive.
+        values, self.values = self.values, {}
+        del self.function
+        if self.errors:
+            raise self.errors[min(self.errors)]
+        return [values[position] for position in sorted(values)]
+
+    def _do_next(self, recruit: bool = True) -> bool:
+        """Do one piece, and say whether there was one to do."""
+        if self.errors:
+            return False
+        try:
+            position, piece = self.waiting.popleft()
+        except IndexError:
+            return False
+        try:
+            if recruit:
+                self._recruit()
+            self.values[position] = self.function(piece)
+        except BaseException as error:
+            self.errors[position] = error
+        return True
+
+    def _recruit(self) -> None:
+        cores = self.team.idle_cores
+        wanted = len(self.waiting)
+        while len(self.helpers) < wanted and cores.acquire(blocking=False):
             try:
-                position = waiting.popleft()
-            except IndexError:
+                self.helpers.append(self.team.pool.submit(copy_context().run, self._help))
+            except RuntimeError:  # no pool takes work once the main thread has ended
+                cores.release()
                 return
-            try:
-                while recruit and len(helpers) < len(waiting) and team.spare.acquire(False):
-                    helpers.append(workers.start(partial(copy_context().run, recruit)))
-                results[position] = function(pieces[position])
-            except BaseException as error:
-                errors[position] = error
 
-    def assist() -> None:
+    def _help(self) -> None:
         try:
-            with team.thread_settings():
-                work(recruit=None)
+            with self.team.thread_settings():
+                while self._do_next(recruit=False):
+                    pass
         finally:
-            team.spare.release()
+            self.team.idle_cores.release()
 
-    work(recruit=assist)
-    if helpers:
-        team.spare.release()  # while this thread waits, its core may serve a nested call
+    def _wait_for_helpers(self) -> None:
+        cores = self.team.idle_cores
+        running = []
+        for helper in self.helpers:
+            if helper.cancel():
+                cores.release()
+            else:
+                running.append(helper)
+        if not running:
+            return
+        cores.release()  # while this thread waits, its core may serve a nested call
         try:
-            for helper in helpers:
-                helper.wait()
+            wait(running)
         finally:
-            team.spare.acquire()
-    if errors:
-        raise errors[min(errors)]
-    return [results[position] for position in range(len(pieces))]
+            cores.acquire()
 
 
 def chunks(rows: np.ndarray, size: int) -> list[np.ndarray]:
     """Split rows into runs of at most this size, and at least 1."""
-    return [rows[start : start + max(size, 1)] for start in range(0, len(rows), max(size, 1))]
+    size = max(size, 1)
+    return [rows[start : start + size] for start in range(0, len(rows), size)]
+
+
+def _default_threads(libraries: Any) -> int:
+    allowed = [each["num_threads"] or 1 for each in libraries.select(user_api="blas").info()]
+    return min(max(allowed, default=_MOST_DEFAULT_THREADS), _cores(), _MOST_DEFAULT_THREADS)
 
 
 @lru_cache(maxsize=1)

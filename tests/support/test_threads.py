@@ -1,6 +1,8 @@
 """Work on several cores, which changes no result and leaves no setting changed."""
 
 import gc
+import subprocess
+import sys
 import threading
 import time
 import weakref
@@ -68,18 +70,41 @@ def test_the_first_error_is_raised_and_no_piece_is_left_running(three_cores):
     assert ended == started
 
 
-def test_later_calls_use_the_same_threads(three_cores):
-    together = threading.Barrier(3, timeout=30)
+@pytest.mark.parametrize(("n_jobs", "count"), [(None, 3), (1, 1), (2, 2), (5, 5), (-1, 3), (-2, 2)])
+def test_n_jobs_is_the_number_of_threads_and_none_outlives_the_call(three_cores, n_jobs, count):
+    together = threading.Barrier(count, timeout=30)
 
     def thread(_):
         together.wait()
         return threading.current_thread()
 
-    seen = set()
-    for _ in range(5):
-        with fitting_context():
-            seen.update(parallel_map(thread, range(3)))
-    assert len(seen) == 3
+    with fitting_context(n_jobs):
+        seen = set(parallel_map(thread, range(count)))
+        later = parallel_map(lambda _: time.sleep(0.01) or threading.current_thread(), range(20))
+    assert len(seen) == count
+    assert len(set(later)) <= count
+    assert [each for each in seen if each.is_alive()] == [threading.current_thread()]
+
+
+AFTER_THE_MAIN_THREAD = """
+import threading
+import sklearn.ensemble
+from kcmc_jax.support.threads import fitting_context, parallel_map
+
+def late():
+    threading.main_thread().join()
+    with fitting_context(2):
+        print(parallel_map(abs, [-1, -2, -3]))
+
+threading.Thread(target=late).start()
+"""
+
+
+@pytest.mark.slow
+def test_work_goes_on_after_the_main_thread_ends():
+    command = [sys.executable, "-c", AFTER_THE_MAIN_THREAD]
+    ended = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True)
+    assert ended.stdout == "[1, 2, 3]\n"
 
 
 def test_calls_that_overlap_restore_the_limits(three_cores):
