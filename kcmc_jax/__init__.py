@@ -9,10 +9,11 @@ from kcmc_jax.analysis import (
     Discrete,
     DoseResponse,
     Gaussian,
+    Logged,
     OddsRatio,
-    RawColumns,
     Report,
     RiskRatio,
+    Study,
     analyze,
     dose_response,
     from_bandit_feedback,
@@ -63,6 +64,7 @@ from kcmc_jax.neural import NeuralBound, neural_bound
 from kcmc_jax.problem import Problem, Solution, Status, Theta
 from kcmc_jax.solvers import LBFGS, Newton, ProximalGradient, Stochastic
 from kcmc_jax.streaming import streaming_bound
+from kcmc_jax.support.estimators import RawColumns
 from kcmc_jax.support.version import __version__ as __version__
 from kcmc_jax.support.warning import AnalysisWarning
 
@@ -90,6 +92,7 @@ __all__ = [
     "LearnedPolicy",
     "LikelihoodRatio",
     "Linear",
+    "Logged",
     "LogisticPolicy",
     "NeuralBound",
     "Newton",
@@ -107,6 +110,7 @@ __all__ = [
     "Solution",
     "Status",
     "Stochastic",
+    "Study",
     "Tan",
     "Theta",
     "TotalVariation",

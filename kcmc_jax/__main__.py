@@ -3,7 +3,7 @@
 import argparse
 
 from kcmc_jax.analysis import analyze
-from kcmc_jax.analysis.reporting.display import text_table
+from kcmc_jax.analysis.reporting.layout import text_table
 from kcmc_jax.datasets import ConfoundedDesign
 from kcmc_jax.models import Tan
 
@@ -16,7 +16,8 @@ def main() -> None:
         f"harmful treatment\nlook helpful. The true effect is {design.ate:g}.\n",
         flush=True,
     )
-    data, model = design.sample(4000), Tan([1, 1.5, 2, 3])
+    data = design.sample(4000)
+    model = Tan([1, 1.5, 2, 3])
     report = analyze(data, "outcome", "treatment", design.covariates, model=model, progress=False)
     print(report, report.breakdown(), sep="\n")
 

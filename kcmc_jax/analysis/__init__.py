@@ -1,4 +1,4 @@
-"""From a table to a report: intake, policies, nuisance fits, estimators and plots."""
+"""From a table to a report: outcomes, estimands, nuisance fits, estimators and plots."""
 
 from kcmc_jax.analysis.analyze import analyze
 from kcmc_jax.analysis.bandit import from_bandit_feedback
@@ -10,13 +10,14 @@ from kcmc_jax.analysis.estimands import (
     Always,
     Discrete,
     Gaussian,
+    Logged,
     OddsRatio,
     RiskRatio,
 )
-from kcmc_jax.analysis.nuisance.user_models import RawColumns
 from kcmc_jax.analysis.reporting.benchmarking import implied_gamma
 from kcmc_jax.analysis.reporting.dose_response import DoseResponse
 from kcmc_jax.analysis.reporting.report import Report
+from kcmc_jax.analysis.study import Study
 
 __all__ = [
     "ATC",
@@ -26,10 +27,11 @@ __all__ = [
     "Discrete",
     "DoseResponse",
     "Gaussian",
+    "Logged",
     "OddsRatio",
-    "RawColumns",
     "Report",
     "RiskRatio",
+    "Study",
     "analyze",
     "dose_response",
     "from_bandit_feedback",

@@ -1,59 +1,59 @@
 """One call from a table to a report."""
 
-import warnings
-from collections.abc import Hashable, Iterable
-from typing import Any
+from collections.abc import Hashable
 
-from kcmc_jax.analysis.data import Roles, read_data
-from kcmc_jax.analysis.data.spikes import with_spikes
-from kcmc_jax.analysis.estimands import ATE, Estimand
-from kcmc_jax.analysis.estimation.scores import ESTIMATORS
+from kcmc_jax.analysis.estimands import Estimand
+from kcmc_jax.analysis.question import sample_for
 from kcmc_jax.analysis.reporting.report import Report
-from kcmc_jax.analysis.settings import EstimatorName, Settings
-from kcmc_jax.analysis.stages import run_stages
+from kcmc_jax.analysis.settings import EstimatorName, PropensityLike, Settings, picked
+from kcmc_jax.analysis.stages import estimand_of, run_stages
+from kcmc_jax.intake import Intake, Roles
 from kcmc_jax.models import Model
 from kcmc_jax.solvers import Newton, Solver
-from kcmc_jax.support.warning import AnalysisWarning
+from kcmc_jax.support.estimators import Features, SupervisedModel
+from kcmc_jax.support.warning import issue
+from kcmc_jax.tables.kinds import ColumnLike, Names, TableLike
 from kcmc_jax.tables.table import Table
 
 
 def analyze(
-    data: Any,
+    data: TableLike,
     outcome: Hashable,
     treatment: Hashable,
-    covariates: Iterable[Hashable] | None,
+    covariates: Names | None,
     *,
     policy: Estimand | None = None,
     model: Model | None = None,
-    propensity: Any = None,
-    logging_prob: Any = None,
-    features: Any = None,
+    propensity: PropensityLike = None,
+    logging_prob: ColumnLike = None,
+    features: Features | None = None,
     estimator: EstimatorName = "augmented",
     folds: int = 5,
     repeats: int | None = None,
     confidence: float = 0.95,
-    sample_weight: Any = None,
-    cluster: Any = None,
+    sample_weight: ColumnLike = None,
+    cluster: ColumnLike = None,
     seed: int = 0,
-    subgroup: Any = None,
-    outcome_model: Any = None,
+    subgroup: ColumnLike = None,
+    outcome_model: SupervisedModel | None = None,
     drop_missing: bool = False,
     clip: float | None = None,
     solver: Solver = Newton(),
     progress: bool = True,
     keep_missing: bool = False,
+    n_jobs: int | None = None,
 ) -> Report:
     """Bound the value of a policy, or an effect, under hidden confounding of each given strength.
 
     It computes in float64 whatever JAX's setting. Each argument that holds one value a row takes
-    a column's name or an array of shape (n,).
+    a column's name or an array of shape (n,). For several questions about one table, use `Study`.
 
     Args:
         data: a pandas, Polars or PyArrow table, or a mapping from names to arrays.
         outcome, treatment, covariates: names of its columns. A covariate may be a matrix in the
             mapping, and None stands for no covariates.
         policy: `ATE()` by default; `ATT`, `ATC`, `RiskRatio`, `OddsRatio`, `Always`, `Discrete`,
-            `Gaussian`, what `learn` returns, or `a - b` or `a / b` of two policies.
+            `Gaussian`, `Logged`, what `learn` returns, or `a - b` or `a / b` of two policies.
         model: `Tan([1, 1.5, 2, 3])` by default, and `LikelihoodRatio` for a continuous action.
         propensity: (n, K) in the order of the sorted arms, (n,) for the treated of two arms, or a
             scikit-learn model to fit out of fold. Left out, it is fitted: flexibly for
@@ -77,6 +77,8 @@ def analyze(
         clip: raise logging probabilities below this to it, and count them in the report.
         solver: any of the core's solvers.
         progress: show a bar once the work has taken a few seconds.
+        n_jobs: the number of threads, or -1 for one a core. By default it is as many as BLAS may
+            use, up to four. It changes no result, and does not limit a model of your own.
 
     Returns:
         A `Report`, with the estimate, and the bounds and confidence intervals at each level.
@@ -95,43 +97,11 @@ def analyze(
         >>> (report.lower_ci < ConfoundedDesign().ate).tolist()
         [False, True]
     """
-    settings = Settings(
-        features=features,
-        estimator=estimator,
-        folds=folds,
-        repeats=repeats,
-        confidence=confidence,
-        seed=seed,
-        outcome_model=outcome_model,
-        clip=clip,
-        solver=solver,
-        progress=progress,
-    )
-    policy = ATE() if policy is None else policy
-    if not isinstance(policy, Estimand):
-        raise TypeError(
-            f"policy must be ATE(), ATT(), ATC(), RiskRatio(), OddsRatio(), Always(arm), "
-            f"Discrete(...), Gaussian(...), a learned policy, or the difference or the ratio of "
-            f"two policies, not {policy!r}."
-        )
-    roles = Roles(
-        outcome=outcome,
-        treatment=treatment,
-        covariates=covariates,
-        continuous=policy._continuous,
-        compared=policy._named_arms,
-        inputs=policy._inputs(),
-        propensity=propensity,
-        logging_prob=logging_prob,
-        sample_weight=sample_weight,
-        cluster=cluster,
-        subgroup=subgroup,
-        drop_missing=drop_missing,
-        keep_missing=keep_missing,
-        no_dropout=policy._no_dropout,
-    )
-    rows = with_spikes(read_data(Table(data), roles), ESTIMATORS[estimator].doubly_robust)
-    report = run_stages(rows, policy, model, settings)
-    for message in report.warnings:
-        warnings.warn(message, AnalysisWarning, stacklevel=2)
+    arguments = locals()
+    settings = picked(Settings, arguments)
+    estimand = estimand_of(policy)
+    roles = picked(Roles, arguments)
+    sample = sample_for(Intake(Table(data), roles), outcome, subgroup, estimand, settings)
+    report = run_stages(sample, estimand, model, settings)
+    issue(report.warnings)
     return report

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from kcmc_jax.analysis.data.propensity_columns import SUM_TOLERANCE
 from kcmc_jax.analysis.estimands import Discrete
+from kcmc_jax.intake.propensity_columns import SUM_TOLERANCE
 from kcmc_jax.tables.sources import split_columns
 from kcmc_jax.tables.table import Table
 

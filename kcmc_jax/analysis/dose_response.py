@@ -1,45 +1,46 @@
 """One call from a table to a dose-response curve."""
 
-import warnings
-from collections.abc import Hashable, Iterable
-from typing import Any
+from collections.abc import Hashable
 
-from kcmc_jax.analysis.data import ContinuousData, Roles, read_data
-from kcmc_jax.analysis.data.spikes import with_spikes
-from kcmc_jax.analysis.estimands.base import NO_DROPOUT_WITH_DOSES
+from numpy.typing import ArrayLike
+
 from kcmc_jax.analysis.reporting.dose_response import DoseResponse
-from kcmc_jax.analysis.settings import Settings
-from kcmc_jax.analysis.stages import run_dose_stages
+from kcmc_jax.analysis.settings import PropensityLike, Settings, picked
+from kcmc_jax.analysis.stages import dose_sample, run_dose_stages
+from kcmc_jax.intake import Intake, Roles
 from kcmc_jax.models import Model
 from kcmc_jax.solvers import Newton, Solver
-from kcmc_jax.support.warning import AnalysisWarning
+from kcmc_jax.support.estimators import Features, SupervisedModel
+from kcmc_jax.support.warning import issue
+from kcmc_jax.tables.kinds import ColumnLike, Names, TableLike
 from kcmc_jax.tables.table import Table
 
 
 def dose_response(
-    data: Any,
+    data: TableLike,
     outcome: Hashable,
     treatment: Hashable,
-    covariates: Iterable[Hashable] | None,
-    doses: Any = None,
+    covariates: Names | None,
+    doses: ArrayLike | None = None,
     model: Model | None = None,
     *,
-    propensity: Any = None,
-    logging_prob: Any = None,
-    features: Any = None,
+    propensity: PropensityLike = None,
+    logging_prob: ColumnLike = None,
+    features: Features | None = None,
     folds: int = 5,
     repeats: int | None = None,
     confidence: float = 0.95,
-    sample_weight: Any = None,
-    cluster: Any = None,
+    sample_weight: ColumnLike = None,
+    cluster: ColumnLike = None,
     seed: int = 0,
-    subgroup: Any = None,
-    outcome_model: Any = None,
+    subgroup: ColumnLike = None,
+    outcome_model: SupervisedModel | None = None,
     drop_missing: bool = False,
     clip: float | None = None,
     solver: Solver = Newton(),
     progress: bool = True,
     keep_missing: bool = False,
+    n_jobs: int | None = None,
 ) -> DoseResponse:
     """Bound the mean outcome at each dose of a continuous treatment, under hidden confounding.
 
@@ -68,35 +69,10 @@ def dose_response(
         >>> curve.estimate.round().tolist(), curve.lower.shape
         ([-2.0, 2.0], (4, 2))
     """
-    settings = Settings(
-        features=features,
-        folds=folds,
-        repeats=repeats,
-        confidence=confidence,
-        seed=seed,
-        outcome_model=outcome_model,
-        clip=clip,
-        solver=solver,
-        progress=progress,
-    )
-    roles = Roles(
-        outcome=outcome,
-        treatment=treatment,
-        covariates=covariates,
-        continuous=True,
-        inputs={},
-        propensity=propensity,
-        logging_prob=logging_prob,
-        sample_weight=sample_weight,
-        cluster=cluster,
-        subgroup=subgroup,
-        drop_missing=drop_missing,
-        keep_missing=keep_missing,
-        no_dropout=NO_DROPOUT_WITH_DOSES,
-    )
-    rows = with_spikes(read_data(Table(data), roles), handled=True)
-    assert isinstance(rows, ContinuousData)
-    curve = run_dose_stages(rows, doses, model, settings)
-    for message in curve.warnings:
-        warnings.warn(message, AnalysisWarning, stacklevel=2)
+    arguments = locals()
+    settings = picked(Settings, arguments)
+    roles = picked(Roles, arguments)
+    sample = dose_sample(Intake(Table(data), roles), outcome, subgroup)
+    curve = run_dose_stages(sample, doses, model, settings)
+    issue(curve.warnings)
     return curve

@@ -1,30 +1,39 @@
 """The choices of an analysis that do not concern its table."""
 
-import inspect
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from numbers import Real
-from typing import Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, get_args
 
-from kcmc_jax.solvers import Newton
+from kcmc_jax.solvers import Newton, Solver
 from kcmc_jax.support.checks import check_count, read_confidence
+from kcmc_jax.support.estimators import Features, SupervisedModel, check_estimator, is_estimator
+from kcmc_jax.support.threads import check_n_jobs
+from kcmc_jax.tables.kinds import ColumnLike, TableLike
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
 
 EstimatorName = Literal["augmented", "normalized", "plain"]
+# Columns of probabilities, alone, as a matrix or by arm; or a model to fit.
+PropensityLike = ColumnLike | TableLike | SupervisedModel
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """The arguments of `analyze` that have the same names, checked."""
 
-    features: Any = None
+    features: Features | None = None
     estimator: EstimatorName = "augmented"
     folds: int = 5
     repeats: int | None = None
     confidence: float = 0.95
     seed: int = 0
-    outcome_model: Any = None
+    outcome_model: SupervisedModel | None = None
     clip: float | None = None
-    solver: Any = field(default_factory=Newton)
+    solver: Solver = field(default_factory=Newton)
     progress: bool = True
+    n_jobs: int | None = None
 
     def __post_init__(self) -> None:
         def require(holds: bool, name: str, condition: str) -> None:
@@ -41,6 +50,7 @@ class Settings:
         require(self.seed < 2**32, "seed", "an integer from 0 to 2**32 - 1")
         is_floor = isinstance(self.clip, Real) and 0 < float(self.clip) < 0.5
         require(self.clip is None or is_floor, "clip", "between 0 and 0.5")
+        check_n_jobs(self.n_jobs)
         check_estimator("outcome_model", self.outcome_model)
         for transformer in self.transformers or ():
             check_estimator("features", transformer)
@@ -63,21 +73,9 @@ class Settings:
         return list(self.features) if isinstance(self.features, list | tuple) else [self.features]
 
 
-def is_estimator(candidate: Any) -> bool:
-    return callable(getattr(candidate, "fit", None)) and not isinstance(candidate, type)
+Arguments = TypeVar("Arguments", bound="DataclassInstance")
 
 
-def check_estimator(argument: str, candidate: Any) -> None:
-    """Refuse a model that does not follow scikit-learn's protocol, such as one of statsmodels."""
-    kind = candidate if isinstance(candidate, type) else type(candidate)
-    if is_estimator(candidate):
-        is_foreign = not inspect.signature(candidate.fit).parameters
-    else:
-        predicts = callable(candidate) or callable(getattr(candidate, "predict", None))
-        is_foreign = predicts and not isinstance(candidate, type)
-    if is_foreign or any(base.__module__.startswith("statsmodels") for base in kind.__mro__):
-        use = "themselves" if argument == "propensity" else "as a column among the covariates"
-        raise ValueError(
-            f"{argument} got a {kind.__name__}, which is no scikit-learn estimator and cannot be "
-            f"fitted again. Pass its predictions {use}, or wrap it in a class with fit(X, y)."
-        )
+def picked(kind: type[Arguments], arguments: Mapping[str, Any]) -> Arguments:
+    """Those of an entry point's arguments that are the fields of a dataclass, by their names."""
+    return kind(**{x.name: arguments[x.name] for x in fields(kind) if x.name in arguments})

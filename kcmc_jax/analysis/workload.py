@@ -6,17 +6,33 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimation.scores import ESTIMATORS
-from kcmc_jax.analysis.nuisance.fit import expected_fits
+from kcmc_jax.analysis.nuisance.fits import expected_fits
+from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.models import Model
 from kcmc_jax.support.progress import Share, progress_shares
 
-# Rough seconds on one core: a fixed part, a part for each row, and the most rows that count.
-_FIT = (0.6, 3e-5, 200_000)
-_FIT_ROW, _BASIS, _SIDE = 1e-6, (0.15, 2e-5, 16_384), (0.03, 2e-6, 65_536)
-_SIDE_ROW, _DIVERGENCE = 3e-7, 4
+_DIVERGENCE_FACTOR = 4  # the time of a solve under a divergence, over that under a box
+
+
+@dataclass(frozen=True)
+class _Cost:
+    """Rough seconds on one core for a step that works on a sample of the rows, and then on all."""
+
+    fixed: float
+    each_sampled_row: float
+    most_sampled: int
+    each_row: float = 0.0
+
+    def seconds(self, rows: int) -> float:
+        sampled = min(rows, self.most_sampled)
+        return self.fixed + self.each_sampled_row * sampled + self.each_row * rows
+
+
+_FIT = _Cost(0.6, 3e-5, 200_000, 1e-6)
+_BASIS = _Cost(0.15, 2e-5, 16_384)
+_SIDE = _Cost(0.03, 2e-6, 65_536, 3e-7)
 
 
 @dataclass(frozen=True)
@@ -28,18 +44,21 @@ class Workload:
 
 @contextmanager
 def workload(
-    name: str, data: Data, model: Model, settings: Settings, repeats: int
+    name: str, sample: Sample, model: Model, settings: Settings, repeats: int, questions: int = 1
 ) -> Iterator[Workload]:
-    """Show one bar for the fits, the choice of a basis, and both sides at each open level."""
-
-    def seconds(cost: tuple[float, float, int], each_row: float = 0.0) -> float:
-        return cost[0] + cost[1] * min(len(data), cost[2]) + each_row * len(data)
-
+    """Show one bar for the fits, the choice of each basis, and both sides at each open level."""
+    rows = len(sample)
     levels = [model] if model.level is None else map(model.with_level, np.atleast_1d(model.level))
-    fits = expected_fits(data, ESTIMATORS[settings.estimator].doubly_robust)
-    sides = 2 * sum(map(is_open, levels))
-    side = repeats * seconds(_SIDE, _SIDE_ROW) * (1 if model.divergence is None else _DIVERGENCE)
-    stages = [(fits * seconds(_FIT, _FIT_ROW), fits), (seconds(_BASIS), 1), (sides * side, sides)]
+    fits = expected_fits(sample, ESTIMATORS[settings.estimator].doubly_robust)
+    sides = questions * 2 * sum(map(is_open, levels))
+    side = repeats * _SIDE.seconds(rows)
+    if model.divergence is not None:
+        side *= _DIVERGENCE_FACTOR
+    stages = [
+        (fits * _FIT.seconds(rows), fits),
+        (questions * _BASIS.seconds(rows), questions),
+        (sides * side, sides),
+    ]
     with progress_shares(name, stages, settings.progress) as shares:
         yield Workload(*shares)
 

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array
 from scipy.special import ndtri
 
-from kcmc_jax.analysis.data import Data
-from kcmc_jax.analysis.nuisance.outcome import AtDoses
+from kcmc_jax.intake import Data
+from kcmc_jax.learners import AtDoses
 
 _DOSES, _NODES = 41, 200
 # The grid spans all but this share of the logged doses at each end.
@@ -27,7 +27,9 @@ class DoseGrid:
 
     @classmethod
     def predict(cls, data: Data, outcome_at: AtDoses) -> Self:
-        logged = np.quantile(data.action[data.usable], np.linspace(_TAIL, 1 - _TAIL, _DOSES // 2))
+        logged = np.quantile(
+            data.action[data.off_spike], np.linspace(_TAIL, 1 - _TAIL, _DOSES // 2)
+        )
         # Half of the doses are where the rows are, and half are evenly spaced.
         doses = np.union1d(logged, np.linspace(logged[0], logged[-1], _DOSES - _DOSES // 2))
         (found,) = outcome_at(np.arange(len(data)), np.tile(doses, (len(data), 1)))

@@ -1,69 +1,95 @@
 """The evaluation of a trained policy on the held-out rows."""
 
 import textwrap
+from dataclasses import dataclass, field
 from typing import Any
 
-from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimands import Policy
+from kcmc_jax.analysis.nuisance.fits import FitStore
 from kcmc_jax.analysis.reporting.display import number_format
 from kcmc_jax.analysis.reporting.report import Report
+from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.analysis.stages import run_stages
 from kcmc_jax.decision_rules.learned import LearnedPolicy
+from kcmc_jax.decision_rules.network_policy import NetworkPolicy
 from kcmc_jax.decision_rules.subgroup_policy import SubgroupPolicy
 from kcmc_jax.decision_rules.training import Trained
 from kcmc_jax.models import Model
+from kcmc_jax.support.warning import Doubt
 
 _WIDTH = 100
 
 
-def evaluate_held_out(
-    trained: Trained,
-    baseline: Policy | None,
-    data: Data,
-    model: Model,
-    settings: Settings,
-    record: dict[str, Any],
-    subgroup_column: str | None,
-) -> LearnedPolicy:
-    """Analyse the policy on the held-out `data`, and choose between it and the baseline."""
-    policy, report, lower, lower_ci, warnings = trained.policy, None, 0.0, 0.0, []
-    if trained.failure:
-        warnings.append(
-            f"A solve failed in training, so the rule may not be the best. {trained.failure}"
+@dataclass(frozen=True)
+class Evaluation:
+    """The held-out rows, whose fits serve the policies of all levels."""
+
+    sample: Sample
+    baseline: Policy | None
+    settings: Settings
+    record: dict[str, Any]
+    subgroup_column: str | None
+    store: FitStore = field(default_factory=FitStore)
+
+    def of(self, trained: Trained, model: Model) -> LearnedPolicy:
+        """Analyse a trained policy, and choose between it and the baseline."""
+        data = self.sample.data
+        baseline = self.baseline
+        report = self._report(trained.policy, model)
+        improved = None
+        if baseline is not None:
+            improved = report is not None and bool(report.lower_ci[0] > 0)
+        acting: Policy = self._within_subgroup(trained.policy)
+        lower = lower_ci = 0.0
+        if baseline is not None and not improved:
+            acting = baseline
+        elif report is not None:
+            lower = float(report.lower[0])
+            lower_ci = float(report.lower_ci[0])
+
+        warnings = []
+        if trained.failure:
+            message = "A solve failed in training, so the rule may not be the best."
+            warnings.append(Doubt("not_converged", f"{message} {trained.failure}"))
+        warnings += data.warnings if report is None else report.warnings
+        if acting is not baseline and isinstance(acting, SubgroupPolicy) and acting.warning:
+            warnings.append(acting.warning)
+        lines = [
+            f"A policy for {data.treatment_name}, learned on {self.record['training_rows']:,} rows "
+            f"under {model!r} and evaluated on {len(data):,} others.",
+            textwrap.fill(_finding(report, baseline, improved, self.sample), _WIDTH),
+            *(f"Note: {note}" for note in (data.notes if report is None else report.notes)),
+            *_scope(acting),
+        ]
+        return LearnedPolicy(
+            lower=lower,
+            lower_ci=lower_ci,
+            improved=improved,
+            arms=trained.policy.arms,
+            history=trained.history,
+            warnings=tuple(warnings),
+            settings=({} if report is None else report.settings) | self.record,
+            report=report,
+            _acting=acting,
+            _summary="\n".join(lines),
         )
-    if baseline is None or _tells_apart(data, policy, baseline):
-        report = run_stages(
-            data, policy if baseline is None else policy - baseline, model, settings
-        )
-        lower, lower_ci = float(report.lower[0]), float(report.lower_ci[0])
-    warnings += data.warnings if report is None else report.warnings
-    improved = None if baseline is None else lower_ci > 0
-    acting = policy if baseline is None or improved else baseline
-    if acting is baseline:
-        lower, lower_ci = 0.0, 0.0
-    elif data.arguments["subgroup"] is not None:
-        acting = SubgroupPolicy(policy, subgroup_column, baseline if subgroup_column else None)
-        warnings += [acting.warning] if acting.warning else []
-    lines = [
-        f"A policy for {data.treatment_name}, learned on {record['training_rows']:,} rows under "
-        f"{model!r} and evaluated on {len(data):,} others.",
-        textwrap.fill(_finding(report, baseline, improved, data), _WIDTH),
-        *(f"Note: {note}" for note in (data.notes if report is None else report.notes)),
-        *_scope(acting),
-    ]
-    return LearnedPolicy(
-        lower=lower,
-        lower_ci=lower_ci,
-        improved=improved,
-        arms=policy.arms,
-        history=trained.history,
-        warnings=tuple(warnings),
-        settings=({} if report is None else report.settings) | record,
-        report=report,
-        _acting=acting,
-        _summary="\n".join(lines),
-    )
+
+    def _report(self, policy: Policy, model: Model) -> Report | None:
+        """The analysis of the policy, or of its gain; None if no row tells it from the baseline."""
+        if self.baseline is None:
+            return run_stages(self.sample, policy, model, self.settings, self.store)
+        gain = policy - self.baseline
+        (difference,) = gain._functionals(self.sample)
+        if not (difference.is_logged and difference.target.any()):
+            return None
+        return run_stages(self.sample, gain, model, self.settings, self.store)
+
+    def _within_subgroup(self, rule: NetworkPolicy) -> Policy:
+        if self.sample.data.arguments["subgroup"] is None:
+            return rule
+        outside = self.baseline if self.subgroup_column else None
+        return SubgroupPolicy(rule, self.subgroup_column, outside)
 
 
 def _scope(acting: Policy) -> list[str]:
@@ -72,14 +98,8 @@ def _scope(acting: Policy) -> list[str]:
     return [f"Note: Where {acting.column!r} is false, it is {acting.baseline!r}."]
 
 
-def _tells_apart(data: Data, policy: Policy, baseline: Policy) -> bool:
-    """Whether logged actions lie on both sides of the difference between the two policies."""
-    (difference,) = (policy - baseline)._functionals(data)
-    return difference.is_logged and bool(difference.target.any())
-
-
 def _finding(
-    report: Report | None, baseline: Policy | None, improved: bool | None, data: Data
+    report: Report | None, baseline: Policy | None, improved: bool | None, sample: Sample
 ) -> str:
     kept = f"Nothing beat the baseline, so this policy is {baseline!r}."
     if report is None:
@@ -89,7 +109,9 @@ def _finding(
         f"at least {show(report.lower[0])}, or {show(report.lower_ci[0])} with "
         f"{report._wording.confidence} confidence"
     )
-    mean = f"mean {data.outcome_name}{'' if data.subgroup.all() else ' in the subgroup'}"
+    mean = f"mean {sample.outcome.name}"
+    if not sample.population.has_all_rows:
+        mean += " in the subgroup"
     condition = "If hidden confounding stays within the model,"
     if baseline is None:
         return f"{condition} it gives a {mean} of {least}."

@@ -1,7 +1,6 @@
 """The policy that `learn` returns."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -15,9 +14,13 @@ from kcmc_jax.decision_rules import files, storage
 from kcmc_jax.decision_rules.network_policy import NetworkPolicy
 from kcmc_jax.decision_rules.schema import Document
 from kcmc_jax.decision_rules.subgroup_policy import SubgroupPolicy
-from kcmc_jax.support.warning import AnalysisWarning
+from kcmc_jax.support.warning import Doubt, issue
 from kcmc_jax.tables.arms import Arms
+from kcmc_jax.tables.kinds import TableLike
 from kcmc_jax.tables.table import Table
+
+# The codes of the warnings are saved among the settings, which every format version leaves open.
+_CODES = "warning_codes"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -42,19 +45,19 @@ class LearnedPolicy(Policy):
     improved: bool | None
     arms: tuple[Any, ...] | None
     history: Float[np.ndarray, " steps"]
-    warnings: tuple[str, ...]
+    warnings: tuple[Doubt, ...]
     settings: dict[str, Any]
     report: Report | None
     _acting: Policy
     _summary: str
 
-    def predict_proba(self, data: Any) -> Float[np.ndarray, "n K"]:
+    def predict_proba(self, data: TableLike) -> Float[np.ndarray, "n K"]:
         """The probability of each of the `arms` on each row of a table."""
         if self.arms is None:
             raise ValueError("A continuous action has no arms. `predict` gives its mean.")
         return self._probabilities(self._read(data), Arms(self.arms))
 
-    def predict(self, data: Any) -> np.ndarray:
+    def predict(self, data: TableLike) -> np.ndarray:
         """The likeliest arm, or the mean of a continuous action, on each row of a table.
 
         The bounds are those of the random policy, which draws each action with its probability.
@@ -73,8 +76,8 @@ class LearnedPolicy(Policy):
             lower=_to_json(self.lower),
             lower_ci=_to_json(self.lower_ci),
             summary=self._summary,
-            warnings=list(self.warnings),
-            settings=self.settings,
+            warnings=[str(doubt) for doubt in self.warnings],
+            settings=self.settings | _saved_codes(self.warnings),
             history=self.history.tolist(),
         )
         files.write_document(path, document)
@@ -95,19 +98,18 @@ class LearnedPolicy(Policy):
             improved=saved.improved,
             arms=arms,
             history=np.array(saved.history, np.float64),
-            warnings=tuple(saved.warnings),
-            settings=saved.settings,
+            warnings=_loaded_warnings(saved),
+            settings={name: x for name, x in saved.settings.items() if name != _CODES},
             report=None,
             _acting=acting,
             _summary=saved.summary,
         )
 
-    def _read(self, data: Any) -> Table:
+    def _read(self, data: TableLike) -> Table:
         """The table to act on, after a warning if the policy goes beyond its evidence there."""
         table = Table(data)
         if isinstance(self._acting, SubgroupPolicy):
-            for message in self._acting.warnings_on(table):
-                warnings.warn(message, AnalysisWarning, stacklevel=3)
+            issue(self._acting.warnings_on(table), stacklevel=3)
         return table
 
     @property
@@ -129,9 +131,9 @@ class LearnedPolicy(Policy):
         if not isinstance(acting, NetworkPolicy):
             return f"LearnedPolicy(kept {acting!r})"
         names = [repr(name) for name in acting.encoder.names]
-        return (
-            f"LearnedPolicy(on {', '.join(names[:6]) or 'no column'}{', ...' * (len(names) > 6)})"
-        )
+        if len(names) > 6:
+            names[6:] = ["..."]
+        return f"LearnedPolicy(on {', '.join(names) or 'no column'})"
 
     def __str__(self) -> str:
         return "\n".join([self._summary, *(f"Warning: {warning}" for warning in self.warnings)])
@@ -143,6 +145,19 @@ class LearnedPolicy(Policy):
 def acting_policy(policy: Policy) -> Policy:
     """The policy that makes the choices, without the record of how it was learned."""
     return policy._acting if isinstance(policy, LearnedPolicy) else policy
+
+
+def _saved_codes(warnings: tuple[Doubt, ...]) -> dict[str, Any]:
+    codes = [doubt.code for doubt in warnings]
+    return {_CODES: codes} if set(codes) - {"unknown"} else {}
+
+
+def _loaded_warnings(saved: Document) -> tuple[Doubt, ...]:
+    """A file that holds no codes, as those of the first releases do, gives the code "unknown"."""
+    codes = saved.settings.get(_CODES)
+    if not isinstance(codes, list) or [type(x) for x in codes] != [str] * len(saved.warnings):
+        codes = ["unknown"] * len(saved.warnings)
+    return tuple(map(Doubt, codes, saved.warnings))
 
 
 def _to_json(bound: float) -> float | None:

@@ -6,13 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from kcmc_jax.analysis.data.intake import read_members
 from kcmc_jax.analysis.estimands.policies import Policy
 from kcmc_jax.decision_rules.network_policy import NetworkPolicy
+from kcmc_jax.intake.reading import read_members
+from kcmc_jax.support.warning import Doubt
 from kcmc_jax.tables.notation import KnownColumn
 from kcmc_jax.tables.table import Table
 
-_BEYOND_EVIDENCE = "The rule was learned and bounded only in a subgroup, and may do harm outside it"
+
+def _beyond_evidence(detail: str) -> Doubt:
+    opening = "The rule was learned and bounded only in a subgroup, and may do harm outside it."
+    return Doubt("beyond_subgroup", f"{opening} {detail}")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -24,28 +28,28 @@ class SubgroupPolicy(Policy):
     baseline: Policy | None
 
     @property
-    def warning(self) -> str | None:
+    def warning(self) -> Doubt | None:
         """Why it cannot keep to its subgroup on any table; None if it can."""
         if self.column is None:
-            return (
-                f"{_BEYOND_EVIDENCE}. It cannot recognise that subgroup, so it acts on every row. "
+            return _beyond_evidence(
+                "It cannot recognise that subgroup, so it acts on every row. "
                 "Apply it only there, or give learn a baseline, and subgroup= as a column's name."
             )
         if self.baseline is None:
-            return (
-                f"{_BEYOND_EVIDENCE}. It has no baseline to keep there, so it acts on every row. "
+            return _beyond_evidence(
+                "It has no baseline to keep there, so it acts on every row. "
                 f"Apply it only where {self.column!r} is true, or give learn a baseline."
             )
         return None
 
-    def warnings_on(self, table: Table) -> list[str]:
+    def warnings_on(self, table: Table) -> list[Doubt]:
         """The warnings that are due when it acts on these rows."""
         inside = self._members(table)
         if inside is None:
             lacking = (
                 f"The table has no column {self.column!r} to mark it, so it acts on every row."
             )
-            return [self.warning or f"{_BEYOND_EVIDENCE}. {lacking}"]
+            return [self.warning or _beyond_evidence(lacking)]
         if inside.all():
             return []
         if isinstance(self.baseline, SubgroupPolicy):

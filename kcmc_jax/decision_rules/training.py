@@ -14,18 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimands import Functional, Policy, check_logged
 from kcmc_jax.analysis.estimation.basis import constant_basis, given_basis
 from kcmc_jax.analysis.estimation.scores import ESTIMATORS, balancing_quantile
-from kcmc_jax.analysis.nuisance.fit import fit_nuisances
-from kcmc_jax.analysis.nuisance.folds import make_splits
-from kcmc_jax.analysis.nuisance.outcome import Predictions
+from kcmc_jax.analysis.nuisance.fits import FitRequest, FitStore
+from kcmc_jax.analysis.outcomes import Predictions
+from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.decision_rules.dose_grid import DoseGrid
 from kcmc_jax.decision_rules.network_policy import NetworkPolicy, blank_network, network_of
 from kcmc_jax.decision_rules.warm_start import arm_chances, imitating
 from kcmc_jax.features import build_basis
+from kcmc_jax.intake import Data
+from kcmc_jax.learners.base import ignore_progress
 from kcmc_jax.maximin.ascent import Ascent
 from kcmc_jax.maximin.objective import Objective, Parameters
 from kcmc_jax.maximin.policies import ParametricPolicy
@@ -47,7 +48,7 @@ class Trained:
 class Training:
     """All that the ascents at different levels share. Outcomes are in standard units."""
 
-    data: Data
+    sample: Sample
     logging_prob: np.ndarray
     predictions: Predictions
     grid: DoseGrid | None  # for a continuous action
@@ -55,30 +56,41 @@ class Training:
     baseline: Functional | None
 
     @classmethod
-    def prepare(cls, data: Data, baseline: Policy | None, settings: Settings) -> Self:
+    def prepare(cls, sample: Sample, baseline: Policy | None, settings: Settings) -> Self:
         """Fit the propensity and the outcome, on these rows alone."""
-        splits = make_splits(data, settings.folds, settings.seed, repeats=1)
+        data = sample.data
+        fits = FitStore().fits_for(sample, settings, repeats=1)
         basis = constant_basis(data, np.ones(len(data)))
-        features = given_basis(basis, data, settings.transformers or [], settings.seed).fixed
-        robust, arms = ESTIMATORS[settings.estimator].doubly_robust, np.ones(data.arm_count, bool)
-        # The ascent always uses the outcome's predictions, whatever the user's features.
-        needing = replace(settings, features=None)
-        nuisances = fit_nuisances(data, splits, needing, doubly_robust=robust, arms=arms)
-        in_use, grid = None, None
+        transformers = settings.transformers or []
+        features = given_basis(basis, data, transformers, settings.seed, fits.features).fixed
+        request = FitRequest(
+            # The ascent always uses the outcome's predictions, whatever the user's features.
+            settings=replace(settings, features=None),
+            arms=np.ones(data.arm_count, bool),
+            flexible=ESTIMATORS[settings.estimator].doubly_robust,
+            tick=ignore_progress,
+        )
+        nuisances = fits.nuisances(sample, request)
+        in_use = None
         if baseline is not None:
-            (in_use,) = baseline._functionals(data)
-            check_logged(baseline, (in_use,), data)
-        if nuisances.outcome_at is not None:
-            grid = DoseGrid.predict(data, nuisances.outcome_at)
-        (fit,) = nuisances.at_doses(None if in_use is None else in_use.doses).repeats
+            (in_use,) = baseline._functionals(sample)
+            check_logged(baseline, (in_use,), sample)
+        grid = None
+        if nuisances.outcome.at_doses is not None:
+            grid = DoseGrid.predict(data, nuisances.outcome.at_doses)
+        (fit,) = nuisances.settled(None if in_use is None else in_use.doses).repeats
         return cls(
-            data=data,
+            sample=sample,
             logging_prob=fit.logging_prob,
             predictions=fit.predictions,
             grid=grid,
             features=features,
             baseline=in_use,
         )
+
+    @property
+    def data(self) -> Data:
+        return self.sample.data
 
     def fit(
         self, model: Model, encoder: Encoder, hidden: Any, std: Any, seed: int, ascent: Ascent
@@ -91,11 +103,15 @@ class Training:
         action = (data.action - origin) / unit
         first = blank_network(x.shape[1], arms, std and std / unit, hidden, seed)
         if arms and len(hidden):
-            first = imitating(first, x, self.predictions.mean, data.weight * data.subgroup)
+            first = imitating(
+                first, x, self.predictions.mean, data.weight * self.sample.population.weight
+            )
         start = Parameters.split(first)
 
+        counted = self.sample.population.members & self.sample.usable
+
         def target_fn(network: ParametricPolicy) -> Array:
-            return network.prob(x, action) * (data.subgroup & data.usable) / unit
+            return network.prob(x, action) * counted / unit
 
         predicted = self._predicted_value(x, origin, unit, std)
         penalty = self._support_penalty(problem, target_fn)
@@ -112,17 +128,19 @@ class Training:
             weights = (*network.weights[:-1], unit * network.weights[-1])
             biases = (*network.biases[:-1], origin + unit * network.biases[-1])
             network = network_of(weights, biases, None, std)
-        center, scale = data.outcome_unit
-        history = scale * np.array(learned.history) / data.mean(data.subgroup)
-        history += 0.0 if relative else center
+        outcome = self.sample.outcome
+        history = (
+            outcome.scale * np.array(learned.history) / data.mean(self.sample.population.weight)
+        )
+        if not relative:
+            history += outcome.center
         policy = NetworkPolicy(encoder, arms, network)
         return Trained(policy=policy, history=history, failure=first_failure(learned.status))
 
     def _problem(self, model: Model) -> Problem:
         """The residual outcome, the policy in use, and a basis that lacks the factor π/p."""
         data, p, rows = self.data, self.logging_prob, np.arange(len(self.data))
-        center, scale = data.outcome_unit
-        residual = (data.outcome - center) / scale - data.at_action(self.predictions.mean)
+        residual = self.sample.outcome.standard - data.at_action(self.predictions.mean)
         predicted = self.predictions.features(rows, data.arm, balancing_quantile(model, p))
         basis = build_basis(np.column_stack([predicted, self.features]), data.arm, p, p)
         in_use = np.zeros(len(data)) if self.baseline is None else self.baseline.target
@@ -133,7 +151,7 @@ class Training:
     ) -> Callable[[ParametricPolicy], Array]:
         """The mean of Σₜ (π − π₀)·prediction. A network's doses have this origin and unit."""
         data, expected = self.data, self.predictions.mean
-        mass = data.weight * data.subgroup / len(data)
+        mass = data.weight * self.sample.population.weight / len(data)
         in_use = 0.0
         if self.baseline is not None:
             in_use = mass @ data.over_actions(self.baseline.by_arm * expected)
@@ -149,7 +167,7 @@ class Training:
 
         Otherwise a policy could flee to actions that were never logged, where nothing is lost.
         """
-        members = jnp.asarray(self.data.subgroup)
+        members = jnp.asarray(self.sample.population.members)
 
         def penalty(network: ParametricPolicy) -> Array:
             excess = problem.mass @ (target_fn(network) / problem.logging_prob - members)

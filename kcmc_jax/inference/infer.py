@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from typing import Any
 
 import jax
@@ -22,7 +21,7 @@ from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Solution, Status, first_failure
 from kcmc_jax.support.checks import is_concrete
 from kcmc_jax.support.compiling import quick_jit
-from kcmc_jax.support.warning import AnalysisWarning
+from kcmc_jax.support.warning import Doubt, issue
 
 
 def infer(
@@ -79,7 +78,7 @@ def infer(
             raise ValueError(cause)
         if reason := doubt(inference):
             advice = "Use `cross_validate` for a bound without optimism."
-            warnings.warn(f"{reason} {advice}", AnalysisWarning, stacklevel=2)
+            issue([Doubt("unreliable_optimism", f"{reason} {advice}")])
     return inference
 
 

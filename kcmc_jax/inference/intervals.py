@@ -5,26 +5,22 @@ Each function computes in the library of its arguments: JAX in the core, NumPy i
 units, or is None if those are the rows.
 """
 
-import math
-from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
-from scipy.sparse import csr_array, vstack
 from scipy.special import stdtrit
 
 from kcmc_jax.inference.clusters import count_units, namespace, unit_sums
 
 # With this many degrees of freedom, Student's t is the normal to the last digit.
 _NORMAL_FREEDOM = 1e18
-_DRAWS = 20_000
 
 
 def standard_error(scores: Any, mass: Any, cluster: Any, *, unbiased: bool) -> Any:
     """Return the standard error of the mean score; if `unbiased`, with Bessel's correction."""
-    error = _norm(_deviations(scores, mass, cluster))
+    error = safe_norm(_deviations(scores, mass, cluster))
     if not unbiased:
         return error
     units = count_units(mass > 0, cluster).astype(error.dtype)
@@ -34,7 +30,7 @@ def standard_error(scores: Any, mass: Any, cluster: Any, *, unbiased: bool) -> A
 def degrees_of_freedom(scores: Any, mass: Any, cluster: Any) -> Any:
     """Return Satterthwaite's 2·s⁴/var(s²) for the standard error s, at most the units less 1."""
     xp, deviations = namespace(scores), _deviations(scores, mass, cluster)
-    size, units = _norm(deviations), count_units(mass > 0, cluster).astype(mass.dtype)
+    size, units = safe_norm(deviations), count_units(mass > 0, cluster).astype(mass.dtype)
     variance = xp.sum((deviations / xp.where(size > 0, size, 1)) ** 4) - 1 / units
     return 2 / xp.maximum(variance, 2 / (units - 1))
 
@@ -45,7 +41,7 @@ def skewness_of_mean(scores: Any, mass: Any, cluster: Any) -> Any:
     It lies in [−1, 1], and is 0 if the scores are all the same.
     """
     xp, deviations = namespace(scores), _deviations(scores, mass, cluster)
-    size = _norm(deviations)
+    size = safe_norm(deviations)
     return xp.sum((deviations / xp.where(size > 0, size, 1)) ** 3)
 
 
@@ -72,30 +68,6 @@ def interval(
         quantile = jnp.sqrt(freedom * jnp.expm1((z / factor) ** 2 / freedom))
     above, below = (_skewed_quantile(end, skewness) for end in (quantile, -quantile))
     return center - above * error, center - below * error
-
-
-def joint_confidence(
-    influences: Iterable[np.ndarray],
-    mass: np.ndarray,
-    cluster: np.ndarray,
-    confidence: float,
-    seed: int,
-) -> float:
-    """Return the confidence at which two-sided intervals' outer ends all hold with `confidence`.
-
-    Each influence function is signed so that a positive error is a miss. This is the multiplier
-    bootstrap with one normal multiplier a cluster. Its draws are normal with the covariance of the
-    clusters' sums, so they are drawn from that, whatever the number of rows.
-    """
-    sums = (unit_sums(mass * influence, cluster) for influence in influences)
-    rows = [csr_array(x[None] / _norm(x)) for x in sums if x.any()]
-    if not rows:
-        return confidence
-    stacked = vstack(rows)
-    variances, axes = np.linalg.eigh((stacked @ stacked.T).toarray())
-    root, rng = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T, np.random.default_rng([seed, 5])
-    worst = [(rng.normal(size=(_DRAWS // 20, len(root))) @ root).max(axis=1) for _ in range(20)]
-    return max(math.erf(np.quantile(worst, confidence) / math.sqrt(2)), confidence)
 
 
 def p_value(distance: Any, error: Any, freedom: Any, skewness: Any = 0.0) -> Any:
@@ -136,7 +108,7 @@ def _deviations(scores: Any, mass: Any, cluster: Any) -> Any:
     return unit_sums(mass * (scores - mass @ scores), cluster)
 
 
-def _norm(values: Any) -> Any:
+def safe_norm(values: Any) -> Any:
     """Return the Euclidean norm, without squares that overflow or vanish in an extreme unit."""
     xp = namespace(values)
     largest = xp.max(xp.abs(values))

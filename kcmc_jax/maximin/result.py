@@ -1,6 +1,5 @@
 """What a learner returns, and what all learners do before and after their work."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Status, Theta, first_failure
-from kcmc_jax.support.warning import AnalysisWarning
+from kcmc_jax.support.warning import Doubt, issue
 
 Result = TypeVar("Result")
 
@@ -75,8 +74,5 @@ def blank_unless(keep: Bool[Array, "..."], tree: Any) -> Any:
 def warn_of_failure(learned: Learned) -> None:
     """Warn the caller of a public learner, where the status has a value to look at."""
     if cause := first_failure(learned.status):
-        warnings.warn(
-            f"A solve failed, so the policy may not be the best. {cause}",
-            AnalysisWarning,
-            stacklevel=3,
-        )
+        message = f"A solve failed, so the policy may not be the best. {cause}"
+        issue([Doubt("not_converged", message)], stacklevel=3)

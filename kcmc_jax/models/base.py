@@ -1,8 +1,8 @@
 """What every sensitivity model tells a solver: its limits, its f and its conjugate."""
 
 import abc
-from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,6 +14,8 @@ from kcmc_jax.problem import Status
 from kcmc_jax.support.checks import Requirement, as_numbers, enforce, is_concrete, not_finite
 
 Limits = tuple[Float[Array, " n"], Float[Array, " n"]]
+# The type that a level was given in, which tells a type checker one level from a sweep.
+Level = TypeVar("Level", bound=ArrayLike | Sequence[float], covariant=True)
 
 
 def as_level(argument: str, value: Any) -> Any:
@@ -85,14 +87,14 @@ class AbstractBox(Model):
         return self
 
 
-class AbstractDivergence(Model):
+class AbstractDivergence(Model, Generic[Level]):
     """A model with mean f(w) ≤ budget, where f is convex and f(1) = 0 is its minimum."""
 
     budget: Any
     # Either f is linear on each side of 1, or it has two derivatives on all of u > 0.
     _piecewise_linear: ClassVar[bool] = False
 
-    def __init__(self, budget: ArrayLike) -> None:
+    def __init__(self, budget: Level) -> None:
         self.budget = as_level("budget", budget)
 
     @abc.abstractmethod

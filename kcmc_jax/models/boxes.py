@@ -2,26 +2,26 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Generic, Self, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from kcmc_jax.models.base import AbstractBox, Limits, as_level
+from kcmc_jax.models.base import AbstractBox, Level, Limits, as_level
 from kcmc_jax.problem import Status
 from kcmc_jax.support.checks import Requirement, not_finite
 from kcmc_jax.tables.row_index import RowIndex
 from kcmc_jax.tables.sources import has_index
 
 
-class _GammaBox(AbstractBox):
+class GammaBox(AbstractBox, Generic[Level]):
     """A box with one level Γ ≥ 1, which closes onto w = 1 at Γ = 1."""
 
     gamma: Any
 
-    def __init__(self, gamma: ArrayLike) -> None:
+    def __init__(self, gamma: Level) -> None:
         self.gamma = as_level("gamma", gamma)
 
     @property
@@ -29,7 +29,7 @@ class _GammaBox(AbstractBox):
         return self.gamma
 
     def with_level(self, level: ArrayLike) -> Self:
-        return type(self)(level)
+        return type(self)(cast(Level, level))
 
     def _requirements(self, logging_prob: Any = None) -> Iterator[Requirement]:
         requirement = (
@@ -40,7 +40,7 @@ class _GammaBox(AbstractBox):
         yield Requirement(Status.bad_gamma, "gamma", self.gamma, broken, requirement)
 
 
-class Tan(_GammaBox):
+class Tan(GammaBox[Level]):
     """The marginal sensitivity model: confounding changes an action's odds by at most `gamma`.
 
     It needs probabilities, and so discrete actions.
@@ -68,7 +68,7 @@ class Tan(_GammaBox):
             yield Requirement(Status.not_a_probability, "logging_prob", p, p > 1, requirement)
 
 
-class LikelihoodRatio(_GammaBox):
+class LikelihoodRatio(GammaBox[Level]):
     """Confounding changes an action's probability or density by a factor of at most `gamma`.
 
     Args:

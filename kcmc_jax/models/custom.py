@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
-from kcmc_jax.models.base import AbstractDivergence, as_level
+from kcmc_jax.models.base import AbstractDivergence, Level, as_level
 from kcmc_jax.support.checks import is_concrete
 
 _PROBES = np.exp(np.linspace(-3, 3, 61))
 
 
-class Divergence(AbstractDivergence):
+class Divergence(AbstractDivergence[Level]):
     """The mean of your own f(w) is at most `budget`.
 
     Args:
@@ -32,7 +32,7 @@ class Divergence(AbstractDivergence):
     # Part of the key of compiled code: a function that reads a global may have changed since.
     _samples: tuple[float, ...] = eqx.field(static=True)
 
-    def __init__(self, f: Callable[[Array], Array], budget: ArrayLike) -> None:
+    def __init__(self, f: Callable[[Array], Array], budget: Level) -> None:
         self._function, self._samples = f, _sample(f)
         self.budget = as_level("budget", budget)
 

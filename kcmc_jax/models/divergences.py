@@ -8,10 +8,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from kcmc_jax.models.base import AbstractDivergence
+from kcmc_jax.models.base import AbstractDivergence, Level
 
 
-class KL(AbstractDivergence):
+class KL(AbstractDivergence[Level]):
     """Kullback–Leibler: the mean of w·log w − w + 1 is at most `budget`.
 
     Args:
@@ -33,7 +33,7 @@ class KL(AbstractDivergence):
         return jnp.expm1(v)
 
 
-class ReverseKL(AbstractDivergence):
+class ReverseKL(AbstractDivergence[Level]):
     """Reverse Kullback–Leibler: the mean of w − 1 − log w is at most `budget`.
 
     Args:
@@ -57,7 +57,7 @@ class ReverseKL(AbstractDivergence):
         return -jnp.log1p(-v)
 
 
-class Hellinger(AbstractDivergence):
+class Hellinger(AbstractDivergence[Level]):
     """Squared Hellinger distance: the mean of (√w − 1)² is at most `budget`.
 
     Args:
@@ -81,7 +81,7 @@ class Hellinger(AbstractDivergence):
         return v / (1 - v)
 
 
-class Pearson(AbstractDivergence):
+class Pearson(AbstractDivergence[Level]):
     """Pearson's χ²: the mean of (w − 1)² is at most `budget`.
 
     Args:
@@ -103,7 +103,7 @@ class Pearson(AbstractDivergence):
         return jnp.where(v > -2, v + v**2 / 4, -1)
 
 
-class Neyman(AbstractDivergence):
+class Neyman(AbstractDivergence[Level]):
     """Neyman's χ²: the mean of (w − 1)²/w is at most `budget`.
 
     Args:
@@ -131,7 +131,7 @@ class Neyman(AbstractDivergence):
         return 2 * v / (1 + jnp.sqrt(1 - v))
 
 
-class TotalVariation(AbstractDivergence):
+class TotalVariation(AbstractDivergence[Level]):
     """Total variation: the mean of |w − 1|/2 is at most `budget`.
 
     Args:

@@ -1,11 +1,72 @@
-"""The class of the warnings that put a result in doubt."""
+"""The warnings that put a result in doubt, and their codes."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Literal, Self
+
+# Programs filter on these, so a code never changes its meaning. docs/report.md explains each.
+Code = Literal[
+    "arm_order",
+    "beyond_subgroup",
+    "column_positions",
+    "dose_spike",
+    "extrapolation",
+    "fragile_bound",
+    "imbalance",
+    "large_basis",
+    "not_converged",
+    "not_logged",
+    "outcome_copy",
+    "poor_overlap",
+    "propensity_misfit",
+    "small_sample",
+    "sparse_category",
+    "unbounded_weights",
+    "unclear_number",
+    "undefined_ratio",
+    "unknown",
+    "unreliable_optimism",
+    "weak_fits",
+    "wrong_probabilities",
+]
+
+
+class Doubt(str):
+    """The text of a warning, with a `code` that stays the same when the wording changes."""
+
+    code: Code
+
+    def __new__(cls, code: Code, text: str) -> Self:
+        doubt = super().__new__(cls, text)
+        doubt.code = code
+        return doubt
+
+    def __reduce__(self) -> tuple[type[Self], tuple[Code, str]]:
+        return type(self), (self.code, str(self))
+
+    def followed_by(self, sentence: str) -> "Doubt":
+        return Doubt(self.code, f"{self} {sentence}")
 
 
 class AnalysisWarning(UserWarning):
     """A result may be biased, too precise or too wide. The message gives the cause and a remedy.
+
+    Attributes:
+        code: a name for the cause, such as "poor_overlap", which stays the same across releases.
 
     Examples:
         >>> import warnings
         >>> with warnings.catch_warnings(action="error", category=AnalysisWarning):
         ...     pass  # here a doubtful result would raise
     """
+
+    @property
+    def code(self) -> Code:
+        message = self.args[0] if self.args else None
+        return message.code if isinstance(message, Doubt) else "unknown"
+
+
+def issue(doubts: Iterable[Doubt], stacklevel: int = 2) -> None:
+    """Warn of each doubt. The level counts from the caller, as it does in `warnings.warn`."""
+    for doubt in doubts:
+        warnings.warn(doubt, AnalysisWarning, stacklevel=stacklevel + 1)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from kcmc_jax.tables.columns import Column, read_column
+from kcmc_jax.tables.kinds import TableLike
 from kcmc_jax.tables.labels import plain_label, quote, word_of
 from kcmc_jax.tables.notation import KnownColumn
 from kcmc_jax.tables.parsing import ReadAs, read_numbers, read_text
@@ -27,7 +28,7 @@ class Table:
     one number for all rows. `rows` holds the positions in use, and messages count rows that way.
     """
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: TableLike) -> None:
         self._sources, self._blocks = sources_of(data)
         if not self._sources:
             raise ValueError("data has no columns.")
@@ -41,6 +42,8 @@ class Table:
         self._aliases: dict[Hashable, Hashable] = {plain_label(x): x for x in self._sources}
         self._aliases |= {top: names[0] for top, names in self._blocks.items() if len(names) == 1}
         self._read: dict[tuple[Hashable, Parser | None], Column] = {}
+        self._used: dict[Hashable, None] = {}  # the names that have been read, in order
+        self._copies: dict[Hashable, Any] = {}  # of the columns that results keep
         self._detached = False
 
     def __len__(self) -> int:
@@ -61,16 +64,28 @@ class Table:
         part.rows = self.rows[rows]
         return part
 
+    def anew(self) -> "Table":
+        """A view for one question, which shares all parsing but records its own columns."""
+        view = copy.copy(self)
+        view._used = {}
+        return view
+
     def detached(self) -> "Table":
         """A copy of only those columns that have been read by name, which a result may keep."""
         part = copy.copy(self)
-        names = dict.fromkeys(name for name, _ in self._read)
-        part._sources = {name: own_source(self.source(name)) for name in names}
+        names = self._used
+        for name in names.keys() - self._copies.keys():
+            self._copies[name] = own_source(self.source(name))
+        part._sources = {name: self._copies[name] for name in names}
         part._aliases = {alias: name for alias, name in self._aliases.items() if name in names}
         part._blocks = {
             top: members for top, members in self._blocks.items() if names.keys() >= set(members)
         }
-        part._index, part._read, part._detached = self._index.without_text(), {}, True
+        part._index = self._index.without_text()
+        part._read = {}
+        part._used = {}
+        part._copies = {}
+        part._detached = True
         return part
 
     def require(self, name: Hashable, argument: str) -> None:
@@ -108,6 +123,7 @@ class Table:
         key = self.key(name)
         if (key, parser) not in self._read:
             self._read[key, parser] = self._whole(f"column {key!r}", self.source(key), parser)
+        self._used[key] = None
         return self._read[key, parser].take(self.rows)
 
     def resolve(self, source: Any) -> Any:

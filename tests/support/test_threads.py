@@ -12,12 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from sklearn.linear_model import Ridge
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import kcmc_jax as kcmc
 from kcmc_jax.support import progress, threads
 from kcmc_jax.support.threads import fitting_context, parallel_map
 from tests.analysis.designs import DESIGNS
+from tests.analysis.tables import two_arms
 
 
 @pytest.fixture
@@ -128,13 +130,30 @@ def test_calls_that_overlap_restore_the_limits(three_cores):
 def test_the_number_of_threads_changes_no_result(three_cores):
     table, covariates, _ = DESIGNS["u_shaped"].sample(0, 6000)
 
-    def ends():
-        report = kcmc.analyze(table, "y", "t", covariates, model=kcmc.Tan(2), progress=False)
+    def ends(**options):
+        report = kcmc.analyze(table, "y", "t", covariates, model=kcmc.Tan(2), **options)
         return np.ravel([report.lower_ci, report.lower, report.upper, report.upper_ci])
 
     several = ends()
     with threadpool_limits(1):
         np.testing.assert_allclose(ends(), several, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(ends(n_jobs=5), several, rtol=0, atol=1e-9)
+
+
+def test_a_users_model_runs_on_the_calling_thread_with_its_own_threads(three_cores):
+    seen = []
+
+    class Watched(Ridge):
+        def fit(self, x, y):
+            seen.append((threading.current_thread(), limits()))
+            return super().fit(x, y)
+
+    before = limits()
+    assert max(before.values()) == 3
+    study = kcmc.Study(two_arms(), "t", ["x1"], outcome_model=Watched(), repeats=1, n_jobs=2)
+    study.compare("y", {arm: kcmc.Always(arm) for arm in (0, 1)}, model=kcmc.Tan(1))
+    assert seen == [(threading.current_thread(), before)] * 10
+    assert limits() == before
 
 
 def test_the_bar_rises_in_small_steps_to_its_end(monkeypatch):

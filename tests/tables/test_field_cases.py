@@ -17,7 +17,8 @@ from sklearn.preprocessing import FunctionTransformer
 
 import kcmc_jax as kcmc
 from kcmc_jax.analysis.estimation.basis import constant_basis, given_basis
-from kcmc_jax.analysis.nuisance.folds import make_folds
+from kcmc_jax.learners.folds import make_folds
+from kcmc_jax.support.memo import Memo
 from tests.analysis.stages import data_of
 from tests.analysis.tables import (
     COVARIATES,
@@ -124,7 +125,7 @@ def test_kernel_features_take_memory_linear_in_the_rows():
     study = data_of(two_arms(n=200_000), COVARIATES)
     tracemalloc.start()
     basis = given_basis(
-        constant_basis(study, 2.0 * study.action - 1), study, [kcmc.KernelPCA(30)], 0
+        constant_basis(study, 2.0 * study.action - 1), study, [kcmc.KernelPCA(30)], 0, Memo()
     )
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from kcmc_jax.tables.notation import KnownColumn
 from kcmc_jax.tables.table import Table
-from tests.analysis.stages import data_of
+from tests.analysis.stages import data_of, sample_of
 from tests.analysis.tables import N, two_arms
 
 AMOUNTS = st.builds(
@@ -93,8 +93,9 @@ def test_new_dates_cannot_settle_their_own_order():
 
 
 def test_three_decimals_on_every_row_keep_their_point_with_a_warning():
-    data = data_of(two_arms() | {"y": np.resize(["1.200", "35.500"], N)})
-    assert data.outcome[:2].tolist() == [1.2, 35.5]
+    sample = sample_of(two_arms() | {"y": np.resize(["1.200", "35.500"], N)})
+    data = sample.data
+    assert sample.outcome.values[:2].tolist() == [1.2, 35.5]
     assert "'1.200', in column 'y', was read as a decimal point" in data.warnings[0]
 
 

@@ -1,9 +1,9 @@
 """What to bound: the value of a policy, a contrast of two, or an average effect."""
 
-from kcmc_jax.analysis.estimands.base import Estimand, Estimate, check_logged
+from kcmc_jax.analysis.estimands.base import Estimand, Estimate, check_estimand, check_logged
 from kcmc_jax.analysis.estimands.effects import ATC, ATE, ATT
 from kcmc_jax.analysis.estimands.functionals import Functional
-from kcmc_jax.analysis.estimands.policies import Always, Discrete, Gaussian, Policy
+from kcmc_jax.analysis.estimands.policies import Always, Discrete, Gaussian, Logged, Policy
 from kcmc_jax.analysis.estimands.ratios import OddsRatio, RiskRatio
 
 __all__ = [
@@ -16,8 +16,10 @@ __all__ = [
     "Estimate",
     "Functional",
     "Gaussian",
+    "Logged",
     "OddsRatio",
     "Policy",
     "RiskRatio",
+    "check_estimand",
     "check_logged",
 ]

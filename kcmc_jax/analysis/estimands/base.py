@@ -1,15 +1,17 @@
 """The protocol of an estimand: which functionals it needs, and how their scores combine."""
 
 import abc
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
-from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimands.functionals import Functional
 from kcmc_jax.analysis.estimands.scales import LINEAR, Scale
+from kcmc_jax.analysis.sample import Sample
+from kcmc_jax.intake import Data
 from kcmc_jax.tables.columns import Label
 
 # Which scores: those of the functional at a position, or of a linear combination of them all.
@@ -27,76 +29,105 @@ class Estimate:
     influence: np.ndarray
 
     @classmethod
-    def ratio_of_means(cls, data: Data, top: np.ndarray, bottom: np.ndarray) -> "Estimate":
+    def ratio_of_means(cls, sample: Sample, top: np.ndarray, bottom: np.ndarray) -> "Estimate":
         """mean(top)/mean(bottom), with its influence function by the delta method."""
-        size = data.mean(bottom)
-        value = data.mean(top) / size
+        size = sample.mean(bottom)
+        value = sample.mean(top) / size
         return cls(value, (top - value * bottom) / size)
 
 
-Combine = Callable[[Data, Score, int], Estimate]
+Combine = Callable[[Sample, Score, int], Estimate]
 
 
 class Estimand(abc.ABC):
-    """What `analyze` bounds. The defaults are those of a difference of two means."""
+    """What `analyze` bounds.
+
+    Every default claims as little as it can. So a subclass that leaves a member out may be refused
+    something, or get wider bounds, but gets no wrong number.
+    """
 
     # The value that means no effect; None if there is none, as for the value of a policy.
-    _null: ClassVar[float | None] = 0.0
+    _null: ClassVar[float | None] = None
     # The scale on which its estimates are nearest to normal, for intervals and axes.
     _scale: ClassVar[Scale] = LINEAR
-    # Whether it is the mean of one functional's scores, so that their regression is its value at x.
-    _is_mean_score: ClassVar[bool] = True
     _can_sharpen: ClassVar[bool] = False  # whether `_sharpened` is to be used
 
     @abc.abstractmethod
-    def _name(self, data: Data) -> str:
+    def _name(self, sample: Sample) -> str:
         """The estimand in words."""
 
     @abc.abstractmethod
-    def _functionals(self, data: Data) -> tuple[Functional, ...]:
+    def _functionals(self, sample: Sample) -> tuple[Functional, ...]:
         """The linear functionals whose bounds it is made of."""
 
-    def _estimate(self, data: Data, score: Score, sign: int) -> Estimate:
+    def _estimate(self, sample: Sample, score: Score, sign: int) -> Estimate:
         """The lower bound (sign 1) or the upper (sign −1), from the functionals' scores."""
-        return Estimate.ratio_of_means(data, score(0, sign), self._population(data))
+        return Estimate.ratio_of_means(sample, score(0, sign), self._population(sample))
 
-    def _sharpened(self, data: Data, score: Score, sign: int) -> "Combine":
+    def _sharpened(self, sample: Sample, score: Score, sign: int) -> Combine:
         """An `_estimate` for when the functionals' worst cases cannot all hold at once."""
         return self._estimate
 
-    def _why_undefined(self, data: Data, functionals: Sequence[Functional]) -> str:
+    def _why_undefined(self, sample: Sample, functionals: Sequence[Functional]) -> str:
         """Why these outcomes give it no value, if they do not."""
         return ""
 
     def _range(self, low: float, high: float) -> tuple[float, float]:
         """The values that it can take if the outcome lies between `low` and `high`."""
-        return low - high, high - low
+        return -math.inf, math.inf
 
-    def _population(self, data: Data) -> np.ndarray:
-        """Which rows it averages over."""
-        return data.subgroup
+    def _population(self, sample: Sample) -> np.ndarray:
+        """The weight of each row in the mean that it is."""
+        return sample.population.weight
 
-    def _weights(self, data: Data, ratios: list[np.ndarray]) -> np.ndarray:
+    def _tilt(self, sample: Sample, propensity: np.ndarray | None) -> np.ndarray | None:
+        """A factor on the population's weights, from the (n, K) propensities if they are known.
+
+        The standard errors take it as fixed, unless `_estimate` allows for its being fitted.
+        """
+        return None
+
+    def _weights(self, sample: Sample, ratios: list[np.ndarray]) -> np.ndarray:
         """The signed weight that it puts on each row's outcome, from each functional's π/p."""
+        if len(ratios) > 1:
+            raise NotImplementedError(
+                f"{self!r} has several functionals, and must define _weights."
+            )
         return ratios[0]
 
-    def _restrict(self, data: Data) -> Data:
+    def _restrict(self, sample: Sample) -> Sample:
         """The rows that the analysis is to use."""
-        return data
+        return sample
 
     def _compared(self, data: Data) -> tuple[Label | None, Label | None]:
         """The labels of the treated arm and the control arm, if it compares two arms."""
         return None, None
 
     @property
-    def _continuous(self) -> bool:
-        """Whether the treatment is to be read as a dose."""
+    def _is_mean_score(self) -> bool:
+        """Whether it is the mean of one functional's scores, whose regression is its value at x."""
+        return not self._overrides("_estimate", "_population", "_tilt")
+
+    @property
+    def _reads_outcomes(self) -> bool:
+        """Whether `_estimate` may read the outcome itself, and not only the scores."""
+        return self._overrides("_estimate")
+
+    @property
+    def _continuous(self) -> bool | None:
+        """Whether the treatment is to be read as a dose; None if that makes no difference."""
         return False
 
     @property
     def _no_dropout(self) -> str:
         """Why it cannot keep rows whose outcome is missing, if it cannot."""
-        return NO_DROPOUT_WITH_DOSES if self._continuous else ""
+        if self._continuous:
+            return NO_DROPOUT_WITH_DOSES
+        if self._reads_outcomes:
+            return (
+                f"the {type(self).__name__} needs the mean outcome of all rows as they were treated"
+            )
+        return ""
 
     @property
     def _named_arms(self) -> tuple[Any, Any] | None:
@@ -107,11 +138,28 @@ class Estimand(abc.ABC):
         """The columns and arrays that it reads, under the names that messages use."""
         return {}
 
+    def _overrides(self, *methods: str) -> bool:
+        return any(getattr(type(self), name) is not getattr(Estimand, name) for name in methods)
 
-def check_logged(estimand: Estimand, functionals: tuple[Functional, ...], data: Data) -> None:
+
+def range_of_difference(low: float, high: float) -> tuple[float, float]:
+    """The `_range` of a difference of two means."""
+    return low - high, high - low
+
+
+def check_estimand(argument: str, candidate: object) -> None:
+    if not isinstance(candidate, Estimand):
+        raise TypeError(
+            f"{argument} must be ATE(), ATT(), ATC(), RiskRatio(), OddsRatio(), Always(arm), "
+            "Discrete(...), Gaussian(...), Logged(), a learned policy, or the difference or the "
+            f"ratio of two policies, not {candidate!r}."
+        )
+
+
+def check_logged(estimand: Estimand, functionals: tuple[Functional, ...], sample: Sample) -> None:
     """Refuse an estimand that needs an action which no row took."""
     if not all(functional.is_logged for functional in functionals):
-        where = "" if data.subgroup.all() else " of the subgroup"
+        where = "" if sample.population.has_all_rows else " of the subgroup"
         raise ValueError(
             f"No logged row{where} takes an action that {estimand!r} needs there, so the "
             "data say nothing of its value."

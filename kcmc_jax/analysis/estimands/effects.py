@@ -5,9 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from kcmc_jax.analysis.data import Data, DiscreteData
-from kcmc_jax.analysis.estimands.base import Estimand, Estimate, Score
+from kcmc_jax.analysis.estimands.base import Estimand, Estimate, Score, range_of_difference
 from kcmc_jax.analysis.estimands.functionals import Functional
+from kcmc_jax.analysis.sample import Sample
+from kcmc_jax.intake import Data, DiscreteData
 from kcmc_jax.tables.arms import Arms
 from kcmc_jax.tables.columns import Label
 
@@ -18,29 +19,30 @@ class Effect(Estimand):
 
     treated: Any = None
     control: Any = None
+    _null: ClassVar[float | None] = 0.0
 
     @property
     def _named_arms(self) -> tuple[Any, Any]:
         return self.treated, self.control
 
-    def _name(self, data: Data) -> str:
-        treated, control = self._compared(data)
+    def _name(self, sample: Sample) -> str:
+        treated, control = self._compared(sample.data)
         return (
-            f"{type(self).__name__} on {data.outcome_name} of {data.treatment_name} = "
+            f"{type(self).__name__} on {sample.outcome.name} of {sample.data.treatment_name} = "
             f"{treated!r} (treated) against {control!r} (control)"
         )
 
     def _compared(self, data: Data) -> tuple[Label, Label]:
-        assert isinstance(data, DiscreteData)
-        treated, control = self._pair(data.arms)
-        return data.labels[treated], data.labels[control]
+        arms = _arms(data)
+        treated, control = self._pair(arms)
+        return arms.labels[treated], arms.labels[control]
 
-    def _weighing(self, data: Data, on_treated: float, on_control: float) -> Functional:
+    def _weighing(self, sample: Sample, on_treated: float, on_control: float) -> Functional:
         """The functional E[on_treated·Y(treated) + on_control·Y(control)]."""
-        assert isinstance(data, DiscreteData)
-        by_arm = np.zeros(len(data.arms))
-        by_arm[list(self._pair(data.arms))] = on_treated, on_control
-        return Functional.of_arms(data, by_arm, on_treated + on_control)
+        arms = _arms(sample.data)
+        by_arm = np.zeros(len(arms))
+        by_arm[list(self._pair(arms))] = on_treated, on_control
+        return Functional.of_arms(sample, by_arm, on_treated + on_control)
 
     def _pair(self, arms: Arms) -> tuple[int, int]:
         """The positions of the treated arm and of the control arm."""
@@ -81,8 +83,11 @@ class ATE(Effect):
         ATE(treated='drug', control=None)
     """
 
-    def _functionals(self, data: Data) -> tuple[Functional, ...]:
-        return (self._weighing(data, 1, -1),)
+    def _functionals(self, sample: Sample) -> tuple[Functional, ...]:
+        return (self._weighing(sample, 1, -1),)
+
+    def _range(self, low: float, high: float) -> tuple[float, float]:
+        return range_of_difference(low, high)
 
 
 class EffectWithinArm(Effect):
@@ -93,45 +98,50 @@ class EffectWithinArm(Effect):
     """
 
     _among: ClassVar[str]  # "treated" or "control"
-    _is_mean_score = False
 
-    @property
-    def _no_dropout(self) -> str:
-        return f"the {type(self).__name__} needs the mean outcome of all rows as they were treated"
-
-    def _functionals(self, data: Data) -> tuple[Functional, ...]:
-        if not self._population(data).any():
+    def _functionals(self, sample: Sample) -> tuple[Functional, ...]:
+        if not self._population(sample).any():
             name = type(self).__name__
             raise ValueError(f"The subgroup has no {self._among} row, so it has no {name}.")
         weights = (0, -1) if self._among == "treated" else (1, 0)
-        return (self._weighing(data, *weights),)
+        return (self._weighing(sample, *weights),)
 
-    def _estimate(self, data: Data, score: Score, sign: int) -> Estimate:
-        total = self._observed(data) * data.outcome + score(0, sign)
-        return Estimate.ratio_of_means(data, total, self._population(data))
+    def _estimate(self, sample: Sample, score: Score, sign: int) -> Estimate:
+        on_mean = self._sign_of_mean * sample.population.weight
+        outcome = (
+            sample.outcome.for_side(sign * self._sign_of_mean) if sign else sample.outcome.values
+        )
+        total = on_mean * outcome + score(0, sign)
+        return Estimate.ratio_of_means(sample, total, self._population(sample))
 
-    def _weights(self, data: Data, ratios: list[np.ndarray]) -> np.ndarray:
-        return self._observed(data) + ratios[0]
+    def _range(self, low: float, high: float) -> tuple[float, float]:
+        return range_of_difference(low, high)
 
-    def _observed(self, data: Data) -> np.ndarray:
-        """The weight of each row in E[Y]."""
-        return data.subgroup * (1.0 if self._among == "treated" else -1.0)
+    def _weights(self, sample: Sample, ratios: list[np.ndarray]) -> np.ndarray:
+        return self._sign_of_mean * sample.population.weight + ratios[0]
 
-    def _population(self, data: Data) -> np.ndarray:
-        assert isinstance(data, DiscreteData)
-        treated, control = self._pair(data.arms)
-        return data.subgroup & (data.action == (treated if self._among == "treated" else control))
+    @property
+    def _sign_of_mean(self) -> int:
+        """The sign that E[Y] has in the effect."""
+        return 1 if self._among == "treated" else -1
 
-    def _restrict(self, data: Data) -> Data:
+    def _population(self, sample: Sample) -> np.ndarray:
+        treated, control = self._pair(_arms(sample.data))
+        arm = treated if self._among == "treated" else control
+        return sample.population.weight * (sample.data.action == arm)
+
+    def _restrict(self, sample: Sample) -> Sample:
         """Among many arms it concerns the rows of its own two, and the odds between those."""
+        data = sample.data
         assert isinstance(data, DiscreteData)
         if len(data.arms) == 2:
-            return data
-        name, pair = type(self).__name__, self._pair(data.arms)
+            return sample
+        name = type(self).__name__
+        pair = self._pair(data.arms)
         if data.propensity is None and data.logging_prob is not None:
             raise ValueError(f"With more than two arms, {name} needs propensity, not logging_prob.")
         part = data.between(*pair)
-        return part.noting(
+        return sample.take(np.isin(data.action, pair), part).noting(
             f"The {name} uses the {len(part):,} of {len(data):,} rows in the arms {part.arms}, and "
             "the model limits the confounding of the choice between those two."
         )
@@ -165,3 +175,8 @@ class ATC(EffectWithinArm):
     """
 
     _among = "control"
+
+
+def _arms(data: Data) -> Arms:
+    assert isinstance(data, DiscreteData)
+    return data.arms

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtr
 
-from kcmc_jax.analysis.data import Data, DiscreteData
+from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.support.normal import normal_density, normal_lattice
 
 # Two policies that agree but for rounding have no contrast.
@@ -17,56 +17,78 @@ Normal = tuple[np.ndarray, np.ndarray]  # a mean and a standard deviation for ea
 
 @dataclass(frozen=True, kw_only=True)
 class Functional:
-    """E[Σₜ π(t|X)·Y(t)], where π may be signed, and is 0 outside the subgroup."""
+    """E[h(X)·(Σₜ π(t|X)·Y(t) + c·Y)] in a population h, where π may be signed.
+
+    The arrays hold h·π. No confounding can move the term c·Y, which is that of `Logged()`.
+    """
 
     target: np.ndarray  # (n,) π at the action taken, and 0 where the outcome is missing
     by_arm: np.ndarray  # (n, K) π at every arm; for a dose, `target` and then each node's mass
     masses: np.ndarray  # (2, n) the total of π's positive part and of its negative part
-    total: float  # Σₜ π within the subgroup: 1 for a policy, and 0 for a contrast
+    total: float  # Σₜ π before h: 1 for a policy, and 0 for a contrast
     doses: np.ndarray | None = None  # (n, K − 1) the nodes, for a continuous action
+    on_logged: float = 0.0  # c
 
     @classmethod
-    def of_arms(cls, data: DiscreteData, by_arm: np.ndarray, total: float) -> Self:
+    def of_arms(cls, sample: Sample, by_arm: np.ndarray, total: float) -> Self:
         """The functional with these weights on the arms, of shape (n, K) or (K,)."""
-        by_arm = np.where(np.abs(by_arm) < _ROUNDING, 0.0, by_arm) * data.subgroup[:, None]
-        masses = np.stack([np.maximum(sign * by_arm, 0).sum(axis=1) for sign in (1, -1)])
-        return cls(
-            target=data.at_action(by_arm) * data.observed, by_arm=by_arm, masses=masses, total=total
-        )
+        return cls._of_weighted(sample, _rounded(by_arm) * sample.population.weight[:, None], total)
 
     @classmethod
-    def of_doses(cls, data: Data, normals: Sequence[Normal], signs: Sequence[int]) -> Self:
-        """The functional of one of some normal densities of the dose, or of a difference of two.
+    def of_doses(cls, sample: Sample, normals: Sequence[Normal], signs: Sequence[int]) -> Self:
+        """The functional of a normal density of the dose, of its negative, or of a difference.
 
         Every density lends its nodes, whatever its sign, so such functionals share their doses.
         """
-        nodes, weights = normal_lattice(len(data))
+        nodes, weights = normal_lattice(len(sample))
         doses = np.hstack([mean[:, None] + std[:, None] * nodes for mean, std in normals])
 
         def densities(at: np.ndarray) -> list[np.ndarray]:
             return [normal_density(at, mean[:, None], std[:, None]) for mean, std in normals]
 
-        target = np.tensordot(signs, densities(data.action[:, None]), 1)[:, 0] * data.usable
+        at_taken = densities(sample.data.action[:, None])
+        target = np.tensordot(signs, at_taken, 1)[:, 0] * sample.usable
         # At each node, π's share of the densities' sum. That has the sign of π itself.
         at_nodes = densities(doses)
         shares = np.tensordot(signs, at_nodes, 1) / np.sum(at_nodes, axis=0)
-        masses = np.array([[1.0], [0.0]])
-        if sum(signs) == 0:
+        if 1 in signs and -1 in signs:
             masses = np.stack([_total_variation(*normals[0], *normals[1])] * 2)
+        else:
+            masses = np.array([[1 in signs], [-1 in signs]], float)
         by_arm = np.column_stack([target, shares * np.tile(weights, len(normals))])
         whole = cls(target=target, by_arm=by_arm, masses=masses, total=sum(signs), doses=doses)
-        return whole.within(data.subgroup)
+        return whole.within(sample.population.weight)
 
     @classmethod
-    def combining(cls, data: DiscreteData, parts: Sequence[Self], weights: Sequence[float]) -> Self:
-        """A linear combination of functionals."""
-        by_arm = np.tensordot(weights, [part.by_arm for part in parts], 1)
-        return cls.of_arms(data, by_arm, float(np.dot(weights, [part.total for part in parts])))
+    def combining(cls, sample: Sample, parts: Sequence[Self], weights: Sequence[float]) -> Self:
+        """A linear combination of functionals of arms."""
+        by_arm = _rounded(np.tensordot(weights, [part.by_arm for part in parts], 1))
+        total = float(np.dot(weights, [part.total for part in parts]))
+        on_logged = float(np.dot(weights, [part.on_logged for part in parts]))
+        return replace(cls._of_weighted(sample, by_arm, total), on_logged=on_logged)
 
-    def within(self, members: np.ndarray) -> Self:
-        """The same on some of the rows, and 0 on the others."""
-        by_arm, masses = self.by_arm * members[:, None], self.masses * members
-        return replace(self, target=self.target * members, by_arm=by_arm, masses=masses)
+    @classmethod
+    def _of_weighted(cls, sample: Sample, by_arm: np.ndarray, total: float) -> Self:
+        masses = np.stack([np.maximum(sign * by_arm, 0).sum(axis=1) for sign in (1, -1)])
+        target = sample.data.at_action(by_arm) * sample.outcome.observed
+        return cls(target=target, by_arm=by_arm, masses=masses, total=total)
+
+    def within(self, factor: np.ndarray) -> Self:
+        """The same in the population whose weights are multiplied by a mask or by numbers."""
+        return replace(
+            self,
+            target=self.target * factor,
+            by_arm=self.by_arm * factor[:, None],
+            masses=self.masses * factor,
+        )
+
+    def logged_weights(self, sample: Sample) -> np.ndarray:
+        """The weight c·h on each row's own outcome."""
+        return self.on_logged * sample.population.weight
+
+    def rows_read(self, sample: Sample) -> np.ndarray:
+        """The rows whose outcomes it puts weight on."""
+        return (self.target != 0) | (self.logged_weights(sample) != 0)
 
     @property
     def arms_used(self) -> np.ndarray:
@@ -82,6 +104,10 @@ class Functional:
         """For each sign that π takes: the rows whose action has it, and its mass on every row."""
         signs = zip((self.target > 0, self.target < 0), self.masses, strict=True)
         return [(rows, mass) for rows, mass in signs if mass.any()]
+
+
+def _rounded(by_arm: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(by_arm) < _ROUNDING, 0.0, by_arm)
 
 
 def _total_variation(

@@ -1,16 +1,17 @@
 """Policies, and contrasts between them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from kcmc_jax.analysis.data import Data, DiscreteData
-from kcmc_jax.analysis.data.propensity_columns import check_probability, check_total
-from kcmc_jax.analysis.estimands.base import Estimand
+from kcmc_jax.analysis.estimands.base import Estimand, range_of_difference
 from kcmc_jax.analysis.estimands.functionals import Functional
 from kcmc_jax.analysis.estimands.ratios import Ratio
+from kcmc_jax.analysis.sample import Sample
+from kcmc_jax.intake import DiscreteData
+from kcmc_jax.intake.propensity_columns import check_probability, check_total
 from kcmc_jax.tables.arms import Arms
 from kcmc_jax.tables.columns import plain_label
 from kcmc_jax.tables.table import Table, describe_source
@@ -23,13 +24,11 @@ class Policy(Estimand):
     `_choices`, or sets `_continuous` and defines `_normal`.
     """
 
-    _null = None
+    def _name(self, sample: Sample) -> str:
+        return f"Mean {_set_by(sample, self)}"
 
-    def _name(self, data: Data) -> str:
-        return f"Mean {data.outcome_name} with {data.treatment_name} set by {self!r}"
-
-    def _functionals(self, data: Data) -> tuple[Functional, ...]:
-        return (_functional(data, [self], [1]),)
+    def _functionals(self, sample: Sample) -> tuple[Functional, ...]:
+        return (_functional(sample, [self], [1]),)
 
     def _range(self, low: float, high: float) -> tuple[float, float]:
         return low, high
@@ -147,63 +146,119 @@ class Gaussian(Policy):
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison(Estimand):
+class Logged(Policy):
+    """What was actually done. Its value is the mean outcome, at every level of every model.
+
+    This is not a coin that gives each arm its logged probability. Those who decided may have seen
+    more than the covariates, and a coin has not. Use it as the baseline of a gain over current
+    practice, for arms or for a dose. It cannot keep rows whose outcome is missing.
+
+    Examples:
+        >>> Always("drug") - Logged()
+        Always('drug') - Logged()
+    """
+
+    @property
+    def _continuous(self) -> None:
+        return None
+
+    @property
+    def _no_dropout(self) -> str:
+        return "the value of Logged() is the mean outcome of all rows, which they leave unknown"
+
+    def __repr__(self) -> str:
+        return "Logged()"
+
+
+@dataclass(frozen=True, repr=False)
+class PolicyPair(Estimand):
     """Two policies for the same kind of action."""
 
     first: Policy
     second: Policy
 
     def __post_init__(self) -> None:
-        if self.first._continuous != self.second._continuous:
+        if {self.first._continuous, self.second._continuous} == {False, True}:
             raise ValueError(f"{self!r} mixes a discrete action with a continuous one.")
 
     @property
-    def _continuous(self) -> bool:
-        return self.first._continuous
+    def _continuous(self) -> bool | None:
+        first = self.first._continuous
+        return self.second._continuous if first is None else first
+
+    @property
+    def _no_dropout(self) -> str:
+        return self.first._no_dropout or self.second._no_dropout
 
     def _inputs(self) -> dict[str, Any]:
         second = {f"{name} in the second policy": x for name, x in self.second._inputs().items()}
         return self.first._inputs() | second
 
 
-class Contrast(Comparison):
+class Contrast(PolicyPair):
     """The value of one policy less that of another."""
 
-    def _name(self, data: Data) -> str:
-        return f"Difference in mean {data.outcome_name} with {data.treatment_name} set by {self!r}"
+    _null = 0.0
 
-    def _functionals(self, data: Data) -> tuple[Functional, ...]:
-        return (_functional(data, [self.first, self.second], [1, -1]),)
+    def _range(self, low: float, high: float) -> tuple[float, float]:
+        return range_of_difference(low, high)
+
+    def _name(self, sample: Sample) -> str:
+        return f"Difference in mean {_set_by(sample, self)}"
+
+    def _functionals(self, sample: Sample) -> tuple[Functional, ...]:
+        return (_functional(sample, [self.first, self.second], [1, -1]),)
 
     def __repr__(self) -> str:
         return f"{self.first!r} - {self.second!r}"
 
 
-class PolicyRatio(Ratio, Comparison):
+class PolicyRatio(Ratio, PolicyPair):
     """The value of one policy over that of another."""
 
-    def _name(self, data: Data) -> str:
-        return f"Ratio of mean {data.outcome_name} with {data.treatment_name} set by {self!r}"
+    def _name(self, sample: Sample) -> str:
+        return f"Ratio of mean {_set_by(sample, self)}"
 
-    def _means(self, data: Data) -> tuple[Functional, Functional]:
+    def _means(self, sample: Sample) -> tuple[Functional, Functional]:
         both = [self.first, self.second]
-        return _functional(data, both, [1, 0]), _functional(data, both, [0, 1])
+        return _functional(sample, both, [1, 0]), _functional(sample, both, [0, 1])
 
     def __repr__(self) -> str:
         return f"{self.first!r} / {self.second!r}"
 
 
-def _functional(data: Data, policies: list[Policy], signs: list[int]) -> Functional:
+def _set_by(sample: Sample, estimand: Estimand) -> str:
+    return f"{sample.outcome.name} with {sample.data.treatment_name} set by {estimand!r}"
+
+
+def _functional(sample: Sample, policies: list[Policy], signs: list[int]) -> Functional:
     """The sum of the policies' values, each times its sign."""
-    if not isinstance(data, DiscreteData):
-        normals = [each._normal(data.table) for each in policies]
-        for policy, (mean, _) in zip(policies, normals, strict=True):
-            if np.ptp(mean) and abs(np.corrcoef(mean, data.action)[0, 1]) > 1 - 1e-9:
-                raise ValueError(
-                    f"The mean of {policy!r} follows the dose that was taken. A policy must depend "
-                    "on the covariates alone, so shift a prediction of the dose instead."
-                )
-        return Functional.of_doses(data, normals, signs)
-    pairs = zip(signs, policies, strict=True)
-    parts = [sign * each._probabilities(data.table, data.arms) for sign, each in pairs if sign]
-    return Functional.of_arms(data, np.sum(parts, axis=0), total=sum(signs))
+    signed = list(zip(policies, signs, strict=True))
+    on_logged = sum(sign for policy, sign in signed if isinstance(policy, Logged))
+    acting = [(policy, sign) for policy, sign in signed if not isinstance(policy, Logged)]
+    if acting and not isinstance(sample.data, DiscreteData):
+        return replace(_of_doses(sample, acting), on_logged=on_logged)
+    return replace(_of_arms(sample, acting), on_logged=on_logged)
+
+
+def _of_arms(sample: Sample, signed: list[tuple[Policy, int]]) -> Functional:
+    data = sample.data
+    by_arm = np.zeros((len(data), data.arm_count))
+    for policy, sign in signed:
+        if sign:
+            assert isinstance(data, DiscreteData)
+            by_arm += sign * policy._probabilities(data.table, data.arms)
+    return Functional.of_arms(sample, by_arm, total=sum(sign for _, sign in signed))
+
+
+def _of_doses(sample: Sample, signed: list[tuple[Policy, int]]) -> Functional:
+    normals = []
+    for policy, _ in signed:
+        mean, std = policy._normal(sample.data.table)
+        if np.ptp(mean) and abs(np.corrcoef(mean, sample.data.action)[0, 1]) > 1 - 1e-9:
+            raise ValueError(
+                f"The mean of {policy!r} follows the dose that was taken. A policy must depend "
+                "on the covariates alone, so shift a prediction of the dose instead."
+            )
+        normals.append((mean, std))
+    return Functional.of_doses(sample, normals, [sign for _, sign in signed])

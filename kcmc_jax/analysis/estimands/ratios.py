@@ -4,14 +4,15 @@ import abc
 import math
 from collections.abc import Sequence
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
-from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimands.base import Combine, Estimand, Estimate, Score
 from kcmc_jax.analysis.estimands.effects import Effect
 from kcmc_jax.analysis.estimands.functionals import Functional
 from kcmc_jax.analysis.estimands.scales import LOG
+from kcmc_jax.analysis.sample import Sample
 
 _MOST_STEPS, _TOLERANCE = 12, 1e-4
 # Out of fold a bound has tiny jumps, so a slope is taken only between ratios this share apart.
@@ -21,23 +22,28 @@ _LEAST_SPACING = 0.01
 class Ratio(Estimand):
     """The first of two means over the second, for an outcome that is never negative."""
 
-    _null, _scale, _is_mean_score = 1.0, LOG, False
+    _null: ClassVar[float | None] = 1.0
+    _scale = LOG
     _can_sharpen = True
 
+    @property
+    def _reads_outcomes(self) -> bool:
+        return False
+
     @abc.abstractmethod
-    def _means(self, data: Data) -> tuple[Functional, Functional]:
+    def _means(self, sample: Sample) -> tuple[Functional, Functional]:
         """The numerator and the denominator."""
 
-    def _functionals(self, data: Data) -> tuple[Functional, ...]:
-        means = self._means(data)
-        self._check_outcome(data)
-        if reason := self._why_undefined(data, means):
+    def _functionals(self, sample: Sample) -> tuple[Functional, ...]:
+        means = self._means(sample)
+        self._check_outcome(sample)
+        if reason := self._why_undefined(sample, means):
             raise ValueError(reason)
         return means
 
-    def _why_undefined(self, data: Data, functionals: Sequence[Functional]) -> str:
+    def _why_undefined(self, sample: Sample, functionals: Sequence[Functional]) -> str:
         for name, mean in zip(("numerator", "denominator"), functionals, strict=True):
-            seen = data.outcome[mean.target != 0]
+            seen = sample.outcome.values[mean.rows_read(sample)]
             if len(seen) and (edge := self._degenerate(seen)) is not None:
                 return (
                     f"The outcome is {edge} on every row of the {name} of {self!r}, so the ratio "
@@ -45,10 +51,11 @@ class Ratio(Estimand):
                 )
         return ""
 
-    def _check_outcome(self, data: Data) -> None:
+    def _check_outcome(self, sample: Sample) -> None:
         requirement = f"{self!r} is a ratio, so the outcome must not be negative"
         advice = "Use a difference, such as ATE()."
-        data.table.refuse(data.observed & (data.outcome < 0), requirement, data.outcome, advice)
+        y = sample.outcome.for_side(1)
+        sample.data.table.refuse(sample.outcome.observed & (y < 0), requirement, y, advice)
 
     def _degenerate(self, outcomes: np.ndarray) -> int | None:
         return None if outcomes.any() else 0
@@ -57,29 +64,29 @@ class Ratio(Estimand):
         """What is compared, and the slope of its logarithm in the mean."""
         return (mean, 1 / mean) if mean > 0 else (0.0, 0.0)
 
-    def _estimate(self, data: Data, score: Score, sign: int) -> Estimate:
-        first = Estimate.ratio_of_means(data, score(0, sign), data.subgroup)
-        second = Estimate.ratio_of_means(data, score(1, -sign), data.subgroup)
+    def _estimate(self, sample: Sample, score: Score, sign: int) -> Estimate:
+        first = Estimate.ratio_of_means(sample, score(0, sign), sample.population.weight)
+        second = Estimate.ratio_of_means(sample, score(1, -sign), sample.population.weight)
         (top, up), (bottom, down) = self._transform(first.value), self._transform(second.value)
         if not (0 < top < math.inf and 0 < bottom < math.inf):
             is_zero = sign == 1 if top == bottom else top < bottom
-            return Estimate(0.0 if is_zero else math.inf, np.zeros(len(data)))
+            return Estimate(0.0 if is_zero else math.inf, np.zeros(len(sample)))
         return Estimate(
             top / bottom, top / bottom * (up * first.influence - down * second.influence)
         )
 
-    def _sharpened(self, data: Data, score: Score, sign: int) -> Combine:
+    def _sharpened(self, sample: Sample, score: Score, sign: int) -> Combine:
         """The bound is the ρ at which the same side's bound on first − ρ·second is 0."""
-        ratio, slope = self._estimate(data, score, 0).value, data.mean(score(1, 0))
+        ratio, slope = self._estimate(sample, score, 0).value, sample.mean(score(1, 0))
         if not 0 < ratio < math.inf:
             return self._estimate
-        excess = data.mean(score((1.0, -ratio), sign))
+        excess = sample.mean(score((1.0, -ratio), sign))
         for _ in range(_MOST_STEPS):
             if slope <= 0 or ratio + excess / slope <= 0:
                 return self._estimate  # there is no root, as a mean can reach 0
             if abs(step := excess / slope) < _TOLERANCE * ratio:
                 return partial(_newton_step, ratio, slope)
-            after = data.mean(score((1.0, -(ratio + step)), sign))
+            after = sample.mean(score((1.0, -(ratio + step)), sign))
             slope = (excess - after) / step if abs(step) > _LEAST_SPACING * ratio else slope
             ratio, excess = ratio + step, after
         return (
@@ -91,14 +98,14 @@ class Ratio(Estimand):
     def _range(self, low: float, high: float) -> tuple[float, float]:
         return (low / high, high / low) if low > 0 else (0.0, math.inf)
 
-    def _weights(self, data: Data, ratios: list[np.ndarray]) -> np.ndarray:
+    def _weights(self, sample: Sample, ratios: list[np.ndarray]) -> np.ndarray:
         return ratios[0] - ratios[1]
 
 
-def _newton_step(ratio: float, slope: float, data: Data, score: Score, sign: int) -> Estimate:
+def _newton_step(ratio: float, slope: float, sample: Sample, score: Score, sign: int) -> Estimate:
     """The root from a `ratio` near it, where `slope` is the worst case's denominator."""
     steps = score((1.0, -ratio), sign) / slope
-    return Estimate(ratio + data.mean(steps), steps)
+    return Estimate(ratio + sample.mean(steps), steps)
 
 
 class RiskRatio(Ratio, Effect):
@@ -113,8 +120,8 @@ class RiskRatio(Ratio, Effect):
         RiskRatio(treated='drug', control=None)
     """
 
-    def _means(self, data: Data) -> tuple[Functional, Functional]:
-        return self._weighing(data, 1, 0), self._weighing(data, 0, 1)
+    def _means(self, sample: Sample) -> tuple[Functional, Functional]:
+        return self._weighing(sample, 1, 0), self._weighing(sample, 0, 1)
 
 
 class OddsRatio(RiskRatio):
@@ -133,10 +140,13 @@ class OddsRatio(RiskRatio):
 
     _can_sharpen = False
 
-    def _check_outcome(self, data: Data) -> None:
-        y, advice = data.outcome, "Code the event as 1 and its absence as 0, or use RiskRatio()."
+    def _check_outcome(self, sample: Sample) -> None:
+        y = sample.outcome.values
+        advice = "Code the event as 1 and its absence as 0, or use RiskRatio()."
         requirement = "An odds ratio compares rates, so the outcome must lie in [0, 1]"
-        data.table.refuse(data.observed & ((y < 0) | (y > 1)), requirement, y, advice)
+        sample.data.table.refuse(
+            sample.outcome.observed & ((y < 0) | (y > 1)), requirement, y, advice
+        )
 
     def _degenerate(self, outcomes: np.ndarray) -> int | None:
         return next((edge for edge in (0, 1) if (outcomes == edge).all()), None)

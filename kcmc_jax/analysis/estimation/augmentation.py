@@ -2,19 +2,20 @@
 
 import numpy as np
 
-from kcmc_jax.analysis.data import Data
-from kcmc_jax.analysis.nuisance.folds import Folds
-from kcmc_jax.analysis.nuisance.learner.ridge import gram
-from kcmc_jax.analysis.nuisance.outcome import Predictions
+from kcmc_jax.analysis.outcomes import Predictions
+from kcmc_jax.analysis.sample import Sample
+from kcmc_jax.learners import Folds
+from kcmc_jax.support.least_squares import weighted_gram
 
 
-def augmentation(data: Data, p: np.ndarray, kappa: np.ndarray) -> np.ndarray:
+def augmentation(sample: Sample, p: np.ndarray, kappa: np.ndarray) -> np.ndarray:
     """Σₜ κₜ(X) − κ_T(X)/p, from κ of shape (n, K). For a dose the sum is an integral."""
-    return data.over_actions(kappa) - data.observed * data.at_action(kappa) / p
+    data = sample.data
+    return data.over_actions(kappa) - sample.outcome.observed * data.at_action(kappa) / p
 
 
 def expected_shift(
-    data: Data,
+    sample: Sample,
     by_arm: np.ndarray,
     shift: np.ndarray,
     predictions: Predictions,
@@ -26,10 +27,11 @@ def expected_shift(
     κ is π times the sum of this and the predicted outcome. A linear fit to the outcome's own
     predictions costs next to nothing at each level, and is exactly 0 without confounding.
     """
+    data = sample.data
     expected = np.zeros_like(by_arm)
     for sign in (1, -1):
         cells = sign * by_arm > 0
-        if not (taken := data.at_action(cells) & data.usable).any():
+        if not (taken := data.at_action(cells) & sample.usable).any():
             continue
         pooled = np.average(shift[taken], weights=data.weight[taken])
         for arm in range(data.arm_count):
@@ -58,7 +60,7 @@ def shift_slopes(
     that have hardly any rows.
     """
     z, fold = np.column_stack([np.ones(len(x)), x, shift - pooled]), folds.of_row[rows]
-    inside = np.array([gram(z[fold == k], weight[fold == k]) for k in range(folds.count)])
+    inside = np.array([weighted_gram(z[fold == k], weight[fold == k]) for k in range(folds.count)])
     outside, identity = np.tensordot(1 - np.eye(folds.count), inside, 1), np.eye(1 + x.shape[1])
     slopes = np.linalg.solve(outside[:, :-1, :-1] + identity, outside[:, :-1, -1:])[..., 0]
     return slopes + pooled * identity[0]

@@ -5,15 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimation.dual_fit import GroupedProblem, solve_out_of_fold
-from kcmc_jax.analysis.nuisance.fit import Repeat
-from kcmc_jax.analysis.nuisance.outcome import Predictions
-from kcmc_jax.analysis.nuisance.user_models import fit_features
+from kcmc_jax.analysis.nuisance.nuisances import Repeat
+from kcmc_jax.analysis.outcomes import Predictions
+from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.features import KernelPCA
 from kcmc_jax.features.kernel import FittedKernelPCA
+from kcmc_jax.intake import Data, SampleDesign
+from kcmc_jax.learners import Folds, fit_features
+from kcmc_jax.models import Model
 from kcmc_jax.solvers import Newton
 from kcmc_jax.support.checks import SIDES
+from kcmc_jax.support.memo import Memo
+from kcmc_jax.support.streams import Stream
 from kcmc_jax.support.threads import chunks, parallel_map
 from kcmc_jax.tables.size_limits import MAX_BASIS_COLUMNS, MAX_CELLS, check_size
 
@@ -105,63 +109,118 @@ def constant_basis(data: Data, target: np.ndarray) -> Basis:
     return basis
 
 
-def given_basis(basis: Basis, data: Data, transformers: list[Any], seed: int) -> Basis:
-    """Add the user's features to the constants."""
+def given_basis(
+    basis: Basis, data: Data, transformers: list[Any], seed: int, known: Memo[Any]
+) -> Basis:
+    """Add the user's features to the constants. Those on these rows are `known` from then on."""
     if data.predictors.shape[1] == 0 or not transformers:
         return basis
-    _check_size(basis, sum(each.rank for each in transformers if isinstance(each, KernelPCA)))
-    fitted, rows = [fit_features(each, data, seed) for each in transformers], np.arange(len(data))
-    _check_size(basis, np.column_stack([transform(rows[:2]) for transform in fitted]).shape[1])
-    features = np.column_stack([transform(rows) for transform in fitted])
-    data.table.refuse(~np.isfinite(features).all(axis=1), "features must give finite values")
+
+    def compute() -> tuple[np.ndarray, list[Any]]:
+        _check_size(basis, sum(each.rank for each in transformers if isinstance(each, KernelPCA)))
+        fitted = [fit_features(each, data, seed) for each in transformers]
+        rows = np.arange(len(data))
+        _check_size(basis, np.column_stack([transform(rows[:2]) for transform in fitted]).shape[1])
+        features = np.column_stack([transform(rows) for transform in fitted])
+        data.table.refuse(~np.isfinite(features).all(axis=1), "features must give finite values")
+        return features, transformers  # which are kept, since their identities are the key
+
+    features, _ = known.get(("given", *map(id, transformers)), compute)
+    _check_size(basis, features.shape[1])
     return replace(basis, fixed=features, widths=np.full_like(basis.widths, features.shape[1]))
 
 
-def default_basis(basis: Basis, data: Data, repeat: Repeat, target: np.ndarray) -> Basis:
+def default_basis(
+    basis: Basis, sample: Sample, repeat: Repeat, target: np.ndarray, known: Memo[Any]
+) -> Basis:
     """Add predictions and then kernel features, as far as the held-out bounds gain by them."""
-    predictions, p = repeat.predictions, repeat.logging_prob
-    fold, seed = repeat.folds.of_row, repeat.folds.seed
-    leading, groups = predictions.width, len(basis.widths)
+    data = sample.data
+    leading = repeat.predictions.width
     most = _most_features(basis, data)
-    # Without its steps, the rate of an outcome with two values is of little use.
-    sizes = [leading] if predictions.spread is None else [1, leading]
-    sizes += [
-        leading + r for r in _KERNEL_RANKS if groups * (1 + leading + r) <= _MOST_KERNEL_COLUMNS
-    ]
-    sizes = [size for size in sizes if size <= most.max(initial=0) and _fits(basis, size)]
+    sizes = _candidate_sizes(basis, repeat.predictions, most)
     if data.predictors.shape[1] == 0 or not sizes:
         return basis
-    # Rows where π is 0 tell nothing here, so they are taken last.
-    draw = np.random.default_rng([seed, 2]).random(len(data)) + (basis.group < 0)
-    rows = np.sort(np.argpartition(draw, min(_SELECTION_ROWS, len(data) - 1))[:_SELECTION_ROWS])
-    sample, (center, scale) = data.take(rows), data.outcome_unit
-    basis = replace(basis, predictions=predictions)
-    trial, y = basis.take(rows), (sample.outcome - center) / scale
-    model, quantile = data.default_model(SELECTION_GAMMA), 1 / (1 + SELECTION_GAMMA)
-
-    def held_out_widths(candidate: Basis) -> np.ndarray:
-        def side(sign: int) -> np.ndarray:
-            problem = candidate.problem(sign * y, p[rows], target[rows], sample.weight, quantile)
-            return solve_out_of_fold(problem, model, Newton(), fold[rows]).value
-
-        return -np.sum(parallel_map(side, SIDES.values()), axis=0)
-
+    basis = replace(basis, predictions=repeat.predictions)
+    trial = _Trial.of(basis, sample, repeat, target)
+    candidate = basis.take(trial.rows)
     if sizes[-1] > leading:
-        x = data.predictors
-        kernel = KernelPCA(_KERNEL_RANKS[-1], seed=seed).fit(x[rows], None, sample.weight)
-        trial = replace(trial, fixed=_kernel_features(kernel, x[rows], _KERNEL_RANKS[-1]))
-    best, least = trial.widths, held_out_widths(trial)
+        kernel, features = known.get(("kernel", trial.rows), lambda: trial.fit_kernel(data))
+        candidate = replace(candidate, fixed=features)
+    best = candidate.widths
+    least = trial.held_out_widths(candidate)
     for size in sizes:
-        candidate = replace(trial, widths=np.minimum(size, most))
-        gain = least - (widths := held_out_widths(candidate))
+        candidate = replace(candidate, widths=np.minimum(size, most))
+        widths = trial.held_out_widths(candidate)
+        gain = least - widths
         # Kernel features are many, and a gain that is mere noise would flatter the bounds.
-        if sample.mean(gain) > (sample.standard_error(gain) if size > leading else 0):
-            best, least = candidate.widths, widths
+        needed = trial.design.standard_error(gain) if size > leading else 0
+        if trial.design.mean(gain) > needed:
+            best = candidate.widths
+            least = widths
         elif size > leading:
             break
     if best.max() > leading:
-        basis = replace(basis, fixed=_kernel_features(kernel, x, best.max() - leading))
+        features = _kernel_features(kernel, data.predictors, best.max() - leading)
+        basis = replace(basis, fixed=features)
     return replace(basis, widths=best)
+
+
+def _candidate_sizes(basis: Basis, predictions: Predictions, most: np.ndarray) -> list[int]:
+    leading = predictions.width
+    # Without its steps, the rate of an outcome with two values is of little use.
+    sizes = [leading] if predictions.spread is None else [1, leading]
+    for rank in _KERNEL_RANKS:
+        if len(basis.widths) * (1 + leading + rank) <= _MOST_KERNEL_COLUMNS:
+            sizes.append(leading + rank)
+    return [size for size in sizes if size <= most.max(initial=0) and _fits(basis, size)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Trial:
+    """The rows on which the size of a basis is chosen, and the problem that is solved on them."""
+
+    rows: np.ndarray
+    design: SampleDesign
+    outcome: np.ndarray
+    logging_prob: np.ndarray
+    target: np.ndarray
+    folds: Folds
+    model: Model
+
+    @classmethod
+    def of(cls, basis: Basis, sample: Sample, repeat: Repeat, target: np.ndarray) -> "_Trial":
+        # Rows where π is 0 tell nothing here, so they are taken last.
+        draw = Stream.BASIS_ROWS.generator(repeat.folds.seed).random(len(sample)) + (
+            basis.group < 0
+        )
+        order = np.argpartition(draw, min(_SELECTION_ROWS, len(sample) - 1))
+        rows = np.sort(order[:_SELECTION_ROWS])
+        return cls(
+            rows=rows,
+            design=sample.design.take(rows),
+            outcome=sample.outcome.standard[rows],
+            logging_prob=repeat.logging_prob[rows],
+            target=target[rows],
+            folds=repeat.folds.take(rows),
+            model=sample.data.default_model(SELECTION_GAMMA),
+        )
+
+    def fit_kernel(self, data: Data) -> tuple[FittedKernelPCA, np.ndarray]:
+        """The kernel's components, and their values on these rows."""
+        x = data.predictors[self.rows]
+        kernel = KernelPCA(_KERNEL_RANKS[-1], seed=self.folds.seed).fit(x, None, self.design.weight)
+        return kernel, _kernel_features(kernel, x, _KERNEL_RANKS[-1])
+
+    def held_out_widths(self, basis: Basis) -> np.ndarray:
+        """Each row's part in the distance between the two bounds, fitted out of fold."""
+        quantile = 1 / (1 + SELECTION_GAMMA)
+
+        def side(sign: int) -> np.ndarray:
+            y = sign * self.outcome
+            problem = basis.problem(y, self.logging_prob, self.target, self.design.weight, quantile)
+            return solve_out_of_fold(problem, self.model, Newton(), self.folds.of_row).value
+
+        return -np.sum(parallel_map(side, SIDES.values()), axis=0)
 
 
 def _kernel_features(kernel: FittedKernelPCA, x: np.ndarray, rank: int) -> np.ndarray:
@@ -173,8 +232,8 @@ def _kernel_features(kernel: FittedKernelPCA, x: np.ndarray, rank: int) -> np.nd
 def _most_features(basis: Basis, data: Data) -> np.ndarray:
     """How many features each group has the rows for. Repeats within a cluster do not count."""
     groups = len(basis.widths)
-    units = (data.cluster * groups + basis.group)[basis.group >= 0]
-    units = np.unique(units) if data.has_clusters else units
+    units = (data.design.cluster * groups + basis.group)[basis.group >= 0]
+    units = np.unique(units) if data.design.has_clusters else units
     return np.maximum(np.bincount(units % max(groups, 1)) // ROWS_PER_COLUMN - 1, 0)
 
 

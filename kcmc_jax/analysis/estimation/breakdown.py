@@ -1,7 +1,6 @@
 """The breakdown point: the level of confounding at which a conclusion falls."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Real
@@ -11,7 +10,7 @@ import numpy as np
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.support.progress import progress_bar
 from kcmc_jax.support.threads import fitting_context, parallel_map
-from kcmc_jax.support.warning import AnalysisWarning
+from kcmc_jax.support.warning import Doubt, issue
 
 # The search walks out along these levels, whatever the report's own, to bracket the first root.
 _GAMMAS = (1, 1.5, 2, 3, 5, 8, 15, 30, 100, 300, 1000)
@@ -54,7 +53,7 @@ def find_breakdown(curve: Curve, null: float | None, progress: bool) -> Breakdow
         raise ValueError("A Box has no level to vary. Use Tan, LikelihoodRatio or a divergence.")
     if not curve.limits[0] <= null <= curve.limits[1]:
         return Breakdown(math.inf, math.inf, float(null), curve.parameter)
-    with fitting_context(), progress_bar("breakdown", None, progress) as bar:
+    with fitting_context(curve.n_jobs), progress_bar("breakdown", None, progress) as bar:
         searches = [
             _Search(curve, x, float(null), bar.update) for x in (curve.bound, curve.interval)
         ]
@@ -63,7 +62,7 @@ def find_breakdown(curve: Curve, null: float | None, progress: bool) -> Breakdow
         bound, interval = parallel_map(_Search.root, searches)
     if failures := searches[0].failures | searches[1].failures:
         message = f"The solve{curve.where(failures)} did not converge: {failures[min(failures)]}"
-        warnings.warn(f"{message} The breakdown level may be too low.", AnalysisWarning, 3)
+        issue([Doubt("not_converged", f"{message} The breakdown level may be too low.")], 3)
     return Breakdown(bound, interval, float(null), curve.parameter)
 
 

@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from kcmc_jax.analysis.data import Data, DiscreteData
 from kcmc_jax.analysis.estimands import Estimand, Functional
 from kcmc_jax.analysis.estimands.base import Combine, Which
 from kcmc_jax.analysis.estimands.scales import LINEAR
-from kcmc_jax.analysis.estimation.estimates import Bound, estimate_bound
+from kcmc_jax.analysis.estimation.ends import Bound, Ends
+from kcmc_jax.analysis.estimation.estimates import estimate_bound
 from kcmc_jax.analysis.estimation.scores import Estimator, Scores
-from kcmc_jax.analysis.nuisance.fit import Nuisances
-from kcmc_jax.inference.intervals import interval
+from kcmc_jax.analysis.nuisance.nuisances import Nuisances
+from kcmc_jax.analysis.sample import Sample
+from kcmc_jax.intake import Data, DiscreteData
 from kcmc_jax.models import Model
 from kcmc_jax.support.checks import SIDES
 from kcmc_jax.support.threads import fitting_context, parallel_map
@@ -29,18 +30,24 @@ _MOST_KEPT = 20_000_000
 class Curve:
     """An estimand under a model, solved on demand at any level of the model."""
 
+    sample: Sample
     nuisances: Nuisances
     estimand: Estimand
     estimators: tuple[tuple[Estimator, ...], ...]  # for each functional, one for each repeat
     model: Model
     confidence: float
+    n_jobs: int | None
     _whole: "Curve | None" = None  # the curve whose scores this one averages over fewer rows
     _scores: dict[tuple[Which, float | None, int], list[Scores]] = field(default_factory=dict)
     _bounds: dict[tuple[float | None, int], Bound] = field(default_factory=dict)
 
     @property
     def data(self) -> Data:
-        return self.nuisances.data
+        return self.sample.data
+
+    @property
+    def name(self) -> str:
+        return self.estimand._name(self.sample) + self.sample.population.phrase
 
     @property
     def first(self) -> Estimator:
@@ -66,8 +73,8 @@ class Curve:
     @property
     def limits(self) -> tuple[float, float]:
         """The values that the estimand can take, given the range of the outcome."""
-        low, high = float(self.data.outcome.min()), float(self.data.outcome.max())
-        is_rate = self.data.has_binary_outcome and (low, high) == (0, 1)
+        low, high = self.sample.outcome.range
+        is_rate = self.sample.outcome.is_binary and (low, high) == (0, 1)
         if self.first.equivariant or is_rate or low == high:
             return self.estimand._range(low, high)
         return self.estimand._range(-math.inf, math.inf)
@@ -91,8 +98,9 @@ class Curve:
 
         They cannot if they share a divergence's budget, or an action on some row.
         """
-        shared = any((a.target * b.target).any() for a, b in combinations(self.functionals, 2))
-        return len(self.estimators) == 1 or not (shared or self.model.divergence is not None)
+        movable = [each.target for each in self.functionals if each.target.any()]
+        shared = any((a * b).any() for a, b in combinations(movable, 2))
+        return len(movable) < 2 or not (shared or self.model.divergence is not None)
 
     @property
     def is_sharpened(self) -> bool:
@@ -105,23 +113,29 @@ class Curve:
         Under a box an augmented score is a valid bound at each x, so the scores are only averaged
         anew. Otherwise the dual is solved again, on the same nuisances.
         """
-        data, estimators = replace(self.data, subgroup=self.data.subgroup & members), []
+        sample = self.sample.within(members)
+        estimators = []
         for repeats in self.estimators:
             functional = repeats[0].functional.within(members)
-            estimators.append(tuple(each.for_functional(data, functional) for each in repeats))
+            estimators.append(tuple(each.for_functional(sample, functional) for each in repeats))
         return replace(
             self,
-            nuisances=replace(self.nuisances, data=data),
+            sample=sample,
             estimators=tuple(estimators),
             _whole=self if self.first.doubly_robust and self.model.divergence is None else None,
             _scores={},
             _bounds={},
         )
 
+    def without_scores(self) -> "Curve":
+        """The same curve, which remembers its bounds but would solve again for their scores."""
+        return replace(self, _scores={})
+
     def scores(self, which: Which, level: float | None, sign: int) -> list[Scores]:
         """Each repeat's scores of one side of a functional's bound. Sign 0 is the estimate."""
         if self._whole is not None:
-            whole, members = self._whole.scores(which, level, sign), self.data.subgroup
+            members = self.sample.population.members
+            whole = self._whole.scores(which, level, sign)
             return [replace(x, values=x.values * members, top_share=0.0) for x in whole]
         level = level if sign else None
         if (kept := self._scores.get((which, level, sign))) is not None:
@@ -132,7 +146,7 @@ class Curve:
                 estimator.score_bound(self.at(level), sign) if sign else estimator.score_estimate()
             )
 
-        with fitting_context():
+        with fitting_context(self.n_jobs):
             scores = parallel_map(score, self._estimators_of(which))
         is_reported = not sign or level in self.levels
         if is_reported and (len(self._scores) + 1) * len(scores) * len(self.data) <= _MOST_KEPT:
@@ -158,19 +172,21 @@ class Curve:
 
         def score(which: Which, side: int) -> np.ndarray:
             asked.append((which, side))
-            return self.mean_scores(which, level, side) if self.is_sharpened else self.data.outcome
+            if self.is_sharpened:
+                return self.mean_scores(which, level, side)
+            return self.sample.outcome.values  # any will do, since only the request counts
 
         combine: Combine = self.estimand._estimate
         if self.is_sharpened:
-            combine = self.estimand._sharpened(self.data, score, sign)
+            combine = self.estimand._sharpened(self.sample, score, sign)
             asked.clear()
-        combine(self.data, score, sign)
+        combine(self.sample, score, sign)
         solves = [(self._estimators_of(which)[0], side) for which, side in asked]
         if len(solves) > 1 and not self.is_separable:
             raise ValueError(
                 "The two means are bounded apart here, so no one set of weights gives the bound."
             )
-        with fitting_context():
+        with fitting_context(self.n_jobs):
             found = [estimator.weights(self.at(level), side) for estimator, side in solves]
         return np.select(
             [estimator.functional.target != 0 for estimator, _ in solves], found, found[0]
@@ -178,14 +194,16 @@ class Curve:
 
     def linearized(self) -> np.ndarray:
         """The (n, K) weights on the arms whose functional moves as the estimate does."""
-        data, step = self.data, 1e-3 * self.data.outcome_unit[1]
+        sample = self.sample
+        step = 1e-3 * sample.outcome.scale
+        shift = step * sample.population.weight / sample.mean(sample.population.weight)
 
         def estimate(moved: int | None) -> float:
             def score(which: Which, sign: int) -> np.ndarray:
-                shift = step * data.subgroup / data.mean(data.subgroup) if which == moved else 0
-                return self.mean_scores(which, None, 0) + shift
+                scores = self.mean_scores(which, None, 0)
+                return scores + shift if which == moved else scores
 
-            return self.estimand._estimate(data, score, 0).value
+            return self.estimand._estimate(sample, score, 0).value
 
         slopes = [(estimate(k) - estimate(None)) / step for k in range(len(self.estimators))]
         slopes = [slope if math.isfinite(slope) else 0 for slope in slopes]
@@ -197,20 +215,13 @@ class Curve:
 
     @property
     def estimate(self) -> float:
-        return float(np.clip(self.raw_estimate.value, *self.limits))
+        return self._ends.estimate
 
     def bound(self, level: float | None, sign: int) -> float:
-        """One side, held between the estimate and the limit on that side."""
-        return float(np.clip(self.raw_bound(level, sign).value, *self._span(sign)))
+        return self._ends.bound(self.raw_bound(level, sign), sign)
 
-    def interval(self, level: float | None, sign: int, confidence: float | None = None) -> float:
-        """The outer end of the two-sided interval around one side."""
-        raw = self.raw_bound(level, sign)
-        is_skewed = self.first.corrects_skewness and self.estimand._scale is LINEAR
-        shape = raw.freedom, -sign * raw.skewness * is_skewed
-        reach = interval(raw.optimism, raw.standard_error, confidence or self.confidence, *shape)[1]
-        end = self.estimand._scale.move(self.bound(level, sign), -sign * float(reach))
-        return float(np.clip(end, *self._span(sign)))
+    def interval(self, level: float | None, sign: int) -> float:
+        return self._ends.interval(self.raw_bound(level, sign), sign)
 
     def ends(self, level: float | None) -> list[float]:
         """The interval's lower end, the two bounds, and the interval's upper end."""
@@ -221,19 +232,20 @@ class Curve:
             self.interval(level, -1),
         ]
 
-    def values(self) -> dict[str, Any]:
-        """The numbers that a result shows, under the names of its fields."""
-        found: dict[str, Any] = {
-            "estimate": self.estimate,
-            "standard_error": self.raw_estimate.standard_error,
-        }
-        for side, sign in SIDES.items():
-            found[side] = np.array([self.bound(x, sign) for x in self.levels])
-            found[f"{side}_ci"] = np.array([self.interval(x, sign) for x in self.levels])
-            found[f"{side}_se"] = np.array(
-                [self.raw_bound(x, sign).standard_error for x in self.levels]
-            )
-        return found
+    def fields(self) -> dict[str, Any]:
+        """The numbers that a result shows, under their names."""
+        sides = {sign: [self.raw_bound(x, sign) for x in self.levels] for sign in SIDES.values()}
+        return self._ends.fields(sides) | {"levels": np.array(self.levels, float)}
+
+    @cached_property
+    def _ends(self) -> Ends:
+        return Ends(
+            raw_estimate=self.raw_estimate,
+            limits=self.limits,
+            confidence=self.confidence,
+            scale=self.estimand._scale,
+            corrects_skewness=self.first.corrects_skewness and self.estimand._scale is LINEAR,
+        )
 
     def level_or_largest(self, level: float | None) -> float | None:
         """A level that the user asked for, or else the largest of the model's own."""
@@ -249,16 +261,11 @@ class Curve:
         def score(which: Which, side: int) -> list[Scores]:
             return self.scores(which, level, side)
 
-        return estimate_bound(self.estimand, self.data, score, sign, self.is_sharpened)
+        return estimate_bound(self.estimand, self.sample, score, sign, self.is_sharpened)
 
     def _estimators_of(self, which: Which) -> Sequence[Estimator]:
         if isinstance(which, int):
             return self.estimators[which]
-        assert isinstance(self.data, DiscreteData)
-        functional = Functional.combining(self.data, self.functionals, which)
+        functional = Functional.combining(self.sample, self.functionals, which)
         widest = max(self.estimators, key=lambda repeats: repeats[0].basis.widths.max(initial=0))
-        return [estimator.for_functional(self.data, functional) for estimator in widest]
-
-    def _span(self, sign: int) -> tuple[float, float]:
-        low, high = self.limits
-        return (low, self.estimate) if sign == 1 else (self.estimate, high)
+        return [estimator.for_functional(self.sample, functional) for estimator in widest]

@@ -1,21 +1,18 @@
 """The dose-response curve and its bounds, from local fits to the pseudo-outcomes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from kcmc_jax.analysis.data import Data
-from kcmc_jax.analysis.estimation.dose_support import DoseSupport, effective_units
-from kcmc_jax.analysis.estimation.estimates import error_of_mean
-from kcmc_jax.analysis.estimation.local_polynomial import LocalFit, LocalPolynomial
+from kcmc_jax.analysis.estimation.dose_support import DoseSupport, local_units
+from kcmc_jax.analysis.estimation.ends import Bound
 from kcmc_jax.analysis.estimation.pseudo_outcomes import PseudoOutcome, PseudoOutcomes
-from kcmc_jax.inference.intervals import (
-    degrees_of_freedom,
-    standard_error,
-)
+from kcmc_jax.analysis.sample import Sample
+from kcmc_jax.intake import SampleDesign
+from kcmc_jax.learners.local_polynomial import LocalFit, LocalPolynomial
 from kcmc_jax.models import Model
 from kcmc_jax.support.checks import SIDES
 from kcmc_jax.support.threads import FEWEST_SHARED_ROWS, parallel_map
@@ -23,24 +20,14 @@ from kcmc_jax.support.threads import FEWEST_SHARED_ROWS, parallel_map
 _FEWEST_EVENTS = 10
 
 
-@dataclass(frozen=True)
-class Pointwise:
-    """One curve as estimated, with one entry a dose, in the outcome's own unit."""
-
-    value: np.ndarray
-    standard_error: np.ndarray
-    freedom: np.ndarray
-    failure: str | None = None
-
-
 @dataclass(frozen=True, kw_only=True)
 class DoseCurve:
-    """The estimate, each side at each level, and what they rest on."""
+    """The estimate, each side at each level, and what they rest on. All have one entry a dose."""
 
     doses: np.ndarray
-    estimate: Pointwise
-    sides: dict[int, list[Pointwise]]  # by sign, and then by level
-    imbalance: Pointwise  # how far the covariates alone move the weighted fit
+    estimate: Bound
+    sides: dict[int, list[Bound]]  # by sign, and then by level
+    imbalance: Bound  # how far the covariates alone move the weighted fit
     units: np.ndarray  # the effective number at each dose
     sparse: np.ndarray
     bandwidth: float
@@ -53,48 +40,60 @@ def fit_curve(
     tick: Callable[[Model], Any],
 ) -> DoseCurve:
     """Smooth the pseudo-outcomes of every level at the `doses`, by default the supported ones."""
-    data, estimate = outcomes.data, outcomes.at(None, 0)
-    weight, fold = data.weight * outcomes.ratios.mean(axis=0), outcomes.estimators[0].repeat.folds
-    smoother = LocalPolynomial.tuned(data.action, weight, estimate.values.mean(0), fold.of_row)
-    support = DoseSupport(data, smoother, outcomes.density)
-    doses = support.default_doses() if doses is None else doses
+    sample = outcomes.sample
+    estimate = outcomes.at(None, 0)
+    smoother = _tuned_smoother(outcomes, estimate)
+    support = DoseSupport(sample, smoother, outcomes.density)
+    if doses is None:
+        doses = support.default_doses()
 
     def side(end: tuple[int, Model]) -> PseudoOutcome:
-        found = outcomes.at(end[1], end[0])
-        tick(end[1])
+        sign, model = end
+        found = outcomes.at(model, sign)
+        tick(model)
         return found
 
     curves = [estimate, *parallel_map(side, product(SIDES.values(), models))]
-    gaps, floor = outcomes.imbalance(), _ErrorFloor(data, smoother)
     levels = [1.0, *(float(model.level) for model in [*models, *models])]
+    gaps = outcomes.imbalance()
+    floor = _ErrorFloor(sample, smoother)
+    design = sample.design.unweighted()
 
-    def at(dose: float) -> tuple[list[list[float]], float]:
+    def at(dose: float) -> tuple[list[Bound], Bound, float]:
         fit = smoother.at(dose)
-        units = effective_units(data, fit)
-        least, rows = floor(dose, units), []
+        units = local_units(sample.data, fit)
+        least = floor(dose, units)
+        bounds = []
         for level, each in zip(levels, curves, strict=True):
-            value, error, freedom = _summary(
-                data, fit, each.values, outcomes.averaging_errors(each, dose)
+            bound = _smoothed(
+                design, fit, units, each.values, outcomes.averaging_errors(each, dose)
             )
-            rows.append([value, max(error, level * least), freedom])
-        return [*rows, _summary(data, fit, gaps[None], 0.0)], units
+            bounds.append(replace(bound, standard_error=max(bound.standard_error, level * least)))
+        return bounds, _smoothed(design, fit, units, gaps[None], 0.0), units
 
-    rows, units = zip(*parallel_map(at, doses, len(data) >= FEWEST_SHARED_ROWS), strict=True)
-    center, scale = data.outcome_unit
-    *columns, imbalance = np.transpose(rows, (1, 2, 0)) * np.array([scale, scale, 1])[:, None]
+    share = len(sample) >= FEWEST_SHARED_ROWS
+    bounds, imbalances, units = zip(*parallel_map(at, doses, share), strict=True)
+    outcome = sample.outcome
     found = [
-        Pointwise(center + value, error, freedom, each.failure)
-        for (value, error, freedom), each in zip(columns, curves, strict=True)
+        _rescaled(Bound.along(points, each.failure), outcome.center, outcome.scale)
+        for points, each in zip(zip(*bounds, strict=True), curves, strict=True)
     ]
     return DoseCurve(
         doses=doses,
         estimate=found[0],
         sides={1: found[1 : 1 + len(models)], -1: found[1 + len(models) :]},
-        imbalance=Pointwise(*imbalance),
+        imbalance=_rescaled(Bound.along(imbalances), 0.0, outcome.scale),
         units=np.array(units),
         sparse=np.array([support.is_sparse(dose) for dose in doses]),
         bandwidth=smoother.bandwidth,
     )
+
+
+def _tuned_smoother(outcomes: PseudoOutcomes, estimate: PseudoOutcome) -> LocalPolynomial:
+    data = outcomes.data
+    weight = data.weight * outcomes.ratios.mean(axis=0)
+    fold = outcomes.estimators[0].repeat.folds.of_row
+    return LocalPolynomial.tuned(data.action, weight, estimate.values.mean(axis=0), fold)
 
 
 class _ErrorFloor:
@@ -103,14 +102,13 @@ class _ErrorFloor:
     The residuals vanish there. So two events are added to those seen, as Agresti and Coull do.
     """
 
-    def __init__(self, data: Data, smoother: LocalPolynomial) -> None:
-        values, counts = np.unique(data.outcome[data.usable], return_counts=True)
-        deviation = (data.outcome - values[counts.argmax()]) / data.outcome_unit[1] * data.usable
-        self.smoother, self.is_event, self.is_binary = (
-            smoother,
-            deviation != 0,
-            data.has_binary_outcome,
-        )
+    def __init__(self, sample: Sample, smoother: LocalPolynomial) -> None:
+        outcome = sample.outcome
+        values, counts = np.unique(outcome.values[sample.usable], return_counts=True)
+        deviation = (outcome.values - values[counts.argmax()]) / outcome.scale * sample.usable
+        self.smoother = smoother
+        self.is_event = deviation != 0
+        self.is_binary = outcome.is_binary
         self.size = np.linalg.norm(deviation) / np.sqrt(max(self.is_event.sum(), 1))
 
     def __call__(self, dose: float, units: float) -> float:
@@ -119,12 +117,16 @@ class _ErrorFloor:
         return self.size * np.sqrt(events + 2) / (units + 4) if events < _FEWEST_EVENTS else 0.0
 
 
-def _summary(data: Data, fit: LocalFit, values: np.ndarray, other_errors: Any) -> list[float]:
-    """A fit's value, standard error and degrees of freedom, from values (repeats, n)."""
-    by_repeat, mass = values @ fit.weights, np.full(len(data), 1 / len(data))
-    influence = len(data) * (fit.errors(values.mean(axis=0)) + other_errors)
-    error = standard_error(influence, mass, data.cluster, unbiased=True)
-    freedom = min(
-        degrees_of_freedom(influence, mass, data.cluster), max(effective_units(data, fit) - 1, 1)
-    )
-    return [by_repeat.mean(), np.hypot(error, error_of_mean(by_repeat.tolist())), freedom]
+def _smoothed(
+    design: SampleDesign, fit: LocalFit, units: float, values: np.ndarray, other_errors: Any
+) -> Bound:
+    """A local fit to values (repeats, n). Its weights hold the sampling weights already."""
+    by_repeat = values @ fit.weights
+    influence = len(design) * (fit.errors(values.mean(axis=0)) + other_errors)
+    return Bound.of(by_repeat.mean(), influence, design, by_repeat.tolist(), units)
+
+
+def _rescaled(bound: Bound, origin: float, unit: float) -> Bound:
+    """From standard units to the outcome's own."""
+    value = origin + unit * bound.value
+    return replace(bound, value=value, standard_error=unit * bound.standard_error)

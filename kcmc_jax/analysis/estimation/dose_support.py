@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from kcmc_jax.analysis.data import ContinuousData, Data
-from kcmc_jax.analysis.data.spikes import FEWEST_DOSES
-from kcmc_jax.analysis.estimation.local_polynomial import LocalFit, LocalPolynomial
 from kcmc_jax.analysis.nuisance.density import Density
+from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.inference.intervals import effective_size
+from kcmc_jax.intake import ContinuousData, Data
+from kcmc_jax.intake.spikes import FEWEST_DOSES
+from kcmc_jax.learners.local_polynomial import LocalFit, LocalPolynomial
 from kcmc_jax.tables.table import Table
 
 _DEFAULT_DOSES, _DEFAULT_TAIL = 25, 0.05
-FEWEST_UNITS = 20
+FEWEST_UNITS_A_DOSE = 20
 # The least share of the nearby rows' effective size that the weights may leave.
 _LEAST_EFFECTIVE_SHARE = 0.05
 # The least share of all rows that the nearby ones must stand for.
@@ -35,16 +36,20 @@ _TAILS = np.array([0.1, 0.25])
 class DoseSupport:
     """Checks of the rows near a dose, under the smoother's weights."""
 
-    data: Data
+    sample: Sample
     smoother: LocalPolynomial
     density: Density | None
+
+    @property
+    def data(self) -> Data:
+        return self.sample.data
 
     def is_sparse(self, dose: float) -> bool:
         """Whether the curve at this dose would rest on few rows, or on extrapolation."""
         near = self.smoother.kernel(dose) * self._used
         plain, weighted = near * self.data.weight, near * self.smoother.weight
         return bool(
-            effective_units(self.data, self.smoother.at(dose)) < FEWEST_UNITS
+            local_units(self.data, self.smoother.at(dose)) < FEWEST_UNITS_A_DOSE
             or effective_size(weighted) < _LEAST_EFFECTIVE_SHARE * effective_size(plain)
             or self._is_in_gap(dose)
             or not self._common_range[0] <= dose <= self._common_range[1]
@@ -65,15 +70,15 @@ class DoseSupport:
         high = next((dose for dose in doses[doses > low][::-1] if not self.is_sparse(dose)), low)
         if low < high:
             doses = np.linspace(low, high, _DEFAULT_DOSES)
-        return doses[~np.isin(doses, self.data.action[~self.data.usable])]
+        return doses[~np.isin(doses, self.data.action[~self.data.off_spike])]
 
     @cached_property
     def _used(self) -> np.ndarray:
-        return self.data.usable & self.data.subgroup
+        return self.sample.usable & self.sample.population.members
 
     @cached_property
     def _mass(self) -> np.ndarray:
-        return (weight := self.data.weight * self.data.subgroup) / weight.sum()
+        return (weight := self.data.weight * self.sample.population.weight) / weight.sum()
 
     @cached_property
     def _values_and_reach(self) -> tuple[np.ndarray, float]:
@@ -102,9 +107,9 @@ class DoseSupport:
     def _stands_for_few(self, plain: np.ndarray, weighted: np.ndarray) -> bool:
         """The ratios p(T)/p(T | X) average to the share of the rows that could take the dose."""
         data = self.data
-        expected = data.mean(data.subgroup) / data.mean(self._used)
+        expected = data.mean(self.sample.population.members) / data.mean(self._used)
         shortfall = (_LEAST_COVERED * expected * plain - weighted) / data.weight
-        return data.mean(shortfall) > 2 * data.standard_error(shortfall)
+        return data.mean(shortfall) > 2 * data.design.standard_error(shortfall)
 
     def _is_unlikely_for_many(self, dose: float) -> bool:
         if self.density is None:
@@ -119,7 +124,7 @@ class DoseSupport:
         if not (large := np.abs(difference) > _MOST_DIFFERENCE * self._spread).any():
             return False
         terms = share[:, None] * (self._centred[:, large] - difference[large])
-        seen = [np.linalg.norm(np.bincount(self.data.cluster, column)) for column in terms.T]
+        seen = [np.linalg.norm(self.data.design.cluster_sums(column)) for column in terms.T]
         error = np.maximum(seen, self._spread[large] * np.linalg.norm(share))
         return bool((np.abs(difference[large]) > _LEAST_SIGNIFICANCE * error).any())
 
@@ -152,14 +157,16 @@ def _limit(doses: np.ndarray, members: np.ndarray) -> float:
     return outermost.max() if due > _MOST_MISSED else np.inf
 
 
-def effective_units(data: Data, fit: LocalFit) -> float:
+def local_units(data: Data, fit: LocalFit) -> float:
     """Kish's effective number of independent rows or clusters in a local fit."""
-    return effective_size(np.bincount(data.cluster, fit.weights))
+    return effective_size(data.design.cluster_sums(fit.weights))
 
 
-def check_doses(data: ContinuousData, doses: Any) -> np.ndarray | None:
+def check_doses(sample: Sample, doses: Any) -> np.ndarray | None:
     """Refuse what is no list of doses, and any dose that the data say nothing of."""
-    seen = data.action[data.usable & data.subgroup]
+    data = sample.data
+    assert isinstance(data, ContinuousData)
+    seen = data.action[sample.usable & sample.population.members]
     if (values := len(np.unique(seen))) < FEWEST_DOSES:
         raise ValueError(f"The subgroup has only {values} dose(s), too few for a curve.")
     if doses is None:

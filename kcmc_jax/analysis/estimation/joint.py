@@ -1,21 +1,22 @@
-"""Intervals that hold together: over the levels of one curve, or of several groups' curves."""
+"""Intervals that hold together: over the levels of one curve, or of several curves."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
-from kcmc_jax.analysis.data import Data
+import numpy as np
+
 from kcmc_jax.analysis.estimation.curve import Curve
-from kcmc_jax.inference.intervals import joint_confidence
+from kcmc_jax.inference.joint import correlation_of_sparse, joint_confidence
 from kcmc_jax.support.checks import SIDES
 
 
-def simultaneous_confidence(
-    data: Data, curves: Iterable[Curve], confidence: float, seed: int
-) -> float:
-    """The confidence of each interval at which all, at every level and side, hold together."""
-    influences = (
-        sign * curve.influence(level, sign)
-        for curve in curves
-        for level in curve.levels
-        for sign in SIDES.values()
-    )
-    return joint_confidence(influences, data.weight / len(data), data.cluster, confidence, seed)
+def simultaneous_confidence(curves: Iterable[Curve], confidence: float, seed: int) -> float:
+    """The confidence of each interval at which all hold together, for curves on the same rows."""
+    errors = (errors for curve in curves for errors in cluster_errors(curve))
+    return joint_confidence(correlation_of_sparse(errors), confidence, seed)
+
+
+def cluster_errors(curve: Curve) -> Iterator[np.ndarray]:
+    """Each cluster's term in the error of every end, signed so that a positive error is a miss."""
+    for level in curve.levels:
+        for sign in SIDES.values():
+            yield curve.sample.design.cluster_errors(sign * curve.influence(level, sign))

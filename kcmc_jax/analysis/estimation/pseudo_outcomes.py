@@ -7,23 +7,26 @@ outcome, so that an error in the level of p does no harm. Values are in standard
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import ndtr
 
-from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimands import Functional
 from kcmc_jax.analysis.estimation.augmentation import shift_slopes
 from kcmc_jax.analysis.estimation.basis import constant_basis, default_basis, given_basis
-from kcmc_jax.analysis.estimation.local_polynomial import find_gaps
 from kcmc_jax.analysis.estimation.scores import Augmented, balancing_quantile
 from kcmc_jax.analysis.nuisance.density import Density
-from kcmc_jax.analysis.nuisance.fit import Nuisances
-from kcmc_jax.analysis.nuisance.normal_scores import marginal_density
-from kcmc_jax.analysis.nuisance.outcome import Predictions
+from kcmc_jax.analysis.nuisance.nuisances import Nuisances
+from kcmc_jax.analysis.outcomes import Predictions
+from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.analysis.settings import Settings
+from kcmc_jax.intake import Data
+from kcmc_jax.learners.local_polynomial import find_gaps
+from kcmc_jax.learners.normal_scores import marginal_density
 from kcmc_jax.models import Model
+from kcmc_jax.support.memo import Memo
+from kcmc_jax.support.streams import Stream
 
 # The mean of κ is taken at these quantiles of the dose, on at most so many rows, and interpolated.
 _GRID_LEVELS = np.r_[0, ndtr(np.linspace(-3, 3, 41)), 1]
@@ -43,7 +46,7 @@ class PseudoOutcome:
 class PseudoOutcomes:
     """What the pseudo-outcomes of all levels share."""
 
-    data: Data
+    sample: Sample
     estimators: list[Augmented]  # for each repeat, that of the logs' own mean outcome
     ratios: np.ndarray  # (repeats, n) p(T)/p(T | X), and 0 on rows that the curve does not use
     density: Density | None
@@ -52,45 +55,40 @@ class PseudoOutcomes:
     on_grid: list[Predictions]
 
     @classmethod
-    def prepare(cls, nuisances: Nuisances, settings: Settings) -> Self:
-        data, ones = nuisances.data, np.ones(len(nuisances.data))
-        assert nuisances.outcome_at is not None
-        # With π/p = 1 the dual is a plain quantile regression, which serves all doses alike.
-        target = 1.0 * data.usable
-        functional = Functional(
-            target=target, by_arm=target[:, None], masses=np.outer([1, 0], target), total=1.0
-        )
-        repeats = [replace(each, logging_prob=ones) for each in nuisances.repeats]
-        basis = constant_basis(data, target)
-        if settings.transformers is None:
-            basis = default_basis(basis, data, repeats[0], target)
-        else:
-            basis = given_basis(basis, data, settings.transformers, settings.seed)
-        shared = {"data": data, "functional": functional, "solver": settings.solver}
-        used, members = data.usable & data.subgroup, np.flatnonzero(data.subgroup)
+    def prepare(
+        cls, sample: Sample, nuisances: Nuisances, settings: Settings, known: Memo[Any]
+    ) -> Self:
+        """`known` holds the features that have been computed on these rows."""
+        data = sample.data
+        members = sample.population.members
+        used = sample.usable & members
         marginal = marginal_density(data, used) * used
-        grid = np.union1d(np.quantile(seen := data.action[used], _GRID_LEVELS), find_gaps(seen))
-        averaged = np.sort(
-            np.random.default_rng([settings.seed, 6]).permutation(members)[:_MOST_AVERAGED]
-        )
+        seen = data.action[used]
+        grid = np.union1d(np.quantile(seen, _GRID_LEVELS), find_gaps(seen))
+        order = Stream.AVERAGED_ROWS.generator(settings.seed).permutation(np.flatnonzero(members))
+        averaged = np.sort(order[:_MOST_AVERAGED])
+        assert nuisances.outcome.at_doses is not None
         return cls(
-            data=data,
-            estimators=[
-                Augmented(**shared, repeat=x, basis=basis.on(x.predictions)) for x in repeats
-            ],
+            sample=sample,
+            estimators=_quantile_estimators(sample, nuisances, settings, known),
             ratios=np.array([marginal / each.logging_prob for each in nuisances.repeats]),
-            density=nuisances.density,
+            density=nuisances.treatment.density,
             grid=grid,
             averaged=averaged,
-            on_grid=nuisances.outcome_at(averaged, np.tile(grid, (len(averaged), 1))),
+            on_grid=nuisances.outcome.at_doses(averaged, np.tile(grid, (len(averaged), 1))),
         )
+
+    @property
+    def data(self) -> Data:
+        return self.sample.data
 
     def at(self, model: Model | None, sign: int) -> PseudoOutcome:
         """One side under a model at a single level, or with no model the estimate."""
-        data, values, kappas, failures = self.data, [], [], []
-        center, scale = data.outcome_unit
+        values = []
+        kappas = []
+        failures = []
         for estimator, on_grid in zip(self.estimators, self.on_grid, strict=True):
-            residual = (data.outcome - center) / scale - estimator.repeat.predictions.mean[:, 0]
+            residual = self.sample.outcome.standard - estimator.repeat.predictions.mean[:, 0]
             kappa = on_grid.mean
             if model is not None:
                 shift, failure = estimator.shift(model, sign)
@@ -128,7 +126,7 @@ class PseudoOutcomes:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The regression of the shift, at each row's own dose and on the grid."""
         data, folds, own = self.data, estimator.repeat.folds, estimator.repeat.predictions
-        rows, quantile = np.flatnonzero(data.usable), balancing_quantile(model, np.ones(1))
+        rows, quantile = np.flatnonzero(self.sample.usable), balancing_quantile(model, np.ones(1))
         x, weight = own.features(rows, 0, quantile), data.weight[rows]
         pooled = np.average(shift[rows], weights=weight)
         slopes = shift_slopes(x, shift[rows], pooled, weight, folds, rows)[folds.of_row]
@@ -136,3 +134,29 @@ class PseudoOutcomes:
             own.combine(slice(1), quantile, slopes)[:, 0],
             on_grid.combine(slice(None), quantile, slopes[self.averaged]),
         )
+
+
+def _quantile_estimators(
+    sample: Sample, nuisances: Nuisances, settings: Settings, known: Memo[Any]
+) -> list[Augmented]:
+    """With π/p = 1 the dual is a plain quantile regression, which serves all doses alike."""
+    target = 1.0 * sample.usable
+    functional = Functional(
+        target=target, by_arm=target[:, None], masses=np.outer([1, 0], target), total=1.0
+    )
+    repeats = [replace(each, logging_prob=np.ones(len(sample))) for each in nuisances.repeats]
+    basis = constant_basis(sample.data, target)
+    if settings.transformers is None:
+        basis = default_basis(basis, sample, repeats[0], target, known)
+    else:
+        basis = given_basis(basis, sample.data, settings.transformers, settings.seed, known)
+    return [
+        Augmented(
+            sample=sample,
+            functional=functional,
+            repeat=repeat,
+            basis=basis.on(repeat.predictions),
+            solver=settings.solver,
+        )
+        for repeat in repeats
+    ]

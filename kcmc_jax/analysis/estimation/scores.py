@@ -5,7 +5,6 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimands import Functional
 from kcmc_jax.analysis.estimation.augmentation import augmentation, expected_shift
 from kcmc_jax.analysis.estimation.basis import SELECTION_GAMMA, Basis
@@ -16,7 +15,8 @@ from kcmc_jax.analysis.estimation.dual_fit import (
     solve_in_sample,
     solve_out_of_fold,
 )
-from kcmc_jax.analysis.nuisance.fit import Repeat
+from kcmc_jax.analysis.nuisance.nuisances import Repeat
+from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.models import Model
 from kcmc_jax.solvers import Solver
 from kcmc_jax.support.checks import enforce
@@ -27,8 +27,8 @@ class Scores:
     """One value a row, in the outcome's own unit, whose mean is a bound on a functional."""
 
     values: np.ndarray
-    optimism: float = 0.0  # how much too tight that mean still is
-    top_share: float = 0.0  # of its distance from the estimate, that `TOP_ROWS` rows carry
+    optimism: float = 0.0  # the remaining in-sample optimism of that mean
+    top_share: float = 0.0  # the share of its distance from the estimate that `TOP_ROWS` rows carry
     failure: str | None = None  # why a solve did not converge
 
 
@@ -48,7 +48,7 @@ class Estimator:
     # Its intervals take Hall's correction. With centred outcomes that mostly just widens them.
     corrects_skewness: ClassVar[bool] = True
 
-    data: Data
+    sample: Sample
     functional: Functional
     repeat: Repeat
     basis: Basis
@@ -58,20 +58,20 @@ class Estimator:
     def logging_prob(self) -> np.ndarray:
         return self.repeat.logging_prob
 
-    def for_functional(self, data: Data, functional: Functional) -> Self:
+    def for_functional(self, sample: Sample, functional: Functional) -> Self:
         """The estimator of another functional, from the same fits."""
-        basis = self.basis.for_target(data, functional.target)
-        return replace(self, data=data, functional=functional, basis=basis)
+        basis = self.basis.for_target(sample.data, functional.target)
+        return replace(self, sample=sample, functional=functional, basis=basis)
 
-    def score_estimate(self) -> Scores:
-        """The scores of the value with no hidden confounding."""
-        reward = self._target() / self.logging_prob * self._outcome(1)
-        return self._in_outcome_unit(reward + self._correction(1, None), 1)
+    def score_estimate(self, sign: int = 0) -> Scores:
+        """The scores with no hidden confounding, of the outcome's values or those of a side."""
+        reward = self._target() / self.logging_prob * self._outcome(sign)
+        return self._in_outcome_unit(reward + self._correction(sign, None), sign)
 
     def score_bound(self, model: Model, sign: int) -> Scores:
         """The scores of one side's bound, under a model at a single level."""
         if self._is_fixed(model):
-            return self.score_estimate()
+            return self.score_estimate(sign)
         fit, optimism = self._solve(self._problem(model, sign), model)
         scores = self._in_outcome_unit(fit.value + self._correction(sign, fit), sign, optimism)
         return replace(scores, failure=fit.failure, top_share=0.0 if fit.failure else fit.top_share)
@@ -79,7 +79,7 @@ class Estimator:
     def weights(self, model: Model, sign: int) -> np.ndarray:
         """The worst-case weights, fitted to all rows."""
         if self._is_fixed(model):
-            return np.ones(len(self.data))
+            return np.ones(len(self.sample))
         fit = solve_in_sample(self._problem(model, sign), model, self.solver)
         if fit.failure:
             raise RuntimeError(f"The solve for the weights did not converge. {fit.failure}")
@@ -87,31 +87,39 @@ class Estimator:
 
     def _unit(self) -> tuple[float, float]:
         """The origin and the unit in which the outcome is solved."""
-        center, scale = self.data.outcome_unit
-        return center if self.equivariant else 0.0, scale
+        outcome = self.sample.outcome
+        return outcome.center if self.equivariant else 0.0, outcome.scale
 
     def _target(self) -> np.ndarray:
         return self.functional.target
 
     def _correction(self, sign: int, fit: DualFit | None) -> np.ndarray:
         """What the estimator adds to −ℓ on each row; `fit` is None with no confounding."""
-        return np.zeros(len(self.data))
+        return np.zeros(len(self.sample))
 
     def _solve(self, problem: GroupedProblem, model: Model) -> tuple[DualFit, float]:
-        """The dual fit, and how much too tight its bound is."""
+        """The dual fit, and the in-sample optimism of its bound."""
         fit = solve_in_sample(problem, model, self.solver)
         if fit.failure:
             return fit, 0.0
-        optimism, has_density = fit.optimism(self.data.cluster)
+        optimism, has_density = fit.optimism(self.sample.design.cluster)
         if has_density or model.box is None:
             return fit, optimism
         # A held-out bound is too loose by as much as the bound in sample is too tight.
         held_out = solve_out_of_fold(problem, model, self.solver, self.repeat.folds.of_row)
-        return fit, max(self.data.mean(fit.value - held_out.value) / 2, 0.0)
+        return fit, max(self.sample.mean(fit.value - held_out.value) / 2, 0.0)
 
     def _outcome(self, sign: int) -> np.ndarray:
+        """The outcome in the solved unit, negated for the upper side. Sign 0 is the estimate."""
         center, scale = self._unit()
-        return sign * (self.data.outcome - center) / scale
+        return (sign or 1) * (self._values(sign, self.functional.target) - center) / scale
+
+    def _values(self, sign: int, weights: np.ndarray | float) -> np.ndarray:
+        """The values for this side of a weighted sum. A negative weight takes the other side's."""
+        outcome = self.sample.outcome
+        if not sign:
+            return outcome.values
+        return outcome.for_side(np.where(np.less(weights, 0), -sign, sign))
 
     def _is_fixed(self, model: Model) -> bool:
         """Whether no weights can move the estimate."""
@@ -120,20 +128,26 @@ class Estimator:
         enforce(model._requirements(self.logging_prob))
         low, high = limits_of(model, self.logging_prob)
         movable = (low < high) & (self.functional.target != 0)
-        return not movable.any() or np.ptp(self.data.outcome) == 0
+        return not movable.any() or self.sample.outcome.is_constant
 
     def _problem(self, model: Model, sign: int) -> GroupedProblem:
-        y, p, weight = self._outcome(sign), self.logging_prob, self.data.weight
+        y, p, weight = self._outcome(sign), self.logging_prob, self.sample.design.weight
         return self.basis.problem(y, p, self._target(), weight, self._quantile(model))
 
     def _quantile(self, model: Model) -> float:
         """Only the features of an outcome with two values depend on it."""
-        return balancing_quantile(model, self.logging_prob) if self.data.has_binary_outcome else 0.5
+        return (
+            balancing_quantile(model, self.logging_prob) if self.sample.outcome.is_binary else 0.5
+        )
 
     def _in_outcome_unit(self, scores: np.ndarray, sign: int, optimism: float = 0.0) -> Scores:
         center, scale = self._unit()
-        origin = center * self.functional.total * self.data.subgroup
-        return Scores(values=origin + sign * scale * scores, optimism=scale * optimism)
+        functional = self.functional
+        known = center * functional.total * self.sample.population.weight
+        if functional.on_logged:
+            own = self._values(sign, functional.on_logged)
+            known = known + functional.logged_weights(self.sample) * own
+        return Scores(values=known + (sign or 1) * scale * scores, optimism=scale * optimism)
 
 
 class Normalized(Estimator):
@@ -146,17 +160,17 @@ class Normalized(Estimator):
     def _target(self) -> np.ndarray:
         target = self.functional.target.copy()
         for part, mass in self.functional.parts():
-            total = self.data.mean(part * np.abs(target) / self.logging_prob)
-            target[part] *= self.data.mean(mass) / (total or 1)
+            total = self.sample.mean(part * np.abs(target) / self.logging_prob)
+            target[part] *= self.sample.mean(mass) / (total or 1)
         return target
 
     def _correction(self, sign: int, fit: DualFit | None) -> np.ndarray:
         """The delta method's terms for the two scale factors. Their mean is 0."""
-        ratio, terms = self._target() / self.logging_prob, np.zeros(len(self.data))
+        ratio, terms = self._target() / self.logging_prob, np.zeros(len(self.sample))
         weights = 1.0 if fit is None else fit.weights
         for part, mass in self.functional.parts():
-            share = self.data.mean(part * ratio * weights * self._outcome(sign))
-            terms += share * (mass - part * np.abs(ratio)) / self.data.mean(mass)
+            share = self.sample.mean(part * ratio * weights * self._outcome(sign))
+            terms += share * (mass - part * np.abs(ratio)) / self.sample.mean(mass)
         return terms
 
 
@@ -182,22 +196,26 @@ class Augmented(Estimator):
     def shift(self, model: Model, sign: int) -> tuple[np.ndarray, str | None]:
         """How far the worst case moves each signed, standard outcome; and why a solve failed."""
         if self._is_fixed(model):
-            return np.zeros(len(self.data)), None
+            return self._shift(None, sign), None
         fit = self._solve(self._problem(model, sign), model)[0]
         return self._shift(fit, sign), fit.failure
 
-    def _shift(self, fit: DualFit, sign: int) -> np.ndarray:
+    def _shift(self, fit: DualFit | None, sign: int) -> np.ndarray:
+        """The worst-case outcome less the outcome's own value, which is what was predicted."""
         target = self.functional.target
-        return fit.slope / np.where(target == 0, 1, target) - self._outcome(sign)
+        worst = self._outcome(sign) if fit is None else fit.slope / np.where(target == 0, 1, target)
+        return worst - (sign or 1) * self.sample.outcome.standard
 
     def _correction(self, sign: int, fit: DualFit | None) -> np.ndarray:
-        data, predictions, folds = self.data, self.repeat.predictions, self.repeat.folds
-        by_arm, expected = self.functional.by_arm, sign * predictions.mean
-        if fit is not None:
-            shift = self._shift(fit, sign)
-            quantile = self._quantile(fit.model)
-            expected += expected_shift(data, by_arm, shift, predictions, quantile, folds)
-        return augmentation(data, self.logging_prob, by_arm * expected)
+        predictions = self.repeat.predictions
+        by_arm = self.functional.by_arm
+        expected = (sign or 1) * predictions.mean
+        shift = self._shift(fit, sign)
+        if shift.any():
+            quantile = 0.5 if fit is None else self._quantile(fit.model)
+            folds = self.repeat.folds
+            expected += expected_shift(self.sample, by_arm, shift, predictions, quantile, folds)
+        return augmentation(self.sample, self.logging_prob, by_arm * expected)
 
 
 ESTIMATORS = {kind.name: kind for kind in (Augmented, Normalized, Estimator)}

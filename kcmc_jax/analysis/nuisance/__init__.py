@@ -1,1 +1,1 @@
-"""The nuisance functions: the propensity and the outcome regression, cross-fitted."""
+"""The nuisance functions: a treatment fit, a fit for each outcome, and each question's weights."""

@@ -9,69 +9,74 @@ outcome model may have along it, in units of the noise, which trades bias agains
 """
 
 from collections.abc import Sequence
+from functools import partial
+from itertools import groupby
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from kcmc_jax.analysis.data import Data
-from kcmc_jax.analysis.nuisance.learner.ridge import Ridge, gram
-from kcmc_jax.analysis.nuisance.learner.selection import linear_terms
-from kcmc_jax.analysis.nuisance.learner.terms import Term
-from kcmc_jax.analysis.nuisance.regressions import Regressions
-from kcmc_jax.support.threads import chunks, parallel_map
+from kcmc_jax.analysis.nuisance.treatment import TreatmentFit
+from kcmc_jax.analysis.outcomes import OutcomeFit
+from kcmc_jax.analysis.sample import Sample
+from kcmc_jax.learners import DefaultLearner
+from kcmc_jax.support.least_squares import weighted_gram
+from kcmc_jax.support.threads import FEWEST_SHARED_ROWS, MOST_SHARED_ROWS, chunks, parallel_map
 
-# The least variance allowed for the outcome model's error in a term, and the most.
-_LEAST_VARIANCE, _MOST_VARIANCE = 0.3, 30.0
+BALANCING_WORK = 0.3  # its time, as a share of that of one fit
+
 # Balancing may raise the sum of squared weights this many times; beyond that it is relaxed.
 _MOST_INFLATION = 2.0
 _RELAXATIONS = (1.0, 10.0, 100.0, 1e3, 1e4)
-_MOST_CELLS = 100_000_000
-_MOST_STEPS, _CHUNK_ROWS = 50, 8_192
+# The noise counts as at least this many standard deviations of the outcome.
+_LEAST_NOISE = 0.1
+_MOST_STEPS = 50
+_CHUNK_ROWS = 8_192
 # The Hessian only sets the direction of a step, so it is taken from this many rows.
 _HESSIAN_ROWS = 30_000
-# A term keeps its values on the rows that set its centre and scale, so those are few.
-_SCALING_ROWS = 200_000
 
 
-def balancing_columns(
-    regressions: Regressions, outcome: Ridge | None, propensity: Ridge
-) -> np.ndarray:
-    """The covariates and the terms of both fits, each at the scale of its possible error."""
-    values = regressions.values
-    sample = values[:: -(-len(values) // _SCALING_ROWS)]
-    always = [Term.intercept(len(sample)), *linear_terms(sample, regressions.inputs)]
-    terms = {term.key: term for term in (*always, *propensity.terms)}
-    variances = dict.fromkeys(terms, _LEAST_VARIANCE)
-    if outcome is not None:
-        for term, variance in zip(
-            outcome.terms, outcome.variances / outcome.dispersion, strict=True
-        ):
-            terms[term.key] = term
-            variances[term.key] = max(variances.get(term.key, _LEAST_VARIANCE), variance)
-    variances[always[0].key] = _MOST_VARIANCE
-    fitting = np.cumsum([term.width for term in terms.values()]) * len(values) <= _MOST_CELLS
-    kept = [(key, term) for (key, term), fits in zip(terms.items(), fitting, strict=True) if fits]
-    columns = np.empty((len(values), sum(term.width for _, term in kept)))
+def balance(
+    sample: Sample,
+    learner: DefaultLearner,
+    treatment: TreatmentFit,
+    outcome: OutcomeFit,
+    chances: list[np.ndarray],
+    arms: np.ndarray,
+) -> list[np.ndarray]:
+    """Each repeat's `chances` of the actions taken, balanced on the rows of the marked `arms`."""
+    balanced = [each.copy() for each in chances]
+    y = sample.outcome.standard
+    outcome_terms = next(iter(outcome.regression.terms), None)
 
-    def fill(rows: np.ndarray) -> None:
-        part = values[rows]
-        blocks = [np.sqrt(min(variances[key], _MOST_VARIANCE)) * term(part) for key, term in kept]
-        columns[rows[0] : rows[-1] + 1] = np.hstack(blocks)
+    def balance_in_place(columns: np.ndarray, arm: int) -> None:
+        inside = sample.seen_in(arm)
+        for taken, predictions in zip(balanced, outcome.predictions, strict=True):
+            # The prediction itself holds what only trees or a user's model found.
+            mean = predictions.mean[:, [arm]]
+            noise = max(np.std((y - mean[:, 0])[inside]), _LEAST_NOISE)
+            taken[inside] = balance_arm(sample, arm, taken[inside], [columns, mean / noise])
 
-    parallel_map(fill, chunks(np.arange(len(values)), _CHUNK_ROWS))
-    return columns
+    share = FEWEST_SHARED_ROWS <= len(sample) <= MOST_SHARED_ROWS
+    # With two arms there is one propensity model, so the balancing columns are computed once.
+    for terms, sharing in groupby(np.flatnonzero(arms).tolist(), treatment.terms.__getitem__):
+        columns = learner.error_directions(outcome_terms, terms)
+        parallel_map(partial(balance_in_place, columns), sharing, share)
+    learner.tick(BALANCING_WORK)
+    return balanced
 
 
 def balance_arm(
-    data: Data, arm: int, chance: np.ndarray, columns: Sequence[np.ndarray]
+    sample: Sample, arm: int, chance: np.ndarray, columns: Sequence[np.ndarray]
 ) -> np.ndarray:
     """The balanced probabilities of one arm's own rows, from their fitted `chance`."""
-    inside = data.seen_in(arm)
-    weight, z = data.weight[inside], np.empty((len(chance), sum(x.shape[1] for x in columns)))
+    inside = sample.seen_in(arm)
+    weight = sample.design.weight[inside]
+    z = np.empty((len(chance), sum(block.shape[1] for block in columns)))
     start = 0
     for rows in chunks(np.flatnonzero(inside), _CHUNK_ROWS):
-        z[start : (start := start + len(rows))] = np.hstack([block[rows] for block in columns])
-    rest = np.concatenate([(data.weight * ~inside) @ block for block in columns])
+        z[start : start + len(rows)] = np.hstack([block[rows] for block in columns])
+        start += len(rows)
+    rest = np.concatenate([(sample.design.weight * ~inside) @ block for block in columns])
     odds = 1 / chance - 1
     for penalty in _RELAXATIONS:
         beta = _solve(z, chance, weight * odds, rest, penalty)
@@ -94,7 +99,7 @@ def _solve(
     for _ in range(_MOST_STEPS):
         tilted = mass * np.exp(speed * tilt)
         gradient = rest - tilted @ z - penalty * beta
-        hessian = every * gram(z[::every], (tilted * speed)[::every])
+        hessian = every * weighted_gram(z[::every], (tilted * speed)[::every])
         hessian[np.diag_indices_from(hessian)] += penalty + 1e-13 * np.trace(hessian)
         step, before = cho_solve(cho_factor(hessian), gradient), objective(beta, tilt)
         if step @ gradient < 1e-4:

@@ -8,14 +8,10 @@ fold, and takes its shape from its residuals.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit
 
-from kcmc_jax.analysis.data import Data
-from kcmc_jax.analysis.nuisance import user_models
-from kcmc_jax.analysis.nuisance.folds import Folds
-from kcmc_jax.analysis.nuisance.learner.stack import Learner
-from kcmc_jax.analysis.nuisance.normal_scores import NormalScores, untied_dose
-from kcmc_jax.analysis.nuisance.regressions import Regressions
+from kcmc_jax.intake import Data
+from kcmc_jax.learners import DefaultLearner, Learner, Target, UserLearner, describe_fit
+from kcmc_jax.learners.normal_scores import NormalScores, untied_dose
 from kcmc_jax.support.normal import normal_density
 from kcmc_jax.support.threads import parallel_map
 
@@ -66,23 +62,21 @@ class DensityFit:
     parameters: float  # the effective number in the mean
 
 
-def fit_density(regressions: Regressions, boost: bool = True) -> DensityFit:
+def fit_density(learner: DefaultLearner, users: UserLearner | None = None) -> DensityFit:
     """Fit the default density, or one around the mean of the user's regressor."""
-    data = regressions.data
-    dose, weight = untied_dose(data), data.weight * data.usable
+    data = learner.data
+    dose, weight = untied_dose(data), data.weight * data.off_spike
     transforms = {"the dose": NormalScores.linear(dose, weight)}
-    if data.propensity_model is None and (scores := NormalScores.unless_normal(dose, weight)):
+    if users is None and (scores := NormalScores.unless_normal(dose, weight)):
         transforms["its normal scores"] = scores
-    found = parallel_map(
-        lambda x: _location_scale(regressions, x, dose, boost), transforms.values()
-    )
+    found = parallel_map(lambda x: _location_scale(learner, users, x, dose), transforms.values())
     densities, taken, records = [], [], []
-    for k, off_spike in enumerate(_off_spike(regressions, boost)):
+    for k, off_spike in enumerate(_off_spike(learner)):
         models = [each[k] for each, _ in found]
         own = np.column_stack([model(dose[:, None]) for model in models])
-        shares = _mixture_shares(own[data.usable], weight[data.usable])
+        shares = _mixture_shares(own[data.off_spike], weight[data.off_spike])
         densities.append(Density(models=models, shares=shares, off_spike=off_spike))
-        taken.append(np.where(data.usable, off_spike * (own @ shares), 1 - off_spike))
+        taken.append(np.where(data.off_spike, off_spike * (own @ shares), 1 - off_spike))
         records.append([np.average(-np.log(own + _TINY), 0, weight), shares])
     losses, shares = np.mean(records, axis=0).tolist()
     names = [f"location and scale of {name}" for name in transforms]
@@ -94,13 +88,13 @@ def fit_density(regressions: Regressions, boost: bool = True) -> DensityFit:
     )
 
 
-def fit_normal_density(data: Data, folds: Folds) -> tuple[np.ndarray, str]:
+def fit_normal_density(data: Data, users: UserLearner | None) -> tuple[np.ndarray, str]:
     """A normal density at the doses taken, around a line or the user's regression; and its name."""
-    if data.propensity_model is None or data.covariates.shape[1] == 0:
+    if users is None or data.covariates.shape[1] == 0:
         mean, source = linear_mean(data), "a linear mean, in sample"
     else:
-        mean = user_models.predict_dose(data, folds)
-        source = f"its mean from {user_models.describe_fit(data.propensity_model)}"
+        mean = _users_means(users)[0]
+        source = f"its mean from {describe_fit(users.model)}"
     std = check_dose_varies(data, mean)
     return normal_density(data.action, mean, std), f"normal with constant variance and {source}"
 
@@ -121,21 +115,30 @@ def linear_mean(data: Data) -> np.ndarray:
     return x @ np.linalg.lstsq(root[:, None] * x, root * data.action)[0]
 
 
+def _users_means(users: UserLearner) -> list[np.ndarray]:
+    """Each repeat's mean of the dose under the user's regressor."""
+    target = Target(values=users.data.action, known=users.data.off_spike)
+    return [means[:, 0] for means in users.predict(target).means]
+
+
 def _location_scale(
-    regressions: Regressions, transform: NormalScores, dose: np.ndarray, boost: bool
+    learner: DefaultLearner, users: UserLearner | None, transform: NormalScores, dose: np.ndarray
 ) -> tuple[list[LocationScale], float]:
     """Each repeat's model of the transformed dose, and the parameters in its mean."""
-    data, target = regressions.data, transform(dose)
-    weight = data.weight * data.usable
-    if data.propensity_model is None or data.covariates.shape[1] == 0:
-        means, parameters = _regress(regressions, target, boost)
+    data = learner.data
+    target = transform(dose)
+    weight = data.weight * data.off_spike
+    if users is None or not learner.has_columns:
+        means, parameters = _regress(learner, target)
     else:
-        predicted = [user_models.predict_dose(data, folds) for folds in regressions.splits]
+        predicted = _users_means(users)
         check_dose_varies(data, predicted[0])
-        means, parameters = list(map(transform, predicted)), 0.0
+        means = list(map(transform, predicted))
+        parameters = 0.0
     size = np.abs(target - np.mean(means, axis=0))
     size /= np.average(size, weights=weight)
-    log_scales, models = _regress(regressions, np.log(size + _LOG_FLOOR), False)[0], []
+    log_scales, _ = _regress(replace(learner, boost=False), np.log(size + _LOG_FLOOR))
+    models = []
     for mean, log_scale in zip(means, log_scales, strict=True):
         scale = _best_power(log_scale, np.abs(target - mean), weight)
         noise = (target - mean) / scale
@@ -144,16 +147,14 @@ def _location_scale(
     return models, parameters
 
 
-def _regress(
-    regressions: Regressions, target: np.ndarray, boost: bool
-) -> tuple[list[np.ndarray], float]:
-    data = regressions.data
-    weight = data.weight * data.usable
-    if regressions.x.shape[1] == 0:
-        return [np.full(len(data), np.average(target, weights=weight))] * len(regressions.splits), 0
-    task = replace(regressions.task(target, binary=False), weight=weight)
-    fit = regressions.fit(task, boost=boost)
-    return [x[:, 0] for x in fit.predictors], fit.parameters
+def _regress(learner: DefaultLearner, values: np.ndarray) -> tuple[list[np.ndarray], float]:
+    """Each repeat's means, and the effective number of parameters."""
+    data = learner.data
+    if not learner.has_columns:
+        mean = np.average(values, weights=data.weight * data.off_spike)
+        return [np.full(len(data), mean)] * len(learner.splits.repeats), 0
+    fit = learner.predict(Target(values=values, known=data.off_spike))
+    return [means[:, 0] for means in fit.means], fit.parameters
 
 
 def _best_power(log_scale: np.ndarray, size: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -163,13 +164,14 @@ def _best_power(log_scale: np.ndarray, size: np.ndarray, weight: np.ndarray) -> 
     return np.exp(power * centred)
 
 
-def _off_spike(regressions: Regressions, boost: bool) -> list[np.ndarray]:
-    data = regressions.data
-    if data.usable.all() or regressions.x.shape[1] == 0:
-        share = np.average(data.usable, weights=data.weight)
-        return [np.full(len(data), share)] * len(regressions.splits)
-    fit = regressions.fit(regressions.task(data.usable, binary=True), boost=boost)
-    return [expit(x[:, 0]) for x in fit.predictors]
+def _off_spike(learner: DefaultLearner) -> list[np.ndarray]:
+    """Each repeat's chance of a dose that is no spike."""
+    data = learner.data
+    if data.off_spike.all() or not learner.has_columns:
+        share = np.average(data.off_spike, weights=data.weight)
+        return [np.full(len(data), share)] * len(learner.splits.repeats)
+    target = Target(values=data.off_spike, known=np.ones(len(data), bool), binary=True)
+    return [means[:, 0] for means in learner.predict(target).means]
 
 
 def _mixture_shares(densities: np.ndarray, weight: np.ndarray) -> np.ndarray:

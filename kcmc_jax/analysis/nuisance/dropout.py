@@ -5,30 +5,33 @@ both takes the propensity's place, in the weights and in the sensitivity model.
 """
 
 import numpy as np
-from scipy.special import expit
 
-from kcmc_jax.analysis.nuisance.learner.stack import Learner
-from kcmc_jax.analysis.nuisance.propensity import Propensities
-from kcmc_jax.analysis.nuisance.regressions import Regressions
+from kcmc_jax.analysis.nuisance.treatment import Propensities
+from kcmc_jax.analysis.sample import Sample
+from kcmc_jax.intake import Data
+from kcmc_jax.learners import CrossFit, DefaultLearner, Target
 
-
-def fit_response(regressions: Regressions) -> tuple[list[np.ndarray], tuple[Learner, ...]]:
-    """Each repeat's (n, K) chance of being observed, and the learners that were tried."""
-    data = regressions.data
-    if regressions.x.shape[1] == 0:
-        seen, rows = (np.bincount(data.arm, data.weight * x) for x in (data.observed, 1))
-        return [np.tile(seen / rows, (len(data), 1))] * len(regressions.splits), ()
-    task = regressions.task(data.observed, binary=True, by_arm=True)
-    fit = regressions.fit(task)
-    return [regressions.by_arm(task, expit(x)) for x in fit.predictors], fit.learners
+# The rows that left carry no weight, so their probability need only be positive.
+_LEAST_CHANCE = 1e-12
 
 
-def and_observed(
-    regressions: Regressions, arms: Propensities, response: np.ndarray
-) -> Propensities:
+def response_target(data: Data, observed: np.ndarray) -> Target:
+    everyone = np.ones(len(data), bool)
+    return Target(values=observed, known=everyone, binary=True, arms=np.ones(data.arm_count, bool))
+
+
+def fit_response(learner: DefaultLearner, observed: np.ndarray) -> CrossFit:
+    """Each repeat's (n, K) chance of being observed."""
+    data = learner.data
+    if learner.has_columns:
+        return learner.predict(response_target(data, observed))
+    shares = np.bincount(data.arm, data.weight * observed) / np.bincount(data.arm, data.weight)
+    return CrossFit(means=[np.tile(shares, (len(data), 1))] * len(learner.splits.repeats))
+
+
+def and_observed(sample: Sample, arms: Propensities, response: np.ndarray) -> Propensities:
     """The probability of each arm with an observed outcome, and of what happened on each row."""
-    data = regressions.data
-    stays = response[np.arange(len(data)), data.arm]
-    # The rows that left carry no weight, so their probability need only be positive.
-    taken = arms.taken * np.where(data.observed, stays, np.maximum(1 - stays, 1e-12))
+    stays = sample.data.at_action(response)
+    leaves = np.maximum(1 - stays, _LEAST_CHANCE)
+    taken = arms.taken * np.where(sample.outcome.observed, stays, leaves)
     return Propensities(taken=taken, by_arm=None if arms.by_arm is None else arms.by_arm * response)

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logit
 
-from kcmc_jax.analysis.data import Data, DiscreteData
-from kcmc_jax.analysis.data.spikes import find_spikes
 from kcmc_jax.analysis.nuisance.density import fit_density
-from kcmc_jax.analysis.nuisance.folds import Folds
-from kcmc_jax.analysis.nuisance.propensity import Propensities
-from kcmc_jax.analysis.nuisance.regressions import Regressions
+from kcmc_jax.analysis.nuisance.treatment import Propensities
+from kcmc_jax.intake import Data, DiscreteData
+from kcmc_jax.intake.spikes import find_spikes
+from kcmc_jax.learners import DefaultLearner, Splits, Target
+from kcmc_jax.support.streams import Stream
 
 # The least excess log loss a row that counts as a misfit: that of giving 0.5 for a true 0.57.
 LEAST_MISFIT = 0.01
@@ -30,53 +30,59 @@ class Misfit:
 
 
 def find_misfit(
-    regressions: Regressions, propensities: Propensities, arms: np.ndarray
+    data: Data, splits: Splits, propensities: Propensities, arms: np.ndarray
 ) -> Misfit | None:
     """The first of the largest marked `arms` whose probabilities clearly fit badly, if any does."""
-    data, folds = regressions.data, regressions.splits[0]
-    rows = np.sort(np.random.default_rng([folds.seed, 4]).permutation(len(data))[:_MOST_ROWS])
-    data, folds = data.take(rows), folds.take(rows)
-    taken, chances = propensities.taken[rows], propensities.by_arm
+    order = Stream.MISFIT_ROWS.generator(splits.first.seed).permutation(len(data))
+    rows = np.sort(order[:_MOST_ROWS])
+    data = data.take(rows)
+    splits = splits.once().take(rows)
+    taken = propensities.taken[rows]
     if not isinstance(data, DiscreteData):
-        return _density_misfit(data, folds, taken)
-    if data.covariates.shape[1] == 0 or (chances is None and data.arm_count != 2):
+        return _density_misfit(data, splits, taken)
+    if data.covariates.shape[1] == 0:
         return None
-    if chances is not None:
-        return _arm_misfit(data, folds, chances[rows], arms)
+    if propensities.by_arm is not None:
+        return _arm_misfit(data, splits, propensities.by_arm[rows], arms)
+    if data.arm_count != 2:
+        return None
     chances = np.where(data.action[:, None] == [0, 1], taken[:, None], 1 - taken[:, None])
-    return _arm_misfit(data, folds, chances, arms)
+    return _arm_misfit(data, splits, chances, arms)
 
 
-def _arm_misfit(data: Data, folds: Folds, chances: np.ndarray, arms: np.ndarray) -> Misfit | None:
+def _arm_misfit(data: Data, splits: Splits, chances: np.ndarray, arms: np.ndarray) -> Misfit | None:
     counts = np.bincount(data.action, minlength=len(arms))
-    largest = np.argsort(-counts * arms, kind="stable")[
-        : min(arms.sum(), _MOST_ARMS, len(arms) - 1)
-    ]
+    checked = min(arms.sum(), _MOST_ARMS, len(arms) - 1)
+    largest = np.argsort(-counts * arms, kind="stable")[:checked]
     for arm in largest[np.minimum(counts, len(data) - counts)[largest] >= _FEWEST_ROWS]:
+        log_odds = logit(np.clip(chances[:, arm], _CERTAIN, 1 - _CERTAIN))
         # As an input too, so that probabilities which are too extreme or too flat are caught.
-        offset = logit(np.clip(chances[:, arm], _CERTAIN, 1 - _CERTAIN))
-        check = Regressions(data, np.column_stack([data.covariates, offset.round(9)]), [folds])
-        task = check.task(data.action == arm, binary=True, offset=offset)
-        corrected = check.fit(task, boost=False).predictors[0][:, 0]
-        if _is_clear(check, task.losses(offset) - task.losses(corrected)):
-            return Misfit(int(arm), task.loss(offset), task.loss(corrected))
+        learner = _quick_learner(
+            data, np.column_stack([data.covariates, log_odds.round(9)]), splits
+        )
+        target = Target(values=data.action == arm, known=np.ones(len(data), bool), binary=True)
+        loss, corrected = learner.correct(target, log_odds)
+        if _is_clear(splits, loss - corrected):
+            return Misfit(int(arm), data.mean(loss), data.mean(corrected))
     return None
 
 
-def _density_misfit(data: Data, folds: Folds, taken: np.ndarray) -> Misfit | None:
+def _density_misfit(data: Data, splits: Splits, taken: np.ndarray) -> Misfit | None:
     """The default density is the correction. At a spike a given number has no clear meaning."""
     if len(data) < _FEWEST_DOSE_ROWS or find_spikes(data.action):
         return None
-    data = replace(data, propensity_model=None)
-    check = Regressions(data, data.covariates, [folds])
-    fit = fit_density(check, boost=False)
+    fit = fit_density(_quick_learner(data, data.covariates, splits))
     # The knots of its shape are fitted to these very rows, which Akaike's penalty allows for.
     knots = sum(len(x.transform.knots) + len(x.shape.knots) for x in fit.densities[0].models)
     loss, corrected = -np.log(np.maximum([taken, fit.taken[0]], np.finfo(float).tiny))
-    if _is_clear(check, np.minimum(loss - corrected, _MOST_GAIN) - knots / 2 / len(data)):
+    if _is_clear(splits, np.minimum(loss - corrected, _MOST_GAIN) - knots / 2 / len(data)):
         return Misfit(None, data.mean(loss), data.mean(corrected))
     return None
 
 
-def _is_clear(check: Regressions, gain: np.ndarray) -> bool:
-    return check.data.mean(gain) > max(3 * check.clustered.standard_error(gain), LEAST_MISFIT)
+def _quick_learner(data: Data, x: np.ndarray, splits: Splits) -> DefaultLearner:
+    return replace(DefaultLearner.on(data, x, splits), boost=False)
+
+
+def _is_clear(splits: Splits, gain: np.ndarray) -> bool:
+    return splits.design.mean(gain) > max(3 * splits.design.standard_error(gain), LEAST_MISFIT)

@@ -10,9 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from kcmc_jax.analysis.data import Data
-from kcmc_jax.analysis.nuisance.folds import Folds
-from kcmc_jax.analysis.nuisance.regressions import Regressions
+from kcmc_jax.analysis.nuisance.treatment import TreatmentFit
+from kcmc_jax.analysis.outcomes import OutcomeFit
+from kcmc_jax.analysis.sample import Sample
+from kcmc_jax.intake import DiscreteData
+from kcmc_jax.learners import DefaultLearner, Folds
 from kcmc_jax.support.threads import parallel_map
 from kcmc_jax.tables.labels import Label
 
@@ -30,55 +32,71 @@ class LocalErrors:
 
 
 def local_errors(
-    regressions: Regressions, mean: np.ndarray, arms: np.ndarray, importance: np.ndarray
+    sample: Sample,
+    learner: DefaultLearner,
+    treatment: TreatmentFit,
+    outcome: OutcomeFit,
+    arms: np.ndarray,
 ) -> LocalErrors | None:
     """Neighbours are near in the important inputs, unless residuals go by some number's value."""
-    data, folds = regressions.data, regressions.splits[0]
-    if len(data) > _MOST_ROWS:
+    data = sample.data
+    importance = outcome.regression.importance
+    if importance is None or sample.has_known_weights:
         return None
-    center, scale = data.outcome_unit
-    residual = (data.outcome - center) / scale - mean[np.arange(len(data)), data.arm]
-    if (tied := _among_ties(data, folds, residual, arms)) is not None:
+    if not isinstance(data, DiscreteData) or len(data) > _MOST_ROWS:
+        return None
+    folds = learner.splits.first
+    residual = sample.outcome.standard - data.at_action(outcome.predictions[0].mean)
+    if (tied := _among_ties(sample, folds, residual, arms)) is not None:
         return tied
+    if treatment.importance is not None:
+        # Only what both fits depend on can confound, so those inputs come first.
+        importance = importance * (treatment.importance + _LEAST_IMPORTANCE)
     columns = np.argsort(-importance, kind="stable")[:_MOST_INPUTS]
     columns = columns[importance[columns] > _LEAST_IMPORTANCE * importance.max()]
-    x, errors = regressions.values[:, columns], np.zeros_like(mean)
+    x = learner.inputs[:, columns]
+    errors = np.zeros((len(data), data.arm_count))
 
     def fill(arm: int) -> None:
-        for train, test in folds.splits(data.seen_in(arm)):
+        for train, test in folds.splits(sample.seen_in(arm)):
             if len(train) >= _FEWEST_ARM_ROWS:
                 nearest = train[KDTree(x[train]).query(x[test], _NEIGHBORS)[1]]
                 errors[test, arm] = np.average(residual[nearest], 1, data.weight[nearest])
 
-    parallel_map(fill, np.flatnonzero(arms).tolist() if len(columns) else [])
+    if len(columns):
+        parallel_map(fill, np.flatnonzero(arms).tolist())
     return LocalErrors(errors)
 
 
 def _among_ties(
-    data: Data, folds: Folds, residual: np.ndarray, arms: np.ndarray
+    sample: Sample, folds: Folds, residual: np.ndarray, arms: np.ndarray
 ) -> LocalErrors | None:
     """A number may be a site's code, or a date whose weekday matters. No curve fits those."""
-    best, found = _LEAST_SIGNIFICANCE, None
+    data = sample.data
+    best = _LEAST_SIGNIFICANCE
+    found = None
     for owner, column in zip(data.encoder.owners, data.covariates.T, strict=True):
         values, codes = np.unique(column, return_inverse=True)
-        if _FEWEST_CODES <= len(values) <= 0.7 * len(data):
-            shared = _tied_means(data, folds, residual, codes)
-            products = data.observed * residual * shared
-            # Each pair of rows occurs twice, which doubles the variance.
-            if (
-                score := data.mean(products) / (np.sqrt(2) * data.standard_error(products) + 1e-12)
-            ) > best:
-                best, found = score, (shared, data.encoder.names[owner])
-    return None if found is None else LocalErrors(np.outer(found[0], arms), found[1])
+        if not _FEWEST_CODES <= len(values) <= 0.7 * len(data):
+            continue
+        shared = _tied_means(sample, folds, residual, codes)
+        products = sample.outcome.observed * residual * shared
+        # Each pair of rows occurs twice, which doubles the variance.
+        error = np.sqrt(2) * data.design.standard_error(products) + 1e-12
+        if (score := data.mean(products) / error) > best:
+            best = score
+            found = LocalErrors(np.outer(shared, arms), data.encoder.names[owner])
+    return found
 
 
-def _tied_means(data: Data, folds: Folds, residual: np.ndarray, codes: np.ndarray) -> np.ndarray:
+def _tied_means(
+    sample: Sample, folds: Folds, residual: np.ndarray, codes: np.ndarray
+) -> np.ndarray:
     """The mean residual of the rows in other folds that have each row's code; 0 if none has."""
-    means = np.zeros(len(data))
-    for train, test in folds.splits(data.observed):
-        total, mass = (
-            np.bincount(codes[train], (data.weight * x)[train], codes.max() + 1)
-            for x in (residual, 1)
-        )
+    weight = sample.design.weight
+    means = np.zeros(len(sample))
+    for train, test in folds.splits(sample.outcome.observed):
+        total = np.bincount(codes[train], (weight * residual)[train], codes.max() + 1)
+        mass = np.bincount(codes[train], weight[train], codes.max() + 1)
         means[test] = (total / np.maximum(mass, 1e-300))[codes[test]]
     return means

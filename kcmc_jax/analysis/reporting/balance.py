@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from kcmc_jax.analysis.data import Data, DiscreteData
 from kcmc_jax.analysis.estimation.curve import Curve
-from kcmc_jax.analysis.nuisance.normal_scores import marginal_density
-from kcmc_jax.analysis.reporting.display import text_table
+from kcmc_jax.analysis.reporting.layout import text_table
+from kcmc_jax.intake import Data, DiscreteData
+from kcmc_jax.learners.normal_scores import marginal_density
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -54,18 +54,19 @@ class Balance:
 
 def outcome_weights(curve: Curve, logging_prob: np.ndarray) -> np.ndarray:
     """The signed weight of each row's outcome in the estimate, under these probabilities."""
-    ratios = [repeats[0].functional.target / logging_prob for repeats in curve.estimators]
-    return curve.data.weight * curve.estimand._weights(curve.data, ratios)
+    sample = curve.sample
+    ratios = [x.target / logging_prob + x.logged_weights(sample) for x in curve.functionals]
+    return sample.design.weight * curve.estimand._weights(sample, ratios)
 
 
 def used_probabilities(curve: Curve) -> np.ndarray:
     """The probabilities whose inverses are the repeats' mean weights."""
-    return 1 / np.mean([1 / repeat.logging_prob for repeat in curve.nuisances.repeats], axis=0)
+    return 1 / np.mean([1 / used for used in curve.nuisances.weighting.used], axis=0)
 
 
 def find_balance(curve: Curve) -> Balance:
     data, x = curve.data, curve.data.covariates
-    stages = _marginal(data), curve.nuisances.fitted.taken, used_probabilities(curve)
+    stages = _marginal(data), curve.nuisances.weighting.fitted.taken, used_probabilities(curve)
     sides = [_sides(curve, outcome_weights(curve, p)) for p in stages]
     variance = np.mean(np.einsum("sn,nd,nd->sd", sides[0], x, x) - (sides[0] @ x) ** 2, axis=0)
     # A covariate that is constant on both sides is measured by its overall spread, which is 1.
@@ -77,7 +78,7 @@ def find_balance(curve: Curve) -> Balance:
 def _sides(curve: Curve, weights: np.ndarray) -> np.ndarray:
     """The two distributions over the rows that ought to agree, of shape (2, n)."""
     sides = np.maximum([weights, -weights], 0)
-    sides[~sides.any(axis=1)] = curve.data.weight * curve.estimand._population(curve.data)
+    sides[~sides.any(axis=1)] = curve.data.weight * curve.estimand._population(curve.sample)
     return sides / sides.sum(axis=1, keepdims=True)
 
 
@@ -85,7 +86,7 @@ def _marginal(data: Data) -> np.ndarray:
     """The probability or density of each row's action, ignoring the covariates."""
     if isinstance(data, DiscreteData):
         return (np.bincount(data.action, data.weight) / len(data))[data.action]
-    return np.maximum(marginal_density(data, data.usable), 1e-300)
+    return np.maximum(marginal_density(data, data.off_spike), 1e-300)
 
 
 def _names(data: Data) -> tuple[str, ...]:

@@ -1,24 +1,22 @@
 """Benchmarking: how strong a confounder each observed covariate would be, were it hidden."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-from scipy.linalg import LinAlgWarning
 
-from kcmc_jax.analysis.data import Data, DiscreteData
-from kcmc_jax.analysis.data.intake import covariate_positions
-from kcmc_jax.analysis.data.propensity_pairs import read_pair
-from kcmc_jax.analysis.nuisance.fit import Nuisances
-from kcmc_jax.analysis.nuisance.propensity import fit_propensities
-from kcmc_jax.analysis.nuisance.refit import Refit, flexible_refit, response_refit
-from kcmc_jax.analysis.nuisance.regressions import Regressions
-from kcmc_jax.analysis.nuisance.user_models import depends_on_layout, is_frozen
-from kcmc_jax.analysis.reporting.display import text_table
+from kcmc_jax.analysis.estimation.curve import Curve
+from kcmc_jax.analysis.nuisance.refit import treatment_refit
+from kcmc_jax.analysis.reporting.layout import text_table
+from kcmc_jax.intake import Data, DiscreteData
+from kcmc_jax.intake.propensity_pairs import read_pair
+from kcmc_jax.intake.reading import covariate_positions
+from kcmc_jax.learners import is_frozen
+from kcmc_jax.models import LikelihoodRatio
 from kcmc_jax.support.progress import progress_bar
+from kcmc_jax.support.threads import fitting_context
 from kcmc_jax.tables.columns import Label, plain_label
 
 QUANTILES = (0.9, 0.95, 0.99)
@@ -93,27 +91,29 @@ def implied_gamma(with_covariate: Any, without_covariate: Any) -> Strength:
     return _strength(full, reduced, np.ones(len(full)), odds=True)
 
 
-def calibrate(nuisances: Nuisances, odds: bool, progress: bool, groups: Any = None) -> Calibration:
+def calibrate(curve: Curve, progress: bool, groups: Any = None) -> Calibration:
     """Refit the logging policy without each covariate or group, and compare the two fits."""
-    data, folds = nuisances.data, nuisances.repeats[0].folds
-    owners, rows, strengths = data.encoder.owners, data.subgroup, {}
+    data = curve.data
+    owners = data.encoder.owners
+    rows = curve.sample.population.members
+    weight = (data.weight * curve.sample.population.weight)[rows]
+    odds = isinstance(data, DiscreteData) and not isinstance(curve.model.box, LikelihoodRatio)
     hidden = {name: [position] for position, name in enumerate(data.encoder.names)}
     for name, positions in _read_groups(data, {} if groups is None else groups).items():
         if hidden.setdefault(name, positions) != positions:
             raise ValueError(f"groups: {name!r} is a covariate's name. Give the group another.")
-    with progress_bar("calibrate", len(hidden), progress) as bar:
-        refit = flexible_refit(data, folds) if nuisances.is_default else partial(_refit, nuisances)
-        if data.has_dropout and len(owners):
-            refit = partial(_with_response, refit, response_refit(data, folds))
+    strengths = {}
+    with fitting_context(curve.n_jobs), progress_bar("calibrate", len(hidden), progress) as bar:
+        refit = treatment_refit(curve.sample, curve.nuisances)
         full = refit(np.ones(len(owners), bool))
         for name, positions in hidden.items():
             reduced = refit(~np.isin(owners, positions))
-            strengths[name] = _strength(full[rows], reduced[rows], data.weight[rows], odds)
+            strengths[name] = _strength(full[rows], reduced[rows], weight, odds)
             bar.update()
     note = f"Gamma is the largest {'odds' if odds else 'likelihood'} ratio between "
     what = (
         "the chances of taking an arm and being observed,"
-        if data.has_dropout
+        if curve.sample.outcome.has_dropout
         else "the logging policy"
     )
     note += f"{what} fitted with and without the covariate."
@@ -122,10 +122,6 @@ def calibrate(nuisances: Nuisances, odds: bool, progress: bool, groups: Any = No
         given = "given probabilities" if data.propensity_model is None else "fitted model"
         note += f" The {given} cannot be refitted, so both fits are {kind}."
     return Calibration(dict(sorted(strengths.items(), key=lambda item: -item[1].gamma)), note)
-
-
-def _with_response(arms: Refit, response: Refit, kept: np.ndarray) -> np.ndarray:
-    return arms(kept) * response(kept)
 
 
 def _read_groups(data: Data, groups: Any) -> dict[Label, list[int]]:
@@ -138,27 +134,6 @@ def _read_groups(data: Data, groups: Any) -> dict[Label, list[int]]:
         plain_label(name): covariate_positions(data, names, f"groups[{name!r}]")
         for name, names in groups.items()
     }
-
-
-def _refit(nuisances: Nuisances, kept: np.ndarray) -> np.ndarray:
-    """The propensities or the density under the user's model, or a line, on the `kept` columns."""
-    data, folds = replace(nuisances.data, logging_prob=None), nuisances.repeats[0].folds
-
-    def fitted(part: Data) -> np.ndarray:
-        regressions = Regressions(part, part.covariates, [folds])
-        (fit,) = fit_propensities(regressions, False, nuisances.arms).repeats
-        return fit.taken[:, None] if fit.by_arm is None else fit.by_arm
-
-    if is_frozen(data.propensity_model):
-        data = replace(data, propensity_model=None)
-    if data.propensity_model is not None and kept.any():
-        # A model may know a column by its position, so the hidden ones stay, held constant.
-        try:
-            return fitted(data.hiding(~kept))
-        except (ValueError, LinAlgWarning):  # discriminant analysis, for one, refuses a constant
-            if depends_on_layout(data.propensity_model, data):
-                raise
-    return fitted(replace(data, covariates=data.covariates[:, kept]))
 
 
 def strongest(strengths: Calibration, covariates: Any) -> dict[Label, float]:

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kcmc_jax.analysis.data import Data, DiscreteData
 from kcmc_jax.analysis.estimation.augmentation import augmentation
 from kcmc_jax.analysis.estimation.curve import Curve
-from kcmc_jax.analysis.nuisance.fit import Nuisances
-from kcmc_jax.analysis.nuisance.groups import with_repeats_clustered
-from kcmc_jax.analysis.nuisance.learner.ridge import gram
 from kcmc_jax.analysis.nuisance.misfit import LEAST_MISFIT
-from kcmc_jax.inference.intervals import effective_size
+from kcmc_jax.analysis.nuisance.nuisances import Nuisances
+from kcmc_jax.analysis.sample import Sample
+from kcmc_jax.intake import Data, DiscreteData
+from kcmc_jax.support.least_squares import weighted_gram
+from kcmc_jax.support.warning import Doubt
 
 # An imbalance counts beyond this many of its own standard errors, and this many of the estimate's.
 _LEAST_SIGNIFICANCE, _LEAST_SIZE = 3.5, 1.0
@@ -27,57 +27,60 @@ _STEEP_LEARNING_CURVE = 1.15
 _MOST_COMPLEXITY = 4.0
 
 
-def bias_warnings(curve: Curve) -> Iterator[str]:
-    nuisances, error = curve.nuisances, curve.raw_estimate.standard_error
-    yield from list(_wrong_probabilities(curve.data)) or misfit_warnings(nuisances)
+def bias_warnings(curve: Curve) -> Iterator[Doubt]:
+    data = curve.data
+    nuisances = curve.nuisances
+    if not nuisances.weighting.arms.any():
+        return  # no fit enters the result, as for Logged()
+    error = curve.raw_estimate.standard_error
+    yield from list(_wrong_probabilities(curve.data)) or misfit_warnings(data, nuisances)
     shift, noise = prognostic_imbalance(curve)
     least = max(least_imbalance(nuisances) * error, 1e-9 * abs(curve.estimate))
     if abs(shift) > max(_LEAST_SIGNIFICANCE * noise, least):
         consequence = "and the result is probably biased by about as much"
         if curve.first.doubly_robust:
             consequence = "so the result rests on the outcome model to correct that"
-        yield (
+        yield Doubt(
+            "imbalance",
             f"Imbalance remains: under the propensity's weights the covariates alone move the "
             f"weighted estimate by {shift:.3g}, {consequence}. See report.balance(). "
-            f"{remedy(nuisances)}"
+            f"{remedy(data, nuisances)}",
         )
     if curve.first.doubly_robust:
-        yield from weak_fit_warnings(nuisances, _shared_error(curve))
+        yield from weak_fit_warnings(curve.sample, nuisances, _shared_error(curve))
 
 
-def _wrong_probabilities(data: Data) -> Iterator[str]:
+def _wrong_probabilities(data: Data) -> Iterator[Doubt]:
     """True probabilities predict the actions at least as well as the arms' shares do."""
     if not isinstance(data, DiscreteData) or data.logging_prob is None:
         return
     shares = np.bincount(data.action, data.weight) / len(data)
     loss = np.log(shares[data.action]) - np.log(data.logging_prob)
     # The shares are fitted to these very rows, which Akaike's penalty allows for.
-    penalty = (len(shares) - 1) / effective_size(np.bincount(data.cluster, data.weight))
-    if data.mean(loss) - penalty > max(3 * data.standard_error(loss), LEAST_MISFIT):
-        yield (
+    penalty = (len(shares) - 1) / data.design.effective_units()
+    if data.mean(loss) - penalty > max(3 * data.design.standard_error(loss), LEAST_MISFIT):
+        yield Doubt(
+            "wrong_probabilities",
             "The given probabilities predict the actions worse than the arms' shares do, so they "
             "are probably the wrong ones. logging_prob is that of the action taken; propensity is "
-            f"that of the treated arm, or has one column for each of {data.arms}, in that order."
+            f"that of the treated arm, or has one column for each of {data.arms}, in that order.",
         )
 
 
-def misfit_warnings(nuisances: Nuisances) -> Iterator[str]:
+def misfit_warnings(data: Data, nuisances: Nuisances) -> Iterator[Doubt]:
     if (misfit := nuisances.misfit) is not None:
-        arm = (
-            ""
-            if misfit.arm is None
-            else f" for the arm {(nuisances.data.labels or ())[misfit.arm]!r}"
-        )
-        yield (
+        arm = "" if misfit.arm is None else f" for the arm {(data.labels or ())[misfit.arm]!r}"
+        yield Doubt(
+            "propensity_misfit",
             f"The {'propensity' if arm else 'density'} fits badly: a flexible correction lowers "
             f"its log loss{arm} from {misfit.loss:.3f} to {misfit.corrected_loss:.3f} on held-out "
-            f"rows, so the result may be biased. {remedy(nuisances)}"
+            f"rows, so the result may be biased. {remedy(data, nuisances)}",
         )
 
 
 def least_imbalance(nuisances: Nuisances) -> float:
     """The least imbalance that counts, in standard errors of the estimate."""
-    return _LEAST_BALANCED_SIZE if nuisances.is_default else _LEAST_SIZE
+    return _LEAST_BALANCED_SIZE if nuisances.treatment.is_default else _LEAST_SIZE
 
 
 def _shared_error(curve: Curve) -> str:
@@ -94,13 +97,15 @@ def _shared_error(curve: Curve) -> str:
     return cause
 
 
-def weak_fit_warnings(nuisances: Nuisances, cause: str = "") -> Iterator[str]:
+def weak_fit_warnings(sample: Sample, nuisances: Nuisances, cause: str = "") -> Iterator[Doubt]:
     """The bias is the product of the two fits' errors, and the standard error leaves it out.
 
     That is safe while noise makes up most of the residuals, or if the propensity is known.
     """
-    rows, parameters = len(nuisances.data), nuisances.parameters
-    if (slope := nuisances.learning_curve) > _STEEP_LEARNING_CURVE:
+    rows = len(sample)
+    regression = nuisances.outcome.regression
+    parameters = nuisances.treatment.parameters, regression.parameters
+    if (slope := regression.learning_curve) > _STEEP_LEARNING_CURVE:
         cause = (
             f"on half the rows the outcome model's loss is {slope - 1:.0%} larger, so much of it "
             "is misfit and not noise"
@@ -110,46 +115,53 @@ def weak_fit_warnings(nuisances: Nuisances, cause: str = "") -> Iterator[str]:
             f"they have {parameters[0]:.0f} and {parameters[1]:.0f} effective parameters, which is "
             f"too many for {rows:,} rows, as happens with many small categories"
         )
-    if not cause or nuisances.data.has_known_weights:
+    if not cause or sample.has_known_weights:
         return
-    yield (
+    yield Doubt(
+        "weak_fits",
         f"The nuisance fits are too weak for this precision: {cause}. The bias may exceed the "
         "standard error. Add covariates in the form in which they act, pass an outcome_model that "
-        "suits the problem, or gather more rows."
+        "suits the problem, or gather more rows.",
     )
 
 
 def second_order_bias(curve: Curve) -> tuple[float, float]:
     """The bias that the outcome model's local errors cause under the weights, and its error."""
-    data, errors = with_repeats_clustered(curve.data), curve.nuisances.local_errors
+    errors = curve.nuisances.local_errors
     if errors is None:
         return 0.0, 0.0
-    terms = augmentation(data, curve.first.logging_prob, curve.linearized() * errors.values)
-    return -data.outcome_unit[1] * data.mean(terms), data.outcome_unit[1] * data.standard_error(
-        terms
-    )
+    design = curve.nuisances.splits.design
+    terms = augmentation(curve.sample, curve.first.logging_prob, curve.linearized() * errors.values)
+    scale = curve.sample.outcome.scale
+    return -scale * design.mean(terms), scale * design.standard_error(terms)
 
 
 def prognostic_imbalance(curve: Curve) -> tuple[float, float]:
     """How far weighting misses the known mean of the predicted outcome, and a standard error."""
-    data, nuisances = with_repeats_clustered(curve.data), curve.nuisances
-    predicted = np.mean([repeat.predictions.mean for repeat in nuisances.repeats], axis=0)
-    taken, chances = nuisances.fitted.taken, nuisances.fitted.by_arm
-    by_arm, worth = curve.linearized(), np.zeros(predicted.shape)
+    data = curve.data
+    outcome = curve.sample.outcome
+    nuisances = curve.nuisances
+    design = nuisances.splits.design
+    fitted = nuisances.weighting.fitted
+    predicted = np.mean([each.mean for each in nuisances.outcome.predictions], axis=0)
+    by_arm = curve.linearized()
     size = np.abs(by_arm).max() or 1.0
-    by_arm, unit = by_arm / size, size * data.outcome_unit[1]
+    by_arm = by_arm / size
+    worth = np.zeros(predicted.shape)
     for part in (np.maximum(by_arm, 0), np.minimum(by_arm, 0)):
         if part.any():  # centred, as weights that are scaled to their total would have it
             total, mass = (data.mean(data.over_actions(x)) for x in (part * predicted, part))
             worth += part * (predicted - total / (mass or 1))
-    terms = -augmentation(data, taken, worth)
-    error = data.standard_error(terms)
-    if chances is not None and _is_linear(nuisances) and not data.has_dropout:
-        error = data.standard_error(terms - _explained_by_logit(data, chances, terms))
+    terms = -augmentation(curve.sample, fitted.taken, worth)
+    error = design.standard_error(terms)
+    chances = fitted.by_arm
+    if chances is not None and _is_linear(data, nuisances) and not outcome.has_dropout:
+        error = design.standard_error(terms - _explained_by_logit(data, chances, terms))
     elif chances is not None:
         # The rare rows of large weight may not have been drawn, but their variance is known.
         variance = (worth**2 / np.maximum(chances, 1 / len(data))).sum(1) - worth.sum(1) ** 2
         error = max(error, np.sqrt(max(data.weight**2 @ variance, 0)) / len(data))
+    unit = size * outcome.scale
     return unit * data.mean(terms), unit * error
 
 
@@ -160,18 +172,24 @@ def _explained_by_logit(data: Data, chances: np.ndarray, terms: np.ndarray) -> n
         return np.zeros(len(data))
     errors = (data.action[:, None] == np.arange(data.arm_count)) - chances
     scores = (x[:, :, None] * errors[:, None, 1:]).reshape(len(x), -1)
-    return scores @ np.linalg.lstsq(gram(scores, data.weight), (data.weight * terms) @ scores)[0]
+    return (
+        scores
+        @ np.linalg.lstsq(weighted_gram(scores, data.weight), (data.weight * terms) @ scores)[0]
+    )
 
 
-def _is_linear(nuisances: Nuisances) -> bool:
+def _is_linear(data: Data, nuisances: Nuisances) -> bool:
     """Whether the propensity is the default of `normalized` and `plain`."""
-    data = nuisances.data
-    return data.logging_prob is None and data.propensity_model is None and not nuisances.is_default
+    return (
+        data.logging_prob is None
+        and data.propensity_model is None
+        and not nuisances.treatment.is_default
+    )
 
 
-def remedy(nuisances: Nuisances) -> str:
-    if nuisances.is_default:
+def remedy(data: Data, nuisances: Nuisances) -> str:
+    if nuisances.treatment.is_default:
         return "Add covariates in the form in which they act, or choose a subgroup with overlap."
-    if _is_linear(nuisances):
+    if _is_linear(data, nuisances):
         return 'Use estimator="augmented", whose default propensity is flexible.'
     return 'Check it, or leave propensity and logging_prob out and use estimator="augmented".'

@@ -1,21 +1,21 @@
 """Bounds as functions of the covariates, for the rows in use and for new ones."""
 
-import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kcmc_jax.analysis.data.intake import covariate_positions
-from kcmc_jax.analysis.estimation.conditional import FEWEST_UNITS, ConditionalFit
+from kcmc_jax.analysis.estimation.conditional import FEWEST_UNITS_A_SIDE, ConditionalFit
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.reporting.display import digits_for
 from kcmc_jax.analysis.reporting.plots.heterogeneity import plot_along, plot_forest
 from kcmc_jax.analysis.reporting.plots.style import symbol
 from kcmc_jax.analysis.reporting.summary import Wording
+from kcmc_jax.intake.reading import covariate_positions
 from kcmc_jax.support.checks import SIDES
-from kcmc_jax.support.warning import AnalysisWarning
+from kcmc_jax.support.warning import Doubt, issue
 from kcmc_jax.tables.encoder import Encoder
+from kcmc_jax.tables.kinds import TableLike
 from kcmc_jax.tables.labels import Label
 from kcmc_jax.tables.notation import number_label
 from kcmc_jax.tables.table import Table
@@ -78,16 +78,15 @@ class Conditional:
     _wording: Wording
     _estimand: str
 
-    def predict(self, table: Any = None) -> ConditionalBounds:
+    def predict(self, table: TableLike | None = None) -> ConditionalBounds:
         """Return the bounds for each row of a table, by default those that the report is for."""
         x = self._fit.x if table is None else self._encoder.transform(Table(table))
         if (far := self._beyond(x) > _NEAR).any():
-            warnings.warn(
+            message = (
                 f"{far.sum():,} of {len(x):,} rows lie well outside the range of the data, so "
-                f"their bounds are extrapolated; the first is row {far.argmax()}. See `outside`.",
-                AnalysisWarning,
-                stacklevel=2,
+                f"their bounds are extrapolated; the first is row {far.argmax()}. See `outside`."
             )
+            issue([Doubt("extrapolation", message)])
         return self._bounds(x)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -118,7 +117,7 @@ class Conditional:
 
     def __repr__(self) -> str:
         found, wording = self.predict(), self._wording
-        names = ", ".join(map(str, self.on[:8])) + ", ..." * (len(self.on) > 8)
+        names = ", ".join(map(str, self.on[:8])) + (", ..." if len(self.on) > 8 else "")
         ends = np.array(
             [found.lower.min(), found.lower.max(), found.upper.min(), found.upper.max()]
         )
@@ -155,10 +154,10 @@ class Conditional:
             len(self.on) == 1,
         )
         if has_intervals:
-            *ends, units = self._fit.smoother.intervals(self._fit.inputs(x), self._confidence)
+            *ends, units = self._fit.smoother.intervals(x, self._confidence)
             first, second = np.clip(ends, *self._limits)
             low, high = np.minimum(first, lower), np.maximum(second, upper)
-            sparse |= units < FEWEST_UNITS
+            sparse |= units < FEWEST_UNITS_A_SIDE
         finding, null, trusted = None, self._wording.null, ~outside & ~sparse
         if null is not None:
             clear = [trusted & (low > null), trusted & (high < null)]
@@ -189,26 +188,27 @@ def find_conditional(
         range(len(whole.encoder.names)) if on is None else covariate_positions(whole, on, "on")
     )
     encoder = Encoder(tuple(whole.encoder.covariates[k] for k in positions))
-    data = whole.take(whole.subgroup)
-    x = data.covariates[:, np.isin(whole.encoder.owners, positions)]
+    members = curve.sample.population.members
+    x = whole.covariates[members][:, np.isin(whole.encoder.owners, positions)]
     if not np.ptp(x, axis=0).any():
         raise ValueError("Conditional bounds need a covariate that varies among the rows.")
     scores = [curve.scores(0, level, sign) for sign in SIDES.values()]
     if failure := next((x.failure for repeats in scores for x in repeats if x.failure), None):
         message = f"A solve did not converge{curve.where([level])}. {failure}"
-        warnings.warn(message, AnalysisWarning, stacklevel=3)
-    means = np.mean([[x.values for x in side] for side in scores], axis=1)[:, whole.subgroup]
-    sides = [rows[whole.subgroup] for rows, _ in curve.first.functional.parts()]
-    fit = ConditionalFit(data=data, x=x, scores=means, sides=sides, seed=seed)
+        issue([Doubt("not_converged", message)], stacklevel=3)
+    means = np.mean([[x.values for x in side] for side in scores], axis=1)[:, members]
+    sides = [rows[members] for rows, _ in curve.first.functional.parts()]
+    fit = ConditionalFit(
+        design=whole.design.take(members), x=x, scores=means, sides=sides, seed=seed
+    )
     if (sparse := fit.in_sparse_category(x)).any():
-        warnings.warn(
+        message = (
             f"Conditional bounds are not supported on {sparse.sum():,} of {len(x):,} rows: in "
-            f"their category an action that is needed has under {FEWEST_UNITS} independent rows "
-            "or clusters. They are marked `sparse`. Merge such categories, or do not condition "
-            "on them.",
-            AnalysisWarning,
-            stacklevel=3,
+            f"their category an action that is needed has under {FEWEST_UNITS_A_SIDE} independent "
+            "rows or clusters. They are marked `sparse`. Merge such categories, or do not "
+            "condition on them."
         )
+        issue([Doubt("sparse_category", message)], stacklevel=3)
     return Conditional(
         on=encoder.names,
         level=level,

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimation.basis import ROWS_PER_COLUMN
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.dual_fit import TOP_ROWS
-from kcmc_jax.analysis.estimation.estimates import effective_units
 from kcmc_jax.analysis.estimation.scores import Estimator
 from kcmc_jax.analysis.reporting.bias import bias_warnings
 from kcmc_jax.analysis.reporting.overlap import overlap_warnings
+from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.support.checks import SIDES
+from kcmc_jax.support.warning import Doubt
 
 _MOST_TOP_SHARE = 0.5
 _FEWEST_CLUSTERS, _FEWEST_EFFECTIVE_UNITS = 20, 10
@@ -20,10 +20,10 @@ _FEWEST_EVENTS = 10
 _LEAST_FREEDOM = 4
 
 
-def find_warnings(curve: Curve) -> list[str]:
+def find_warnings(curve: Curve) -> list[Doubt]:
     return [
         *curve.data.warnings,
-        *copy_warnings(curve.data),
+        *copy_warnings(curve.sample),
         *bias_warnings(curve),
         *overlap_warnings(curve),
         *(message for each in curve.estimators for message in _crowded_basis(each[0])),
@@ -32,49 +32,57 @@ def find_warnings(curve: Curve) -> list[str]:
     ]
 
 
-def group_warnings(curve: Curve) -> list[str]:
+def group_warnings(curve: Curve) -> list[Doubt]:
     """Those of the warnings that depend on the rows which a result is for."""
     return [*overlap_warnings(curve), *_small_sample(curve), *_solves(curve)]
 
 
-def copy_warnings(data: Data) -> Iterator[str]:
+def copy_warnings(sample: Sample) -> Iterator[Doubt]:
     """The outcome among the covariates, under another name, makes any effect vanish."""
-    center, scale = data.outcome_unit
-    y = data.weight * (data.outcome - center) / scale
+    data = sample.data
+    y = data.weight * sample.outcome.standard
     spread = np.sqrt(np.einsum("n,nd,nd->d", data.weight, data.covariates, data.covariates))
     copied = np.abs(y @ data.covariates) > (1 - 1e-9) * np.sqrt(len(data)) * spread
     for owner in np.unique(data.encoder.owners[copied]):
-        yield f"The covariate {data.encoder.names[owner]!r} is a copy of the outcome. Remove it."
+        name = data.encoder.names[owner]
+        yield Doubt("outcome_copy", f"The covariate {name!r} is a copy of the outcome. Remove it.")
 
 
-def _crowded_basis(estimator: Estimator) -> Iterator[str]:
+def _crowded_basis(estimator: Estimator) -> Iterator[Doubt]:
     basis = estimator.basis
     columns, rows = 1 + basis.widths, basis.group_rows
     crowded = np.isin(basis.group, np.flatnonzero(rows < ROWS_PER_COLUMN * columns))
-    mass = np.abs(estimator.functional.target) / estimator.logging_prob * estimator.data.weight
+    mass = (
+        np.abs(estimator.functional.target)
+        / estimator.logging_prob
+        * estimator.sample.design.weight
+    )
     # A sliver of the policy with few rows, as where a contrast changes sign, does no harm.
     if mass[crowded].sum() > mass.sum() / 20:
         worst = np.argmin(rows / columns)
-        yield (
+        yield Doubt(
+            "large_basis",
             f"The basis is too large for the rows: one arm has {columns[worst]:,} column(s) for "
             f"{rows[worst]:,} rows, where {ROWS_PER_COLUMN} rows a column are needed. Bounds "
             "fitted in sample are then too narrow, and those out of fold are noisy. Use fewer "
-            "features, or merge rare arms."
+            "features, or merge rare arms.",
         )
 
 
-def _small_sample(curve: Curve) -> Iterator[str]:
+def _small_sample(curve: Curve) -> Iterator[Doubt]:
     # Count within each arm and in the population: an ATT may rest on three treated towns of 100.
     parts = [rows for each in curve.estimators for rows, _ in each[0].functional.parts()]
-    parts.append(curve.estimand._population(curve.data))
-    return small_sample_warnings(curve.data, parts, curve.raw_estimate.freedom)
+    parts.append(curve.estimand._population(curve.sample) > 0)
+    return small_sample_warnings(curve.sample, parts, curve.raw_estimate.freedom)
 
 
-def small_sample_warnings(data: Data, parts: list[np.ndarray], freedom: float) -> Iterator[str]:
+def small_sample_warnings(
+    sample: Sample, parts: list[np.ndarray], freedom: float
+) -> Iterator[Doubt]:
     """Whether any of these sets of rows has too few units or events for an interval."""
-    clusters = min(np.count_nonzero(np.bincount(data.cluster[rows])) for rows in parts)
-    units = min(effective_units(data, rows) for rows in parts)
-    events = min(_events(data.outcome[rows]) for rows in parts)
+    clusters = min(sample.design.count_units(rows) for rows in parts)
+    units = min(sample.design.effective_units(rows) for rows in parts)
+    events = min(_events(sample.outcome.values[rows]) for rows in parts)
     remedy = "Trust the bounds more than the intervals, or gather more"
     if clusters < _FEWEST_CLUSTERS:
         cause = f"only {clusters} independent rows or clusters"
@@ -82,16 +90,18 @@ def small_sample_warnings(data: Data, parts: list[np.ndarray], freedom: float) -
         cause = (
             f"only {units:.1f} effective units, as a few rows or clusters hold most of the weight"
         )
-    elif events < _FEWEST_EVENTS and np.ptp(data.outcome) > 0:
-        cause = (
-            f"only {events} row(s) with the rarer outcome{'' if data.has_binary_outcome else 's'}"
-        )
+    elif events < _FEWEST_EVENTS and not sample.outcome.is_constant:
+        rarer = "outcome" if sample.outcome.is_binary else "outcomes"
+        cause = f"only {events} row(s) with the rarer {rarer}"
     elif freedom < _LEAST_FREEDOM:
         cause = f"a few extreme rows or clusters ({freedom:.1f} degrees of freedom)"
         remedy = "Check them for wild outcomes and large weights, or gather more"
     else:
         return
-    yield f"Part of the result rests on {cause}, so the intervals may be too narrow. {remedy} data."
+    yield Doubt(
+        "small_sample",
+        f"Part of the result rests on {cause}, so the intervals may be too narrow. {remedy} data.",
+    )
 
 
 def _events(outcome: np.ndarray) -> int:
@@ -103,31 +113,34 @@ def _events(outcome: np.ndarray) -> int:
     return events
 
 
-def _solves(curve: Curve) -> Iterator[str]:
+def _solves(curve: Curve) -> Iterator[Doubt]:
     ends = [(x, curve.raw_bound(x, sign)) for x in curve.levels for sign in SIDES.values()]
     if failed := {level: end.failure for level, end in ends if end.failure}:
-        yield (
+        yield Doubt(
+            "not_converged",
             f"A solve did not converge{curve.where(failed)}, so that bound may be wider than it "
-            f"need be. {next(iter(failed.values()))}"
+            f"need be. {next(iter(failed.values()))}",
         )
     if heavy := [level for level, end in ends if end.top_share > _MOST_TOP_SHARE]:
         share = min(max(end.top_share for _, end in ends), 1)
         advice = "Add a box, as in Tan(3) & KL(0.1)." if curve.model.box is None else "Check them."
-        yield (
+        yield Doubt(
+            "fragile_bound",
             f"A few rows carry the bound{curve.where(heavy)}: {TOP_ROWS} rows make up {share:.0%} "
-            f"of its distance from the estimate, so it is fragile. {advice}"
+            f"of its distance from the estimate, so it is fragile. {advice}",
         )
     elif _follows_extremes(curve) and any(end.top_share for _, end in ends):
-        yield (
+        yield Doubt(
+            "unbounded_weights",
             "Under this divergence alone, a few rows with extreme outcomes can take any weight. "
             "If outcomes are unbounded the bounds drift outward as rows are added, which the "
-            "intervals do not show. Add a box, as in Tan(3) & KL(0.1)."
+            "intervals do not show. Add a box, as in Tan(3) & KL(0.1).",
         )
 
 
 def _follows_extremes(curve: Curve) -> bool:
     """Where f grows only linearly, weight costs no more for being piled on a single row."""
     box, divergence = curve.model.box, curve.model.divergence
-    if box is not None or divergence is None or curve.data.has_binary_outcome:
+    if box is not None or divergence is None or curve.sample.outcome.is_binary:
         return False
     return bool(np.isfinite(divergence.max_slope))

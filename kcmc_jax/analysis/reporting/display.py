@@ -1,22 +1,15 @@
-"""A report as text and as HTML.
-
-The text is ASCII apart from the user's own words, so that any console can print it.
-"""
+"""What a printed report says, and with how many digits."""
 
 import math
-import textwrap
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from html import escape
 from typing import Protocol
 
 import numpy as np
 
-from kcmc_jax.analysis.nuisance.learner.stack import Learner
+from kcmc_jax.analysis.reporting.layout import Layout
 from kcmc_jax.analysis.reporting.summary import Summary, Wording
+from kcmc_jax.learners import Learner
 from kcmc_jax.models import Tan
-
-_WIDTH = 100
 
 
 class Estimated(Protocol):
@@ -25,18 +18,6 @@ class Estimated(Protocol):
 
     @property
     def standard_error(self) -> float: ...
-
-
-@dataclass(frozen=True, kw_only=True)
-class Layout:
-    """The parts of a printed result."""
-
-    title: str
-    heading: list[str]
-    table: list[list[str]]
-    sentence: str
-    warnings: tuple[str, ...]
-    notes: tuple[str, ...]
 
 
 def layout_of(summary: Summary, wording: Wording) -> Layout:
@@ -48,69 +29,6 @@ def layout_of(summary: Summary, wording: Wording) -> Layout:
         warnings=summary.warnings,
         notes=summary.notes,
     )
-
-
-def as_text(layout: Layout) -> str:
-    sentence = textwrap.fill(
-        layout.sentence, _WIDTH, break_long_words=False, break_on_hyphens=False
-    )
-    lines = [layout.title, *layout.heading, "", *text_table(layout.table), "", sentence]
-    # One line each, so that a search of a log finds the whole of it.
-    lines += [f"Warning: {warning}" for warning in layout.warnings]
-    lines += [f"Note: {note}" for note in layout.notes]
-    return "\n".join(lines)
-
-
-def as_html(layout: Layout) -> str:
-    line, flag = "margin:0.3em 0", "border-left:4px solid #d55e00;padding-left:0.6em"
-    parts = [
-        tag("p", layout.title, f"{line};font-weight:bold"),
-        *(tag("p", text, line) for text in layout.heading),
-        html_table(layout.table),
-        tag("p", layout.sentence, line),
-        *(tag("p", f"Warning: {warning}", f"{line};{flag}") for warning in layout.warnings),
-        *(tag("p", f"Note: {x}", f"{line};opacity:0.75;font-size:0.9em") for x in layout.notes),
-    ]
-    return (
-        f'<div class="tex2jax_ignore mathjax_ignore" style="max-width:48em">{"".join(parts)}</div>'
-    )
-
-
-def tag(name: str, text: str, style: str = "") -> str:
-    """An element whose text stays text."""
-    # Notebooks read $...$ as mathematics unless the two signs lie in different elements.
-    literal = escape(text).replace("$", "<span>$</span>")
-    return f'<{name} style="{style}">{literal}</{name}>'
-
-
-def html_table(rows: list[list[str]], left: int = 0) -> str:
-    """A header and rows of cells, the first `left` columns to the left."""
-
-    def line(row: list[str], name: str, style: str = "") -> str:
-        cell = "padding:0.2em 0.8em;font-variant-numeric:tabular-nums;text-align:"
-        cells = (
-            tag(name, x, cell + ("left" if k < left else "right") + style)
-            for k, x in enumerate(row)
-        )
-        return f"<tr>{''.join(cells)}</tr>"
-
-    head, body = line(rows[0], "th", ";border-bottom:1px solid"), (line(x, "td") for x in rows[1:])
-    return (
-        '<table style="border-collapse:collapse;color:inherit;margin:0.6em 0">'
-        f"<thead>{head}</thead><tbody>{''.join(body)}</tbody></table>"
-    )
-
-
-def text_table(rows: list[list[str]], left: int = 0) -> list[str]:
-    """Rows of cells as aligned lines, the first `left` columns to the left."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "   ".join(
-            text.ljust(width) if position < left else text.rjust(width)
-            for position, (text, width) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in rows
-    ]
 
 
 def number_format(summary: Estimated) -> Callable[[float], str]:

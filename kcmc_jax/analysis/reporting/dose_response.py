@@ -1,6 +1,5 @@
 """The result of `dose_response`."""
 
-import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -8,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from kcmc_jax.analysis.estimation.dose_curve import DoseCurve, Pointwise
-from kcmc_jax.analysis.estimation.dose_support import FEWEST_UNITS
-from kcmc_jax.analysis.nuisance.fit import Nuisances
-from kcmc_jax.analysis.nuisance.learner.stack import Learner
+from kcmc_jax.analysis.estimation.dose_curve import DoseCurve
+from kcmc_jax.analysis.estimation.dose_support import FEWEST_UNITS_A_DOSE
+from kcmc_jax.analysis.estimation.ends import Ends
+from kcmc_jax.analysis.nuisance.nuisances import Nuisances
 from kcmc_jax.analysis.reporting import display
 from kcmc_jax.analysis.reporting.bias import (
     least_imbalance,
@@ -20,12 +19,21 @@ from kcmc_jax.analysis.reporting.bias import (
     weak_fit_warnings,
 )
 from kcmc_jax.analysis.reporting.diagnostics import copy_warnings, small_sample_warnings
+from kcmc_jax.analysis.reporting.exports import (
+    BY_LEVEL,
+    Printed,
+    Tabular,
+    json_numbers,
+    json_record,
+)
+from kcmc_jax.analysis.reporting.layout import Layout
 from kcmc_jax.analysis.reporting.notes import constant_notes
 from kcmc_jax.analysis.reporting.plots.dose_response import plot_dose_response
-from kcmc_jax.analysis.reporting.summary import BY_LEVEL, Wording, json_numbers
-from kcmc_jax.inference.intervals import interval
+from kcmc_jax.analysis.reporting.summary import Wording
+from kcmc_jax.analysis.sample import Sample
+from kcmc_jax.learners import Learner
 from kcmc_jax.models import Model
-from kcmc_jax.support.checks import SIDES
+from kcmc_jax.support.warning import Doubt
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +44,7 @@ _PRINTED_DOSES, _RUG = 9, 200
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class DoseResponse:
+class DoseResponse(Tabular, Printed):
     """The mean outcome if everyone took each of m doses; `dose_response` returns one.
 
     Attributes:
@@ -66,7 +74,7 @@ class DoseResponse:
     sparse: Bool[np.ndarray, " m"]
     rows: np.ndarray
     learners: dict[str, tuple[Learner, ...]]
-    warnings: tuple[str, ...]
+    warnings: tuple[Doubt, ...]
     notes: tuple[str, ...]
     settings: dict[str, Any]
     _wording: Wording
@@ -93,18 +101,6 @@ class DoseResponse:
             treatment=self.settings["treatment"],
         )
 
-    def to_pandas(self) -> Any:
-        """Return one row for each level and dose, as a pandas dataframe."""
-        import pandas as pd
-
-        return pd.DataFrame(self._columns())
-
-    def to_polars(self) -> Any:
-        """Return one row for each level and dose, as a Polars dataframe."""
-        import polars as pl
-
-        return pl.DataFrame(self._columns())
-
     def to_dict(self) -> dict[str, Any]:
         """Return the results and the settings as plain JSON."""
         arrays = ("doses", "levels", "estimate", "standard_error", *BY_LEVEL, "effective_size")
@@ -113,16 +109,8 @@ class DoseResponse:
             **{name: json_numbers(getattr(self, name)) for name in arrays},
             "sparse": self.sparse.tolist(),
             "rows_used": len(self.rows),
-            "warnings": list(self.warnings),
-            "notes": list(self.notes),
-            "settings": copy.deepcopy(self.settings),
+            **json_record(self),
         }
-
-    def __repr__(self) -> str:
-        return display.as_text(self._layout())
-
-    def _repr_html_(self) -> str:
-        return display.as_html(self._layout())
 
     def _columns(self) -> dict[str, np.ndarray]:
         names = ("estimate", "standard_error", *BY_LEVEL, "effective_size", "sparse")
@@ -130,35 +118,31 @@ class DoseResponse:
         columns |= {name: getattr(self, name) for name in names}
         return {name: np.broadcast_to(x, self.lower.shape).flatten() for name, x in columns.items()}
 
-    def _layout(self) -> display.Layout:
+    def _layout(self) -> Layout:
         """Some of the doses, at the largest level."""
         show = display.digits_for(
             float(np.abs(self.estimate).max()), float(self.standard_error.min())
         )
-        top, wording, count = int(self.levels.argmax()), self._wording, len(self.doses)
-        table = [["dose", "estimate", "lower", "upper", f"{wording.confidence} interval"]]
+        top = int(self.levels.argmax())
+        count = len(self.doses)
+        table = [["dose", "estimate", "lower", "upper", f"{self._wording.confidence} interval"]]
         for k in np.unique(np.linspace(0, count - 1, _PRINTED_DOSES).round().astype(int)):
+            dose = _dose_format(self.doses)(self.doses[k])
             numbers = map(show, (self.estimate[k], self.lower[top, k], self.upper[top, k]))
             ends = f"{show(self.lower_ci[top, k])} to {show(self.upper_ci[top, k])}"
-            table.append(
-                [
-                    f"{'* ' * int(self.sparse[k])}{_dose_format(self.doses)(self.doses[k])}",
-                    *numbers,
-                    ends,
-                ]
-            )
-        return display.Layout(
+            table.append([f"* {dose}" if self.sparse[k] else dose, *numbers, ends])
+        star = "A star marks little support. " if self.sparse.any() else ""
+        return Layout(
             title=self.estimand,
             heading=[
                 f"{len(self.rows):,} rows; model {self.settings['model']}",
                 f"Logging policy: {self.settings['logging_policy']}",
-                *display.learner_lines(self.learners, wording),
+                *display.learner_lines(self.learners, self._wording),
             ],
             table=table,
             sentence=(
                 "The bounds hold if hidden factors change the density of any dose by at most a "
-                f"factor of {self.levels[top]:g}. Each interval holds at its own dose. "
-                f"{'A star marks little support. ' * bool(self.sparse.any())}"
+                f"factor of {self.levels[top]:g}. Each interval holds at its own dose. {star}"
                 f"to_pandas() has all {count} dose(s) and {len(self.levels)} level(s)."
             ),
             warnings=self.warnings,
@@ -167,74 +151,71 @@ class DoseResponse:
 
 
 def summarize_doses(
-    curve: DoseCurve, nuisances: Nuisances, model: Model, settings: dict[str, Any]
+    curve: DoseCurve, sample: Sample, nuisances: Nuisances, model: Model, settings: dict[str, Any]
 ) -> DoseResponse:
-    """The last stage: the curves held to the outcome's range, with intervals and diagnostics."""
-    data, confidence = nuisances.data, settings["confidence"]
-    low, high = data.outcome.min(), data.outcome.max()
-    estimate, found = np.clip(curve.estimate.value, low, high), {}
-    is_held = bool((estimate != curve.estimate.value).any())
-    for side, sign in SIDES.items():
-        span, raw = ((low, estimate) if sign == 1 else (estimate, high)), curve.sides[sign]
-        values = np.array([each.value for each in raw])
-        found[side] = np.clip(values, *span)
-        ends = found[side] - sign * np.array([_reach(each, confidence) for each in raw])
-        found[f"{side}_ci"] = np.clip(ends, *span)
-        found[f"{side}_se"] = np.array([each.standard_error for each in raw])
-        is_held |= not np.allclose([values, ends], [found[side], found[f"{side}_ci"]], 1e-9, 0)
-    where = "" if data.subgroup.all() else f", in a subgroup of {data.subgroup.sum():,} rows"
-    held = (
-        f"A value passed the outcome's range [{low:.6g}, {high:.6g}], or by sampling noise a bound "
-        "passed the estimate, and was cut back."
-    )
+    """The last stage: the curves with their intervals, and the diagnostics."""
+    data = sample.data
+    outcome = sample.outcome
+    population = sample.population
+    confidence = settings["confidence"]
+    ends = Ends(raw_estimate=curve.estimate, limits=outcome.range, confidence=confidence)
     return DoseResponse(
-        estimand=f"Mean {data.outcome_name} at each dose of {data.treatment_name}{where}",
+        estimand=f"Mean {outcome.name} at each dose of {data.treatment_name}{population.phrase}",
         doses=curve.doses,
         levels=np.array(model.level, float, ndmin=1),
-        estimate=estimate,
-        standard_error=curve.estimate.standard_error,
         effective_size=curve.units,
         sparse=curve.sparse,
         rows=data.table.rows.copy(),
-        learners=dict(nuisances.learners),
-        warnings=tuple(_warnings(curve, nuisances)),
-        notes=(*data.notes, *nuisances.notes, *[held] * is_held, *constant_notes(data)),
+        learners=nuisances.learners,
+        warnings=tuple(_warnings(curve, sample, nuisances)),
+        notes=(*data.notes, *nuisances.notes, *_held_notes(curve, ends), *constant_notes(outcome)),
         settings=settings | {"bandwidth": curve.bandwidth},
-        _wording=Wording.of(data, model, "Gamma", None, "linear", confidence),
-        _rug=np.quantile(data.action[data.subgroup], (np.arange(_RUG) + 0.5) / _RUG),
-        **found,
+        _wording=Wording.of(outcome, model, confidence, parameter="Gamma"),
+        _rug=np.quantile(data.action[population.members], (np.arange(_RUG) + 0.5) / _RUG),
+        **ends.fields(curve.sides),
     )
 
 
-def _reach(side: Pointwise, confidence: float) -> np.ndarray:
-    return interval(0.0, side.standard_error, confidence, side.freedom)[1]
+def _held_notes(curve: DoseCurve, ends: Ends) -> Iterator[str]:
+    sides = (ends.was_held(raw, sign) for sign, side in curve.sides.items() for raw in side)
+    if (ends.estimate != curve.estimate.value).any() or any(sides):
+        low, high = ends.limits
+        yield (
+            f"A value passed the outcome's range [{low:.6g}, {high:.6g}], or by sampling noise a "
+            "bound passed the estimate, and was cut back."
+        )
 
 
-def _warnings(curve: DoseCurve, nuisances: Nuisances) -> Iterator[str]:
-    data, gaps = nuisances.data, curve.imbalance
-    yield from (*data.warnings, *copy_warnings(data), *misfit_warnings(nuisances))
+def _warnings(curve: DoseCurve, sample: Sample, nuisances: Nuisances) -> Iterator[Doubt]:
+    data = sample.data
+    yield from data.warnings
+    yield from copy_warnings(sample)
+    yield from misfit_warnings(data, nuisances)
+    gaps = np.abs(curve.imbalance.value)
     # Many doses are checked, each on few rows, so the noise is that of a very sure interval.
-    noise = (
-        interval(0.0, gaps.standard_error, 0.9999, gaps.freedom)[1] + 1e-9 * data.outcome_unit[1]
-    )
+    noise = curve.imbalance.reach(0.9999) + 1e-9 * sample.outcome.scale
     least = least_imbalance(nuisances) * curve.estimate.standard_error
-    if (uneven := np.abs(gaps.value) > np.maximum(noise, least)).any():
-        yield (
+    if (uneven := gaps > np.maximum(noise, least)).any():
+        yield Doubt(
+            "imbalance",
             f"Imbalance remains at {_listing(curve.doses, uneven)}: under the density's weights "
-            f"the covariates alone move the curve by up to {np.abs(gaps.value[uneven]).max():.3g}, "
-            f"so the result rests on the outcome model to correct that. {remedy(nuisances)}"
+            f"the covariates alone move the curve by up to {gaps[uneven].max():.3g}, so the "
+            f"result rests on the outcome model to correct that. {remedy(data, nuisances)}",
         )
-    yield from weak_fit_warnings(nuisances)
+    yield from weak_fit_warnings(sample, nuisances)
     if curve.sparse.any():
-        yield (
+        yield Doubt(
+            "poor_overlap",
             f"Poor overlap: there is little support at {_listing(curve.doses, curve.sparse)}. "
-            f"Under {FEWEST_UNITS} effective rows lie near, or many kinds of row never take such a "
-            "dose, so the curve rests on extrapolation there. Those doses are marked `sparse`."
+            f"Under {FEWEST_UNITS_A_DOSE} effective rows lie near, or many kinds of row never take "
+            "such a dose, so the curve rests on extrapolation there. Those doses are marked "
+            "`sparse`.",
         )
-    yield from small_sample_warnings(data, [data.usable & data.subgroup], np.inf)
+    yield from small_sample_warnings(sample, [sample.usable & sample.population.members], np.inf)
     failures = (each.failure for side in curve.sides.values() for each in side)
     if failure := next(filter(None, failures), None):
-        yield f"A solve did not converge, so a bound may be wider than it need be. {failure}"
+        message = f"A solve did not converge, so a bound may be wider than it need be. {failure}"
+        yield Doubt("not_converged", message)
 
 
 def _dose_format(doses: np.ndarray) -> Callable[[float], str]:
@@ -247,4 +228,4 @@ def _listing(doses: np.ndarray, marked: np.ndarray) -> str:
     shown = list(map(_dose_format(doses), np.sort(doses[marked])))
     if len(shown) > 4:
         return f"{len(shown)} of the doses between {shown[0]} and {shown[-1]}"
-    return f"the dose{'s' * (len(shown) > 1)} {', '.join(shown)}"
+    return f"the {'doses' if len(shown) > 1 else 'dose'} {', '.join(shown)}"

@@ -3,12 +3,10 @@
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
-from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.estimands.scales import LOG
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.scores import Estimator
+from kcmc_jax.analysis.outcomes import Outcome
 from kcmc_jax.support.checks import SIDES
 
 
@@ -16,15 +14,15 @@ def find_notes(curve: Curve) -> list[str]:
     return [
         *curve.data.notes,
         *curve.nuisances.notes,
-        *constant_notes(curve.data),
+        *constant_notes(curve.sample.outcome),
         *_assumptions(curve.first),
         *_conservative(curve),
         *_held(curve),
     ]
 
 
-def constant_notes(data: Data) -> Iterator[str]:
-    if np.ptp(data.outcome) == 0:
+def constant_notes(outcome: Outcome) -> Iterator[str]:
+    if outcome.is_constant:
         yield "The outcome is the same on every row, so the intervals show no noise."
 
 

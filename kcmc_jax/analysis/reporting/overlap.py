@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kcmc_jax.analysis.data import ContinuousData
 from kcmc_jax.analysis.estimands import Functional
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.dose_support import dose_limits
 from kcmc_jax.analysis.reporting.balance import outcome_weights, used_probabilities
 from kcmc_jax.inference.intervals import effective_size
+from kcmc_jax.intake import ContinuousData
+from kcmc_jax.support.warning import Doubt
 
 # Overlap is poor if the weights π/p leave less than this share of the rows' effective size,
 _LEAST_EFFECTIVE_SHARE = 0.05
@@ -20,7 +21,7 @@ _MOST_UNSUPPORTED, _NO_CHANCE = 0.01, 0.002
 _INFINITE_VARIANCE = 0.5
 
 
-def overlap_warnings(curve: Curve) -> Iterator[str]:
+def overlap_warnings(curve: Curve) -> Iterator[Doubt]:
     data, taken = curve.data, used_probabilities(curve)
     continuous, signed = isinstance(data, ContinuousData), outcome_weights(curve, taken)
     causes, sizes, totals = [], [], []
@@ -33,19 +34,20 @@ def overlap_warnings(curve: Curve) -> Iterator[str]:
                 f"row {data.table.rows[top]}, with a logging probability of "
                 f"{taken[top]:.2g}, has {weights[top] / weights.sum():.0%} of the weight"
             )
-    functionals, fitted = (
-        [each[0].functional for each in curve.estimators],
-        curve.nuisances.fitted,
-    )
+    functionals = curve.functionals
+    fitted = curve.nuisances.weighting.fitted
+    ratios = [np.empty(0)]
     for functional in functionals:
         ratio = np.abs(functional.target) / fitted.taken
+        if ratio.any():
+            ratios.append(ratio[ratio > 0])
         for rows, mass in functional.parts():
             # The weights average to the policy's mass if p is right and covers the policy.
             excess, expected = ratio * rows - mass, data.mean(mass)
-            if abs(data.mean(excess)) > max(5 * data.standard_error(excess), expected / 4):
+            if abs(data.mean(excess)) > max(5 * data.design.standard_error(excess), expected / 4):
                 totals.append(f"{1 + data.mean(excess) / expected:.2f}")
     # A ratio of densities is unbounded, and the rows that would show it are mostly not drawn.
-    if continuous and _tail_index(ratio[ratio > 0]) > _INFINITE_VARIANCE:
+    if continuous and _tail_index(ratios[-1]) > _INFINITE_VARIANCE:
         causes.append(
             "the weights have so heavy a tail that their variance may be infinite, and then the "
             "intervals are too narrow"
@@ -66,9 +68,10 @@ def overlap_warnings(curve: Curve) -> Iterator[str]:
         remedy = (
             "a policy nearer the logs" if continuous else "a subgroup in which every action occurs"
         )
-        yield (
+        yield Doubt(
+            "poor_overlap",
             f"Poor overlap: {'; '.join(causes)}. The effective sample size is {size:,.1f} of "
-            f"the {count:,} rows that {user} uses. Consider {remedy}, or clip=."
+            f"the {count:,} rows that {user} uses. Consider {remedy}, or clip=.",
         )
 
 
@@ -80,13 +83,13 @@ def _tail_index(weights: np.ndarray) -> float:
 
 
 def _unsupported_share(curve: Curve, functional: Functional) -> float:
-    data, chances = curve.data, curve.nuisances.fitted.by_arm
+    data, chances = curve.data, curve.nuisances.weighting.fitted.by_arm
     if not functional.by_arm.any():
         return 0.0
     unsupported = np.zeros(functional.by_arm.shape, bool)
     if (doses := functional.doses) is not None:
-        seen, density = data.action[data.usable], curve.nuisances.density
-        low, high = np.clip(dose_limits(data, data.usable), seen.min(), seen.max())[..., None]
+        seen, density = data.action[data.off_spike], curve.nuisances.treatment.density
+        low, high = np.clip(dose_limits(data, data.off_spike), seen.min(), seen.max())[..., None]
         unsupported[:, 1:] = (doses < low) | (doses > high)
         unsupported[:, 1:] |= density is not None and density(doses) == 0
     else:
@@ -95,6 +98,6 @@ def _unsupported_share(curve: Curve, functional: Functional) -> float:
         for part in (functional.by_arm > 0, functional.by_arm < 0):
             logged = data.action[data.at_action(part)]
             unsupported |= part & (np.bincount(logged, minlength=part.shape[1]) == 0)
-    mass = np.abs(functional.by_arm) * curve.estimand._population(data)[:, None]
+    mass = np.abs(functional.by_arm) * (curve.estimand._population(curve.sample) > 0)[:, None]
     total = data.mean(data.over_actions(mass))
     return data.mean(data.over_actions(mass * unsupported)) / total if total else 0.0

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from html import escape
 from typing import TYPE_CHECKING
 
-from kcmc_jax.analysis.reporting.display import as_html, html_table, layout_of, tag
+from kcmc_jax.analysis.reporting.display import layout_of
+from kcmc_jax.analysis.reporting.layout import as_html, html_table, tag
 from kcmc_jax.analysis.reporting.summary import Summary, Wording
 from kcmc_jax.models import Tan
 

@@ -2,9 +2,8 @@
 
 import copy
 import os
-import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,25 +21,34 @@ from kcmc_jax.analysis.reporting.balance import (
 )
 from kcmc_jax.analysis.reporting.benchmarking import Calibration, calibrate, strongest
 from kcmc_jax.analysis.reporting.conditional import Conditional, find_conditional
+from kcmc_jax.analysis.reporting.describe import wording_of
 from kcmc_jax.analysis.reporting.diagnostics import find_warnings
+from kcmc_jax.analysis.reporting.exports import (
+    BY_LEVEL,
+    ByLevel,
+    Printed,
+    Tabular,
+    json_numbers,
+    json_record,
+)
 from kcmc_jax.analysis.reporting.groups import Groups, find_groups
+from kcmc_jax.analysis.reporting.layout import Layout
 from kcmc_jax.analysis.reporting.notes import find_notes
 from kcmc_jax.analysis.reporting.page import as_page
 from kcmc_jax.analysis.reporting.plots import diagnostics
 from kcmc_jax.analysis.reporting.plots.bounds import Trace, plot_bounds
 from kcmc_jax.analysis.reporting.plots.style import new_axes
-from kcmc_jax.analysis.reporting.summary import BY_LEVEL, ByLevel, Summary, Wording, json_numbers
-from kcmc_jax.models import LikelihoodRatio
+from kcmc_jax.analysis.reporting.summary import Summary, Wording
 from kcmc_jax.support.checks import SIDES, check_side
 from kcmc_jax.support.files import write_text
-from kcmc_jax.support.warning import AnalysisWarning
+from kcmc_jax.support.warning import Doubt, issue
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Report(Summary):
+class Report(Summary, Tabular, Printed):
     """Bounds and intervals at each level of a sensitivity model; `analyze` returns one.
 
     Attributes:
@@ -58,7 +66,8 @@ class Report(Summary):
         logging_prob: (n,) its entry for the action taken, or that action's density, after `clip`.
         learners: for "propensity" and "outcome", each fit that was tried: its `name`, held-out
             `loss` and `weight` in the stack.
-        warnings, notes: what puts the result in doubt, and what else was done.
+        warnings, notes: what puts the result in doubt, and what else was done. Each warning is a
+            string that also has a `code`.
         settings: the arguments, the seed and the package's version.
     """
 
@@ -78,11 +87,9 @@ class Report(Summary):
     def band(self) -> tuple[ByLevel, ByLevel]:
         """Return the lower and the upper limits of a band that holds at all the levels at once."""
         curve = self._curve
-        joint = simultaneous_confidence(
-            curve.data, [curve], curve.confidence, self.settings["seed"]
-        )
-        lower, upper = ([curve.interval(x, sign, joint) for x in curve.levels] for sign in (1, -1))
-        return np.array(lower), np.array(upper)
+        joint = simultaneous_confidence([curve], curve.confidence, self.settings["seed"])
+        fields = replace(curve, confidence=joint).fields()
+        return fields["lower_ci"], fields["upper_ci"]
 
     def by(self, groups: Any, joint: bool = False) -> Groups:
         """Return a mapping from each group's label to its result, from the same fits.
@@ -93,8 +100,7 @@ class Report(Summary):
             joint: widen the intervals so that all hold together, over the groups and the levels.
         """
         found = find_groups(self._curve, self, self._wording, groups, bool(joint), self._progress)
-        for message in found._warnings():
-            warnings.warn(message, AnalysisWarning, stacklevel=2)
+        issue(found._warnings())
         return found
 
     def conditional(self, on: Any = None, level: float | None = None) -> Conditional:
@@ -114,11 +120,10 @@ class Report(Summary):
 
         `groups` adds covariates that are hidden together, as in {"wealth": ["income", "house"]}.
         """
-        odds = self.arms is not None and not isinstance(self._curve.model.box, LikelihoodRatio)
         if groups is not None:
-            return calibrate(self._curve.nuisances, odds, self._progress, groups)
+            return calibrate(self._curve, self._progress, groups)
         if not self._calibration:
-            self._calibration.append(calibrate(self._curve.nuisances, odds, self._progress))
+            self._calibration.append(calibrate(self._curve, self._progress))
         return self._calibration[0]
 
     def balance(self) -> Balance:
@@ -134,6 +139,41 @@ class Report(Summary):
         check_side(side)
         level = self._curve.level_or_largest(level)
         return self._curve.weights(level, SIDES[side])
+
+    def influence(
+        self, level: float | None = None, side: str | None = None
+    ) -> Float[np.ndarray, " n"]:
+        """Return the influence function on the report's `rows`, for standard errors of your own.
+
+        The error of the number is about the weighted mean of these values, and over these rows that
+        mean is 0. They carry no sampling weights, and are in the estimate's unit, also for a ratio.
+        So for independent rows the standard error is about their standard deviation over √n.
+
+        Args:
+            level: any level of the model, by default the report's largest. It needs a `side`.
+            side: "lower" or "upper" for that bound, before it is held to any limits. With None it
+                is the estimate's.
+        """
+        curve = self._curve
+        sign = 0
+        if side is not None:
+            check_side(side)
+            sign = SIDES[side]
+            level = curve.level_or_largest(level)
+        elif level is not None:
+            raise ValueError(
+                'A level needs side="lower" or side="upper". The estimate itself has no level.'
+            )
+        influence = curve.influence(level, sign)
+        bound = curve.raw_bound(level, sign)
+        if not np.isfinite(bound.value):
+            raise ValueError(
+                f"The {side or 'estimated'} ratio is infinite, and has no influence function."
+            )
+        if bound.failure:
+            message = f"A solve did not converge{curve.where([level])}. {bound.failure}"
+            issue([Doubt("not_converged", message)])
+        return influence - curve.sample.mean(influence)
 
     def plot(
         self, ax: "Axes | None" = None, *, null: float | None = None, covariates: Any = 3
@@ -162,7 +202,7 @@ class Report(Summary):
         """Draw each covariate's `balance` before and after weighting, and return the axes."""
         found = self.balance()
         stages = found._columns()
-        if not self._curve.nuisances.is_balanced:
+        if not self._curve.nuisances.weighting.is_balanced:
             del stages["balanced"]
         return diagnostics.plot_balance(ax, found.covariates, stages)
 
@@ -170,13 +210,11 @@ class Report(Summary):
         self, ax: "Axes | None" = None, *, level: float | None = None, side: str = "lower"
     ) -> "Axes":
         """Draw the worst-case `weights` against the outcome, and return the axes."""
-        weights, used = (
-            self.weights(level, side),
-            np.any([x.target for x in self._curve.functionals], 0),
-        )
+        weights = self.weights(level, side)
+        used = np.any([x.target for x in self._curve.functionals], axis=0)
         level = self.levels.max() if level is None else level
         title = diagnostics.weights_title(self._wording, level, side)
-        return diagnostics.plot_weights(ax, self._curve.data, weights, used, title)
+        return diagnostics.plot_weights(ax, self._curve.sample, weights, used, title)
 
     def to_html(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained page: the result, figures, balance, assumptions and settings."""
@@ -192,18 +230,6 @@ class Report(Summary):
             self, self._wording, breakdown=breakdown, balance=balance._cells(), figures=figures
         )
         write_text(path, page)
-
-    def to_pandas(self) -> Any:
-        """One row a level, as a pandas dataframe."""
-        import pandas as pd
-
-        return pd.DataFrame(self._columns())
-
-    def to_polars(self) -> Any:
-        """One row a level, as a Polars dataframe."""
-        import polars as pl
-
-        return pl.DataFrame(self._columns())
 
     def to_dict(self) -> dict[str, Any]:
         """The results and the settings as plain JSON, with None for a number that is not finite."""
@@ -222,16 +248,11 @@ class Report(Summary):
                 name: [vars(each) | {"loss": json_numbers(each.loss)} for each in learners]
                 for name, learners in self.learners.items()
             },
-            "warnings": list(self.warnings),
-            "notes": list(self.notes),
-            "settings": copy.deepcopy(self.settings),
+            **json_record(self),
         }
 
-    def __repr__(self) -> str:
-        return display.as_text(display.layout_of(self, self._wording))
-
-    def _repr_html_(self) -> str:
-        return display.as_html(display.layout_of(self, self._wording))
+    def _layout(self) -> Layout:
+        return display.layout_of(self, self._wording)
 
     def _columns(self) -> dict[str, np.ndarray]:
         return {"level": self.levels} | {name: getattr(self, name) for name in BY_LEVEL}
@@ -239,30 +260,24 @@ class Report(Summary):
 
 def summarize(curve: Curve, settings: dict[str, Any], progress: bool) -> Report:
     """The last stage: a report of the curve at its own levels, with the diagnostics."""
-    data, levels, first, estimand = curve.data, curve.levels, curve.first, curve.estimand
-    where = "" if data.subgroup.all() else f", in a subgroup of {data.subgroup.sum():,} rows"
+    propensities = curve.nuisances.weighting.propensities
+    basis_size = curve.first.basis.size
+    if curve.model.divergence is not None:
+        basis_size += 1  # the constant
     return Report(
-        estimand=estimand._name(data) + where,
+        estimand=curve.name,
         degrees_of_freedom=curve.raw_estimate.freedom,
-        levels=np.array(levels, float),
-        basis_size=first.basis.size + (curve.model.divergence is not None),
-        rows=data.table.rows.copy(),
-        arms=data.labels,
-        logging_prob=curve.nuisances.propensities.taken.copy(),
-        propensity=copy.copy(curve.nuisances.propensities.by_arm),
-        learners=dict(curve.nuisances.learners),
+        basis_size=basis_size,
+        rows=curve.data.table.rows.copy(),
+        arms=curve.data.labels,
+        logging_prob=propensities.taken.copy(),
+        propensity=copy.copy(propensities.by_arm),
+        learners=curve.nuisances.learners,
         warnings=tuple(find_warnings(curve)),
         notes=tuple(find_notes(curve)),
         settings=settings,
-        _wording=Wording.of(
-            data,
-            curve.model,
-            curve.parameter,
-            estimand._null,
-            estimand._scale.name,
-            curve.confidence,
-        ),
+        _wording=wording_of(curve),
         _curve=curve,
         _progress=progress,
-        **curve.values(),
+        **curve.fields(),
     )

@@ -1,17 +1,16 @@
 """The values of a report, which its text and its plots are given."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from kcmc_jax.analysis.data import Data
-from kcmc_jax.analysis.nuisance.learner.stack import Learner
+from kcmc_jax.analysis.outcomes import Outcome
+from kcmc_jax.analysis.reporting.exports import ByLevel
+from kcmc_jax.learners import Learner
 from kcmc_jax.models import Model
-
-ByLevel = Float[np.ndarray, " levels"]
-BY_LEVEL = ("lower", "upper", "lower_ci", "upper_ci", "lower_se", "upper_se")
+from kcmc_jax.support.warning import Doubt
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,31 +25,39 @@ class Wording:
     outcome: str
     binary: bool  # whether the outcome's learners are measured by log loss
     confidence: str  # such as "95%"
+    is_mixed: bool = False  # whether the numbers are of several kinds, as means and ratios are
 
     @classmethod
     def of(
         cls,
-        data: Data,
+        outcome: Outcome,
         model: Model,
-        parameter: str | None,
-        null: float | None,
-        scale: str,
         confidence: float,
+        *,
+        parameter: str | None,
+        null: float | None = None,
+        scale: str = "linear",
     ) -> Self:
         return cls(
             model=model,
             parameter=parameter,
             null=null,
             scale=scale,
-            dropout=data.has_dropout,
-            outcome=data.outcome_name,
-            binary=data.has_binary_outcome,
+            dropout=outcome.has_dropout,
+            outcome=outcome.name,
+            binary=outcome.is_binary,
             confidence=f"{100 * confidence:g}%",
         )
 
+    def jointly(self) -> Self:
+        """The wording of intervals that hold together."""
+        return replace(self, confidence=f"joint {self.confidence}")
+
     @property
     def noun(self) -> str:
-        return "value" if self.null is None else "ratio" if self.scale == "log" else "effect"
+        if self.null is None:
+            return "value"
+        return "ratio" if self.scale == "log" else "effect"
 
     def where(self, level: float | None, name: str | None = None) -> str:
         """A level as the end of a phrase, such as " at Gamma = 2", if the model has levels."""
@@ -78,12 +85,6 @@ class Summary:
     logging_prob: Float[np.ndarray, " n"]
     propensity: Float[np.ndarray, "n K"] | None
     learners: dict[str, tuple[Learner, ...]]
-    warnings: tuple[str, ...]
+    warnings: tuple[Doubt, ...]
     notes: tuple[str, ...]
     settings: dict[str, Any]
-
-
-def json_numbers(values: Any) -> Any:
-    """A number, or an array as nested lists, with None for what is not finite."""
-    values = np.asarray(values, float)
-    return np.where(np.isfinite(values), values, np.array(None)).tolist()

@@ -8,7 +8,7 @@ import kcmc_jax as kcmc
 from kcmc_jax.analysis.estimands import Estimate
 from kcmc_jax.analysis.estimands.effects import Effect
 from tests.analysis.simulations import GRID, REACH
-from tests.analysis.tables import ends, quick, run, three_arms, two_arms
+from tests.analysis.tables import changed, ends, quick, run, three_arms, two_arms
 
 DATA = two_arms()
 
@@ -42,13 +42,65 @@ def test_a_subgroup_without_controls_has_no_atc():
 class TwoMeans(Effect):
     """The ATE from two functionals, the second taken at its other side."""
 
-    def _functionals(self, data):
-        return self._weighing(data, 1, 0), self._weighing(data, 0, 1)
+    def _functionals(self, sample):
+        return self._weighing(sample, 1, 0), self._weighing(sample, 0, 1)
 
-    def _estimate(self, data, score, sign):
-        return Estimate.ratio_of_means(data, score(0, sign) - score(1, -sign), data.subgroup)
+    def _estimate(self, sample, score, sign):
+        difference = score(0, sign) - score(1, -sign)
+        return Estimate.ratio_of_means(sample, difference, sample.population.weight)
+
+    def _weights(self, sample, ratios):
+        return ratios[0] - ratios[1]
 
 
 def test_an_estimand_of_two_functionals_needs_no_other_change():
     ours, ate = (quick(DATA, estimator="augmented", policy=x) for x in (TwoMeans(), kcmc.ATE()))
     assert ends(ours) == pytest.approx(ends(ate), abs=1e-6)
+
+
+class PerHundred(kcmc.ATE):
+    def _estimate(self, sample, score, sign):
+        return Estimate.ratio_of_means(sample, 100 * score(0, sign), sample.population.weight)
+
+
+@pytest.mark.parametrize("estimand", [TwoMeans(), PerHundred()])
+def test_an_estimand_that_combines_scores_its_own_way_is_refused_what_it_did_not_claim(estimand):
+    with pytest.raises(ValueError, match="Conditional bounds are for ATE"):
+        run(DATA, policy=estimand).conditional()
+    with pytest.raises(ValueError, match="cannot keep missing outcomes"):
+        run(DATA | {"y": changed(DATA["y"], 3, np.nan)}, policy=estimand, keep_missing=True)
+
+
+class Total(Effect):
+    def _functionals(self, sample):
+        return (self._weighing(sample, 1, 1),)
+
+
+def test_an_estimand_that_names_no_range_is_held_to_none():
+    report = quick(DATA | {"y": DATA["y"] + 100}, policy=Total())
+    assert report.estimate == pytest.approx(205, abs=0.5)
+
+
+class OnOverlap(kcmc.ATE):
+    def _tilt(self, sample, propensity):
+        return propensity.prod(axis=1)
+
+
+def test_a_population_that_depends_on_the_treatment_fit():
+    """Under overlap weights, Hájek's estimate is Li, Morgan and Zaslavsky's."""
+    table = two_arms(n=2000)
+    t, y = table["t"], table["y"]
+    report = quick(table, policy=OnOverlap())
+    e = report.propensity[:, 1]
+    expected = np.average(y, weights=t * (1 - e)) - np.average(y, weights=(1 - t) * e)
+    assert report.estimate == pytest.approx(expected)
+    assert np.abs(report.balance().fitted).max() < 1e-6  # as a logit guarantees
+
+    report = run(table, policy=OnOverlap(), propensity="p")
+    e = expit(0.6 * GRID[0] - 0.3 * GRID[1])
+    truth = np.average(1 + GRID[0] / 2, weights=e * (1 - e))
+    assert abs(report.lower[0] - (truth - REACH)) < 3 * report.lower_se[0]
+    assert abs(report.upper[0] - (truth + REACH)) < 3 * report.upper_se[0]
+    group = report.by(table["x1"] > 0)[True]
+    alone = run(table, policy=OnOverlap(), propensity="p", subgroup=table["x1"] > 0)
+    assert group.estimate == pytest.approx(alone.estimate)

@@ -10,8 +10,8 @@ from sklearn.base import BaseEstimator
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import kcmc_jax as kcmc
-from kcmc_jax.analysis.data.spikes import find_spikes
-from kcmc_jax.analysis.nuisance.normal_scores import NormalScores
+from kcmc_jax.intake.spikes import find_spikes
+from kcmc_jax.learners.normal_scores import NormalScores
 from kcmc_jax.support.normal import normal_lattice
 from tests.analysis.doses import COVARIATES, DOSE_DESIGNS, reach
 

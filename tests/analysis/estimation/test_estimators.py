@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import kcmc_jax as kcmc
-from kcmc_jax.analysis.nuisance.folds import make_folds
+from kcmc_jax.learners.folds import make_folds
 from tests.analysis.stages import data_of
 from tests.analysis.tables import (
     COVARIATES,

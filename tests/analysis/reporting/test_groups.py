@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 from scipy.stats import norm
 
 import kcmc_jax as kcmc
-from kcmc_jax.inference.intervals import joint_confidence
+from kcmc_jax.inference import joint
+from kcmc_jax.intake import SampleDesign
 from tests.analysis import questions
 from tests.analysis.tables import N, assert_same, ends, quick, run, three_arms, two_arms, unwarned
 
@@ -65,21 +66,24 @@ def test_groups_average_to_the_whole_and_solve_nothing(report, monkeypatch):
     assert sum(x.size * x.lower for x in groups.values()) / N == pytest.approx(report.lower)
 
 
+def joint_confidence(influences, cluster):
+    errors = map(SampleDesign(np.ones(N), cluster).cluster_errors, influences)
+    return joint.joint_confidence(joint.correlation_of_sparse(errors), 0.95, seed=0)
+
+
 def test_the_joint_confidence_of_independent_and_of_equal_estimates():
-    mass, cluster, noise = np.full(N, 1 / N), np.arange(N), np.random.default_rng(0).normal(size=N)
+    cluster, noise = np.arange(N), np.random.default_rng(0).normal(size=N)
     apart = [sign * noise * (cluster % 5 == k) for k in range(5) for sign in (1, -1)]
-    found = joint_confidence(apart, mass, cluster, 0.95, seed=0)
+    found = joint_confidence(apart, cluster)
     assert norm.ppf((1 + found) / 2) == pytest.approx(norm.ppf((1 + 0.95**0.2) / 2), abs=0.03)
-    assert joint_confidence([noise, -noise] * 5, mass, cluster, 0.95, 0) == pytest.approx(
-        0.95, abs=0.004
-    )
+    assert joint_confidence([noise, -noise] * 5, cluster) == pytest.approx(0.95, abs=0.004)
     # Five groups that share every cluster's noise are one.
     shared = [
         sign * np.repeat(noise[: N // 5], 5) * (cluster % 5 == k)
         for k in range(5)
         for sign in (1, -1)
     ]
-    assert joint_confidence(shared, mass, cluster // 5, 0.95, 0) == pytest.approx(0.95, abs=0.004)
+    assert joint_confidence(shared, cluster // 5) == pytest.approx(0.95, abs=0.004)
 
 
 def test_joint_intervals_are_wider_and_have_their_own_breakdown(report):

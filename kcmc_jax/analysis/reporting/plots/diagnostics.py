@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kcmc_jax.analysis.data import Data
 from kcmc_jax.analysis.reporting.plots.style import (
     BLUE,
     COLORS,
@@ -18,7 +17,9 @@ from kcmc_jax.analysis.reporting.plots.style import (
     symbol,
 )
 from kcmc_jax.analysis.reporting.summary import Summary, Wording
+from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.inference.intervals import effective_size
+from kcmc_jax.intake import Data
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,10 +89,11 @@ def weights_title(wording: Wording, level: float, side: str) -> str:
 
 
 def plot_weights(
-    ax: "Axes | None", data: Data, weights: np.ndarray, used: np.ndarray, title: str
+    ax: "Axes | None", sample: Sample, weights: np.ndarray, used: np.ndarray, title: str
 ) -> "Axes":
     """Draw the worst-case weights of the rows that the estimand has `used`."""
     ax = new_axes(ax)
+    data = sample.data
     # Evenly spaced ranks keep the smallest and the largest weight among the points shown.
     counted = np.flatnonzero(used)
     ranks = np.linspace(0, len(counted) - 1, min(len(counted), _MOST_POINTS)).astype(int)
@@ -100,10 +102,10 @@ def plot_weights(
     for k, (name, rows) in enumerate(_groups(data)):
         if (rows := rows & shown).any():
             style = {"color": COLORS[k], "marker": MARKERS[k], "alpha": 0.5, "linewidths": 0}
-            ax.scatter(data.outcome[rows], weights[rows], s=14, label=name, **style)  # type: ignore[arg-type]
+            ax.scatter(sample.outcome.values[rows], weights[rows], s=14, label=name, **style)  # type: ignore[arg-type]
     ax.axhline(1, color="0.3", linewidth=0.8)
     ax.set_title(title, fontsize="medium")
-    ax.set(xlabel=literal(data.outcome_name), ylabel="factor on the row's weight")
+    ax.set(xlabel=literal(sample.outcome.name), ylabel="factor on the row's weight")
     if shown.any():
         ax.legend(fontsize="small")
     return ax

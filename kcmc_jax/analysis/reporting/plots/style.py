@@ -38,6 +38,8 @@ def symbol(wording: Wording) -> str:
 
 
 def value_label(wording: Wording) -> str:
+    if wording.is_mixed:
+        return literal(f"result for {wording.outcome}, each on its own scale")
     phrase = {"value": "mean", "effect": "effect on", "ratio": "ratio of"}[wording.noun]
     return literal(f"{phrase} {wording.outcome}")
 

@@ -1,0 +1,82 @@
+"""`Study.compare` on ten policies: its time against one `analyze`, and its joint intervals.
+
+    python -m bench.compare [STUDY ...]
+
+Run `times` while nothing else does.
+"""
+
+import warnings
+
+import numpy as np
+from causaldata import nhefs_complete
+
+import kcmc_jax as kcmc
+from bench.inference import header, row, run_studies
+from bench.samples import over_samples
+from bench.whole import in_new_process, sample, seconds
+from tests.analysis.comparisons import all_cover, policies_on
+from tests.analysis.tables import COVARIATES, two_arms
+
+SAMPLES, ROWS = 400, 2_000
+SMOKING = ["sex", "race", "age", "education", "smokeintensity", "smokeyrs", "exercise", "wt71"]
+
+
+def table_of(case):
+    """The table, its covariates, and two standardised ones for the policies to read."""
+    if case == "NHEFS":
+        table = nhefs_complete.load_pandas().data.rename(columns={"wt82_71": "y", "qsmk": "t"})
+        covariates, read = SMOKING, ["age", "wt71"]
+    else:
+        table, covariates = sample(case)
+        read = covariates[:2]
+    return table, covariates, [(table[x] - table[x].mean()) / table[x].std() for x in read]
+
+
+def one(table, covariates, read):
+    with warnings.catch_warnings(action="ignore", category=kcmc.AnalysisWarning):
+        kcmc.analyze(table, "y", "t", covariates, progress=False)
+
+
+def ten(table, covariates, read):
+    """The time includes making the study, and so all of its fits."""
+    with warnings.catch_warnings(action="ignore", category=kcmc.AnalysisWarning):
+        kcmc.Study(table, "t", covariates, progress=False).compare("y", policies_on(*read))
+
+
+def first_call(call, case):
+    return seconds(call, *table_of(case))
+
+
+def times():
+    header("Table", "One `analyze`, seconds", "Ten policies", "Ratio", "Ratio of first calls")
+    for case, calls in ("NHEFS", 7), (2_000, 7), (20_000, 5), (100_000, 3):
+        arguments = table_of(case)
+        pairs = [[seconds(call, *arguments) for call in (one, ten)] for _ in range(1 + calls)]
+        single, many = np.median(pairs[1:], axis=0)
+        cold = in_new_process(first_call, ten, case) / in_new_process(first_call, one, case)
+        name = case if case == "NHEFS" else f"{case:,} rows"
+        row(name, f"{single:.2f}", f"{many:.2f}", f"{many / single:.2f}", f"{cold:.2f}")
+
+
+@over_samples(SAMPLES)
+def covered(seed):
+    """For the values and for the gains over practice: whether all intervals cover, two ways."""
+    table = two_arms(seed, ROWS)
+    study = kcmc.Study(table, "t", COVARIATES, progress=False)
+    policies = policies_on(table["x1"], table["x2"])
+    return [
+        all_cover(study.compare("y", policies, baseline=baseline, joint=joint), bool(baseline))
+        for baseline in (None, kcmc.Logged())
+        for joint in (True, False)
+    ]
+
+
+def coverage():
+    header("Ten policies at four levels", "All joint intervals cover", "All pointwise ones do")
+    shares = covered().mean(axis=0).reshape(2, 2)
+    for name, (joint, pointwise) in zip(("values", "gains over `Logged()`"), shares, strict=True):
+        row(name, f"{joint:.1%}", f"{pointwise:.1%}")
+
+
+if __name__ == "__main__":
+    run_studies(__doc__, times, coverage)

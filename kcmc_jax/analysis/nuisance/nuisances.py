@@ -1,0 +1,61 @@
+"""The nuisance functions as one question uses them."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from kcmc_jax.analysis.nuisance.misfit import Misfit
+from kcmc_jax.analysis.nuisance.neighbors import LocalErrors
+from kcmc_jax.analysis.nuisance.treatment import TreatmentFit
+from kcmc_jax.analysis.nuisance.weighting import Weighting
+from kcmc_jax.analysis.outcomes import OutcomeFit, Predictions
+from kcmc_jax.learners import Folds, Learner, Splits
+
+
+@dataclass(frozen=True, kw_only=True)
+class Repeat:
+    """The nuisance functions on one split of the rows, as an estimator uses them."""
+
+    folds: Folds
+    logging_prob: np.ndarray  # of the action taken, after any balancing and clipping
+    predictions: Predictions
+
+
+@dataclass(frozen=True, kw_only=True)
+class Nuisances:
+    """Two fits that other questions may share, this one's weights, and two checks of the fits."""
+
+    splits: Splits
+    treatment: TreatmentFit
+    outcome: OutcomeFit
+    weighting: Weighting
+    misfit: Misfit | None
+    local_errors: LocalErrors | None
+    notes: tuple[str, ...]
+
+    @property
+    def repeats(self) -> list[Repeat]:
+        parts = zip(self.splits.repeats, self.weighting.used, self.outcome.predictions, strict=True)
+        return [Repeat(folds=folds, logging_prob=p, predictions=x) for folds, p, x in parts]
+
+    @property
+    def learners(self) -> dict[str, tuple[Learner, ...]]:
+        """The fits that were tried, for each function that has any."""
+        tried = {
+            "propensity": self.treatment.learners,
+            "dropout": self.weighting.dropout_learners,
+            "outcome": self.outcome.regression.learners,
+        }
+        return {name: learners for name, learners in tried.items() if learners}
+
+    def settled(self, doses: np.ndarray | None) -> Self:
+        """The same without the fitted models, after they have predicted at any doses (n, Q)."""
+        outcome = self.outcome
+        if doses is not None and outcome.at_doses is not None:
+            further = outcome.at_doses(np.arange(len(doses)), doses)
+            pairs = zip(outcome.predictions, further, strict=True)
+            outcome = replace(outcome, predictions=[own.beside(other) for own, other in pairs])
+        return replace(
+            self, treatment=self.treatment.without_models(), outcome=outcome.without_models()
+        )

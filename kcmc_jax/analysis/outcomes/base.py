@@ -1,0 +1,111 @@
+"""The protocol of an outcome, which is all that the later stages know of one."""
+
+import abc
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from kcmc_jax.analysis.outcomes.predictions import Predictions
+from kcmc_jax.intake import SampleDesign
+from kcmc_jax.learners import AtDoses, CrossFit, CrossFitter, DefaultLearner
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class OutcomeFit:
+    """An outcome's predictions on each repeat, and the regression behind their means."""
+
+    predictions: list[Predictions]
+    at_doses: AtDoses | None  # the predictions at other doses
+    regression: CrossFit  # with its learners' losses in the outcome's own unit
+
+    def without_models(self) -> "OutcomeFit":
+        """The numbers alone, which a result may keep and pickle."""
+        regression = replace(self.regression, means=[], at_doses=None, terms=())
+        return replace(self, at_doses=None, regression=regression)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Outcome(abc.ABC):
+    """An outcome on the rows in use. Every array among its fields has one entry a row."""
+
+    name: str  # as results describe it
+    values: np.ndarray  # of the estimate; where not observed, a stand-in that nothing weights
+    observed: np.ndarray  # boolean
+    design: SampleDesign
+
+    @abc.abstractmethod
+    def fit(
+        self, learner: CrossFitter, default: DefaultLearner, arms: np.ndarray, thorough: bool
+    ) -> OutcomeFit:
+        """Predict the outcome under the marked arms at least.
+
+        The `learner` is the user's if they gave one, and anything that it does not cover is for the
+        `default` one. A fit that is not `thorough` serves only the diagnostics.
+        """
+
+    def for_side(self, sign: np.ndarray | int) -> np.ndarray:
+        """The values that give a lower bound where `sign` is 1, and an upper one where it is −1.
+
+        They differ from `values` only for an outcome that is itself known within bounds.
+        """
+        return self.values
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """The least and the greatest value of either side."""
+        return float(self.for_side(1).min()), float(self.for_side(-1).max())
+
+    @property
+    def is_constant(self) -> bool:
+        low, high = self.range
+        return low == high
+
+    @cached_property
+    def is_binary(self) -> bool:
+        """Whether it takes exactly two values, whatever they are."""
+        low, high = self.range
+        return low < high and bool(((self.values == low) | (self.values == high)).all())
+
+    @property
+    def has_dropout(self) -> bool:
+        return not self.observed.all()
+
+    @cached_property
+    def center(self) -> float:
+        """The mean of the observed values, which is the origin of the standard unit."""
+        if np.ptp(self.values) == 0:
+            return float(self.values[0])
+        return self._observed_mean(self.values)
+
+    @cached_property
+    def scale(self) -> float:
+        """Their standard deviation, which is that unit; 1 if they are all the same."""
+        span = float(np.ptp(self.values))
+        if span == 0:
+            return 1.0
+        # Dividing by the span first keeps the squares from overflowing.
+        return span * np.sqrt(self._observed_mean(((self.values - self.center) / span) ** 2))
+
+    @property
+    def standard(self) -> np.ndarray:
+        """The values in standard units."""
+        return (self.values - self.center) / self.scale
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        """What its fits depend on, among outcomes on the same rows."""
+        names = (x.name for x in fields(self) if x.name not in ("name", "design"))
+        return type(self), *(getattr(self, name) for name in names)
+
+    def take(self, rows: np.ndarray, design: SampleDesign) -> Self:
+        """The outcome on some of the rows, whose design is given."""
+        present = {x.name: getattr(self, x.name) for x in fields(self)}
+        arrays: dict[str, Any] = {
+            name: x[rows] for name, x in present.items() if isinstance(x, np.ndarray)
+        }
+        return replace(self, design=design, **arrays)
+
+    def _observed_mean(self, values: np.ndarray) -> float:
+        return self.design.mean(self.observed * values) / self.design.mean(self.observed)

@@ -1,0 +1,193 @@
+"""One question on its way through the stages: read, checked, fitted, and then solved."""
+
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any, Self
+
+import numpy as np
+
+from kcmc_jax.analysis.estimands import Estimand, Functional, check_logged
+from kcmc_jax.analysis.estimation.basis import Basis, constant_basis, default_basis, given_basis
+from kcmc_jax.analysis.estimation.curve import Curve
+from kcmc_jax.analysis.estimation.scores import ESTIMATORS, Estimator
+from kcmc_jax.analysis.nuisance.fits import FitRequest, FitStore
+from kcmc_jax.analysis.nuisance.nuisances import Nuisances
+from kcmc_jax.analysis.sample import Sample, read_sample
+from kcmc_jax.analysis.settings import Settings
+from kcmc_jax.analysis.workload import Workload, is_open
+from kcmc_jax.intake import ContinuousData, Data, Intake
+from kcmc_jax.intake.treatments import is_dose
+from kcmc_jax.learners import model_warnings
+from kcmc_jax.learners.folds import default_repeats
+from kcmc_jax.models import Box, Model, Tan
+from kcmc_jax.support.checks import SIDES
+from kcmc_jax.support.memo import Memo
+from kcmc_jax.support.threads import MOST_SHARED_ROWS, parallel_map
+from kcmc_jax.tables.kinds import ColumnLike
+
+DEFAULT_LEVELS = (1.0, 1.5, 2.0, 3.0)
+
+
+def sample_for(
+    intake: Intake,
+    outcome: Any,
+    subgroup: ColumnLike,
+    estimand: Estimand,
+    settings: Settings,
+    continuous: bool | None = None,
+) -> Sample:
+    """Read what an estimand needs. `continuous` counts only if it has no view of its own."""
+    if estimand._continuous is not None:
+        continuous = estimand._continuous
+    elif continuous is None:
+        continuous = is_dose(intake.table.anew(), intake.roles)
+    return read_sample(
+        intake,
+        outcome,
+        subgroup,
+        handles_spikes=ESTIMATORS[settings.estimator].doubly_robust,
+        continuous=continuous,
+        compared=estimand._named_arms,
+        inputs=estimand._inputs(),
+        no_dropout=estimand._no_dropout,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Question:
+    """An estimand of a sample under a model, which has passed every check that needs no fit."""
+
+    sample: Sample
+    estimand: Estimand
+    functionals: tuple[Functional, ...]
+    model: Model
+    settings: Settings
+    repeats: int
+
+    @classmethod
+    def checked(
+        cls, sample: Sample, estimand: Estimand, model: Model | None, settings: Settings
+    ) -> Self:
+        sample = with_model_warnings(estimand._restrict(sample), settings)
+        data = sample.data
+        if model is None:
+            model = data.default_model(DEFAULT_LEVELS)
+        check_model(data, model)
+        repeats = 1
+        if ESTIMATORS[settings.estimator].doubly_robust:
+            repeats = settings.repeats or default_repeats(data)
+        elif settings.repeats not in (None, 1):
+            note = f"repeats is not used: the {settings.estimator} estimator has one split."
+            sample = sample.noting(note)
+        model = on_rows(data, model)
+        functionals = estimand._functionals(sample)
+        check_logged(estimand, functionals, sample)
+        return cls(
+            sample=sample,
+            estimand=estimand,
+            functionals=functionals,
+            model=model,
+            settings=settings,
+            repeats=repeats,
+        )
+
+    @property
+    def kind(self) -> type[Estimator]:
+        return ESTIMATORS[self.settings.estimator]
+
+    def fitted(self, store: FitStore, work: Workload) -> "FittedQuestion":
+        """Take the fits from the store, which makes any that it lacks. Users' models run here."""
+        settings = self.settings
+        fits = store.fits_for(self.sample, settings, self.repeats)
+        bases = self._bases(fits.features)  # first, since a basis that is too large is refused
+        arms = np.any([functional.arms_used for functional in self.functionals], axis=0)
+        request = FitRequest(settings, arms, self.kind.doubly_robust, work.nuisances.advance)
+        treatment, _ = fits.fit(self.sample.outcome, request)
+        question = self
+        if (tilt := self.estimand._tilt(self.sample, treatment.mean.by_arm)) is not None:
+            functionals = tuple(functional.within(tilt) for functional in self.functionals)
+            question = replace(self, sample=self.sample.within(tilt), functionals=functionals)
+            bases = question._bases(fits.features)
+        nuisances = fits.nuisances(question.sample, request).settled(self.functionals[0].doses)
+        return FittedQuestion(question, nuisances, bases, fits.features)
+
+    def _bases(self, known: Memo[Any]) -> list[Basis]:
+        """Each functional's constants, with the user's features if there are any."""
+        data = self.sample.data
+        transformers = self.settings.transformers or []
+        constants = (constant_basis(data, functional.target) for functional in self.functionals)
+        return [given_basis(x, data, transformers, self.settings.seed, known) for x in constants]
+
+
+@dataclass(frozen=True)
+class FittedQuestion:
+    """A question with its nuisance functions. What remains is our own work, on any thread."""
+
+    question: Question
+    nuisances: Nuisances
+    bases: list[Basis]
+    known_features: Memo[Any]
+
+    def solved(self, work: Workload) -> Curve:
+        """The curve, with both sides solved at each of the model's levels."""
+        question = self.question
+        curve = Curve(
+            sample=question.sample,
+            nuisances=self.nuisances,
+            estimand=question.estimand,
+            estimators=tuple(map(self._estimators, question.functionals, self.bases)),
+            model=question.model,
+            confidence=question.settings.confidence,
+            n_jobs=question.settings.n_jobs,
+        )
+        work.basis.advance()
+
+        def solve(end: tuple[float | None, int]) -> None:
+            level, sign = end
+            curve.raw_bound(level, sign)
+            if is_open(curve.at(level)):
+                work.solves.advance()
+
+        share = len(question.sample) <= MOST_SHARED_ROWS
+        parallel_map(solve, product(curve.levels, SIDES.values()), share)
+        return curve
+
+    def _estimators(self, functional: Functional, basis: Basis) -> tuple[Estimator, ...]:
+        """A functional's estimator on each repeat. The basis is chosen on the first."""
+        question = self.question
+        sample = question.sample
+        repeats = self.nuisances.repeats
+        if question.settings.transformers is None:
+            basis = default_basis(basis, sample, repeats[0], functional.target, self.known_features)
+        return tuple(
+            question.kind(
+                sample=sample,
+                functional=functional,
+                repeat=repeat,
+                basis=basis.on(repeat.predictions),
+                solver=question.settings.solver,
+            )
+            for repeat in repeats
+        )
+
+
+def with_model_warnings(sample: Sample, settings: Settings) -> Sample:
+    doubts = model_warnings(sample.data, settings.outcome_model, settings.transformers or ())
+    return replace(sample, data=sample.data.warning(*doubts))
+
+
+def check_model(data: Data, model: Model) -> None:
+    """Refuse what is no sensitivity model, or none for this kind of treatment."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a sensitivity model, such as Tan([1, 2]), not {model!r}.")
+    if isinstance(data, ContinuousData) and isinstance(model.box, Tan):
+        raise ValueError("Tan needs discrete actions. For a continuous one use LikelihoodRatio.")
+
+
+def on_rows(data: Data, model: Model) -> Model:
+    """The model with any limits that it holds for each row cut to the rows in use."""
+    if not isinstance(model.box, Box):
+        return model
+    limits = model.box._as_given()
+    box = Box(*(data.table.numbers(x, "A limit of the Box") if np.ndim(x) else x for x in limits))
+    return box if model.divergence is None else box & model.divergence

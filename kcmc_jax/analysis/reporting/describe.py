@@ -1,0 +1,49 @@
+"""The words and the record that go with a result's numbers."""
+
+from typing import Any
+
+from kcmc_jax.analysis.estimation.curve import Curve
+from kcmc_jax.analysis.nuisance.nuisances import Nuisances
+from kcmc_jax.analysis.reporting.summary import Wording
+from kcmc_jax.analysis.sample import Sample
+from kcmc_jax.analysis.settings import Settings
+from kcmc_jax.models import Model
+from kcmc_jax.support.version import __version__
+from kcmc_jax.tables.sources import describe_source
+
+
+def wording_of(curve: Curve) -> Wording:
+    estimand = curve.estimand
+    return Wording.of(
+        curve.sample.outcome,
+        curve.model,
+        curve.confidence,
+        parameter=curve.parameter,
+        null=estimand._null,
+        scale=estimand._scale.name,
+    )
+
+
+def record_of(
+    sample: Sample, nuisances: Nuisances, model: Model, settings: Settings
+) -> dict[str, Any]:
+    """The settings as plain JSON. The number of threads changes no result, and is left out."""
+    data = sample.data
+    return {
+        "outcome": sample.outcome.name,
+        "treatment": data.treatment_name,
+        "covariates": data.encoder.names,
+        "model": repr(model),
+        "estimator": settings.estimator,
+        "logging_policy": nuisances.treatment.source,
+        **data.arguments,
+        "features": settings.transformers and list(map(describe_source, settings.transformers)),
+        "outcome_model": describe_source(settings.outcome_model),
+        "folds": int(settings.folds),
+        "repeats": len(nuisances.splits.repeats),
+        "confidence": settings.confidence,
+        "clip": None if settings.clip is None else float(settings.clip),
+        "solver": " ".join(repr(settings.solver).split()),
+        "seed": int(settings.seed),
+        "version": __version__,
+    }

@@ -1,0 +1,232 @@
+"""From a table and the needs of one question to checked arrays."""
+
+import reprlib
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kcmc_jax.intake.data import ContinuousData, Data, DiscreteData
+from kcmc_jax.intake.design import SampleDesign, by_appearance
+from kcmc_jax.intake.roles import Needs, Roles, list_names, refuse_among_covariates, require_names
+from kcmc_jax.intake.rows import kept_dropouts, kept_gaps, usable_rows, weighted_rows
+from kcmc_jax.intake.treatments import Treatment, as_arms, as_dose, order_warnings
+from kcmc_jax.support.memo import Memo
+from kcmc_jax.support.warning import Doubt
+from kcmc_jax.tables.columns import Column
+from kcmc_jax.tables.encoder import Encoder
+from kcmc_jax.tables.labels import plain_label, refuse_twins
+from kcmc_jax.tables.notation import KnownColumn
+from kcmc_jax.tables.parsing import read_labels, read_numbers
+from kcmc_jax.tables.sources import describe_source
+from kcmc_jax.tables.table import Table
+
+# The roles that take a column's name or an array.
+_SOURCES = ("propensity", "logging_prob", "sample_weight", "cluster")
+_TIME_UNITS = {
+    "duration": "days",
+    "date": "days since 1970",
+    "time of day": "days since midnight",
+}
+
+
+class Intake:
+    """A table and its roles. Questions that use the same rows get the same arrays."""
+
+    def __init__(self, table: Table, roles: Roles) -> None:
+        self.table = table
+        self.covariates = roles.covariate_names(table)
+        self._described = {name: describe_source(getattr(roles, name)) for name in _SOURCES}
+        sources = {name: table.resolve(getattr(roles, name)) for name in _SOURCES}
+        covariates = None if roles.covariates is None else self.covariates
+        self.roles = replace(roles, covariates=covariates, **sources)
+        self._treatments = Memo[Treatment]()
+        self._encodings = Memo[tuple[Encoder, np.ndarray]]()
+        self._designs = Memo[SampleDesign]()
+
+    def check_names(self) -> None:
+        """Refuse a name that is no column's, before any question is asked."""
+        self.table.require(self.roles.treatment, "treatment")
+        for name in self.covariates:
+            self.table.require(name, "covariates")
+        for role in _SOURCES:
+            if isinstance(source := getattr(self.roles, role), str):
+                self.table.require(source, role)
+
+    def check_outcome(self, names: Sequence[Hashable]) -> None:
+        """Refuse an outcome whose columns have another role too."""
+        require_names(names)
+        for name in map(self.table.key, names):
+            if name == self.table.key(self.roles.treatment):
+                raise ValueError(f"Column {name!r} is both the outcome and the treatment.")
+            refuse_among_covariates("outcome", name, self.covariates)
+
+    def read(self, table: Table, needs: Needs) -> Data:
+        """Check the rows that a question can use, in its own view of the `table`."""
+        roles = self.roles
+        parser = read_numbers if needs.continuous else read_labels
+        action = table.named(roles.treatment, "treatment", parser)
+        others = self._other_columns(table, needs)
+        covariates = [table.named(name, "covariates") for name in self.covariates]
+        columns = [*needs.outcome, action, *others, *covariates]
+
+        table, incomplete = usable_rows(table, action, covariates, others, roles, needs)
+        table, weight, weightless = weighted_rows(table, roles.sample_weight)
+        treatment = self._treatment(table, needs, weight)
+        encoder, encoded = self._encodings.get(
+            table.rows, lambda: Encoder.fit(table, self.covariates, weight)
+        )
+        design = self._designs.get(
+            table.rows, lambda: SampleDesign(weight, read_clusters(table, roles.cluster))
+        )
+        notes = (
+            *_reading_notes(columns),
+            *_time_units("outcome", needs.outcome),
+            *_time_units("treatment", [action] if needs.continuous else []),
+            *incomplete,
+            *weightless,
+            *kept_gaps(table, covariates),
+            *kept_dropouts(table, needs.outcome),
+            *treatment.notes,
+            *_unused_covariates(encoder, roles),
+        )
+        fields: dict[str, Any] = {
+            "table": table,
+            "treatment_name": str(roles.treatment),
+            "encoder": encoder,
+            "action": treatment.action,
+            "covariates": encoded,
+            "design": design,
+            "logging_prob": treatment.logging_prob,
+            "propensity_model": roles.propensity_model,
+            "arguments": self._arguments(needs),
+            "notes": notes,
+            "warnings": (
+                *_unclear_numbers(columns),
+                *order_warnings(treatment.arms, needs.compared),
+            ),
+        }
+        if treatment.arms is None:
+            return ContinuousData(**fields)
+        return DiscreteData(arms=treatment.arms, propensity=treatment.propensity, **fields)
+
+    def _treatment(self, table: Table, needs: Needs, weight: np.ndarray) -> Treatment:
+        def read() -> Treatment:
+            if needs.continuous:
+                return as_dose(table, self.roles)
+            return as_arms(table, self.roles, needs.compared, weight)
+
+        # The arms that a question names can decide which arm a column of propensities is for.
+        compared = needs.compared if self.roles.propensity_columns else None
+        return self._treatments.get((table.rows, needs.continuous, repr(compared)), read)
+
+    def _other_columns(self, table: Table, needs: Needs) -> list[Column]:
+        """Every column in use but the outcome, the treatment and the covariates."""
+        roles = self.roles
+        columns = []
+        if roles.propensity_columns is not None:
+            for source in roles.propensity_columns.sources:
+                columns.append(table.column(table.resolve(source), "propensity"))
+        numeric = {
+            "logging_prob": roles.logging_prob,
+            "sample_weight": roles.sample_weight,
+            "subgroup": table.resolve(needs.subgroup),
+        }
+        for argument, source in numeric.items():
+            if source is not None:
+                columns.append(table.column(source, argument))
+        for argument, source in needs.inputs.items():
+            if not _is_left_out(table, source):
+                columns.append(_policy_input(table, source, argument))
+        if roles.cluster is not None:
+            columns.append(table.column(roles.cluster, "cluster", parser=None))
+        return columns
+
+    def _arguments(self, needs: Needs) -> dict[str, Any]:
+        return {
+            **self._described,
+            "subgroup": describe_source(needs.subgroup),
+            "drop_missing": bool(self.roles.drop_missing),
+            "keep_missing": bool(self.roles.keep_missing),
+        }
+
+
+def _is_left_out(table: Table, source: Any) -> bool:
+    return isinstance(source, KnownColumn) and source.optional and source.name not in table
+
+
+def _policy_input(table: Table, source: Any, argument: str) -> Column:
+    column = table.column(source, argument)
+    if isinstance(source, KnownColumn) and source.has_gaps:
+        return replace(column, missing=np.zeros(len(table), bool))
+    return column
+
+
+def _reading_notes(columns: list[Column]) -> list[str]:
+    names: dict[str, dict[str, None]] = {}
+    for column in columns:
+        if column.reading:
+            names.setdefault(column.reading, {})[column.name.removeprefix("column ")] = None
+    return [f"T{reading[1:]}: {', '.join(found)}." for reading, found in names.items()]
+
+
+def _time_units(role: str, columns: Sequence[Column]) -> Iterator[str]:
+    for column in columns:
+        quantity = column.notation.quantity
+        if unit := _TIME_UNITS.get(quantity):
+            yield f"The {role}, {column.name}, is a {quantity}, and its unit is {unit}."
+
+
+def _unused_covariates(encoder: Encoder, roles: Roles) -> Iterator[str]:
+    if roles.covariates is None:
+        yield "covariates is None, so nothing is adjusted for."
+    if constant := [repr(each.name) for each in encoder.covariates if not each.center]:
+        yield f"Left out as constant: {', '.join(constant)}."
+
+
+def _unclear_numbers(columns: list[Column]) -> Iterator[Doubt]:
+    for name, label in {x.name: x.unclear for x in columns if x.unclear is not None}.items():
+        yield Doubt(
+            "unclear_number",
+            f"The point in {label!r}, in {name}, was read as a decimal point, but may separate "
+            "thousands on every row. Convert the column to numbers.",
+        )
+
+
+def read_clusters(table: Table, source: Any) -> np.ndarray:
+    """Each row's cluster, numbered in order of appearance."""
+    if source is None:
+        return np.arange(len(table))
+    column = table.column(source, "cluster", parser=None)
+    if column.coded:
+        refuse_twins(f"cluster, {column.name},", column.distinct()[0], match_case=True)
+    codes = by_appearance(column.values)
+    if codes.max() == 0:
+        raise ValueError(
+            "cluster is the same on every row; a standard error needs several clusters."
+        )
+    return codes
+
+
+def read_members(table: Table, source: Any) -> np.ndarray:
+    """Which rows are in a subgroup."""
+    member = table.numbers(source, "subgroup")
+    table.refuse((member != 0) & (member != 1), "subgroup must be true or false", member)
+    return member == 1
+
+
+def covariate_positions(data: Data, names: Any, argument: str) -> list[int]:
+    """The positions among the covariates of the names that the user gave as `argument`."""
+    known = data.encoder.names
+    listed = list_names(data.table, names, argument) if isinstance(names, Iterable) else [names]
+    if not listed:
+        raise ValueError(f"{argument} names no covariate.")
+    if not all(isinstance(name, Hashable) for name in listed):
+        raise TypeError(f"{argument} takes names of covariates, not their values.")
+    labels = [plain_label(name) for name in data.table.expand(listed)]
+    if unknown := [label for label in labels if label not in known]:
+        raise ValueError(
+            f"{argument}: {unknown[0]!r} is not among the covariates {reprlib.repr(known)}."
+        )
+    return sorted({known.index(label) for label in labels})

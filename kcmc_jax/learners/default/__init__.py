@@ -1,0 +1,1 @@
+"""The default learner, which needs no tuning. `learner` is its entry."""

@@ -1,0 +1,46 @@
+"""The directions in which a shrunk fit of the outcome may err, which balancing should cover."""
+
+import numpy as np
+
+from kcmc_jax.learners.default.inputs import InputMap
+from kcmc_jax.learners.default.ridge import Ridge
+from kcmc_jax.learners.default.selection import linear_terms
+from kcmc_jax.learners.default.terms import Term
+from kcmc_jax.support.threads import chunks, parallel_map
+
+# The variance that is allowed for the outcome model's error in a term, in units of the noise.
+_LEAST_ERROR_VARIANCE = 0.3
+_MOST_ERROR_VARIANCE = 30.0
+_MOST_CELLS = 100_000_000
+_CHUNK_ROWS = 8_192
+# A term keeps its values on the rows that set its centre and scale, so those are few.
+_SCALING_ROWS = 200_000
+
+
+def error_directions(
+    inputs: np.ndarray, input_map: InputMap, outcome: Ridge | None, propensity: Ridge
+) -> np.ndarray:
+    """The covariates and the terms of both fits, each at the scale of its possible error."""
+    sample = inputs[:: -(-len(inputs) // _SCALING_ROWS)]
+    intercept = Term.intercept(len(sample))
+    always = [intercept, *linear_terms(sample, input_map)]
+    terms = {term.key: term for term in (*always, *propensity.terms)}
+    variances = dict.fromkeys(terms, _LEAST_ERROR_VARIANCE)
+    if outcome is not None:
+        relative = outcome.variances / outcome.dispersion
+        for term, variance in zip(outcome.terms, relative, strict=True):
+            terms[term.key] = term
+            variances[term.key] = max(variances.get(term.key, _LEAST_ERROR_VARIANCE), variance)
+    variances[intercept.key] = _MOST_ERROR_VARIANCE
+    cells = np.cumsum([term.width for term in terms.values()]) * len(inputs)
+    kept = list(terms.values())[: np.sum(cells <= _MOST_CELLS)]
+    scales = [np.sqrt(min(variances[term.key], _MOST_ERROR_VARIANCE)) for term in kept]
+    columns = np.empty((len(inputs), sum(term.width for term in kept)))
+
+    def fill(rows: np.ndarray) -> None:
+        part = inputs[rows]
+        blocks = [scale * term(part) for scale, term in zip(scales, kept, strict=True)]
+        columns[rows[0] : rows[-1] + 1] = np.hstack(blocks)
+
+    parallel_map(fill, chunks(np.arange(len(inputs)), _CHUNK_ROWS))
+    return columns

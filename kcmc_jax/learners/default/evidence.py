@@ -1,0 +1,119 @@
+"""The evidence for adding columns to a fitted ridge regression, computed without refitting it."""
+
+from functools import partial
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from kcmc_jax.learners.default.ridge import MOST_VARIANCE, Posterior
+from kcmc_jax.learners.default.task import Task
+from kcmc_jax.learners.default.terms import Variable
+from kcmc_jax.support.least_squares import weighted_gram
+
+_VARIANCES = MOST_VARIANCE * 10.0 ** np.arange(-8, 0.1, 0.25)
+_LEAST_SIDE, _MOST_THRESHOLDS = 15, 1_000
+_SIGMOID_STEPS = 12
+
+
+def log_bayes_factor(
+    columns: np.ndarray, fit: Posterior, task: Task, needed: float
+) -> tuple[float, float]:
+    """The log Bayes factor for adding the columns at their best prior variance, and that variance.
+
+    Along each principal direction the noise is the larger of the model's and the sandwich
+    estimate, so that outliers, uneven noise and clusters do not pass for signal. That is spared
+    where the model's alone leaves the evidence short of what is `needed`.
+    """
+    weighted = columns * fit.curvature[:, None]
+    overlap = fit.design.T @ weighted
+    projection = fit.covariance @ overlap
+    information, axes = np.linalg.eigh(columns.T @ weighted - overlap.T @ projection)
+    new = information > 1e-9 * fit.curvature.sum()
+    information, axes = information[new], axes[:, new]
+    squares = (fit.slope @ columns @ axes) ** 2 / information
+
+    def best(inflation: np.ndarray | float) -> tuple[float, float]:
+        ratio = _VARIANCES[:, None] * information / inflation
+        evidence = (squares / inflation * ratio / (1 + ratio) - np.log1p(ratio)).sum(axis=1) / 2
+        return float(evidence.max()), float(_VARIANCES[evidence.argmax()])
+
+    if (under_model := best(1.0))[0] < needed:
+        return under_model
+    rest = columns @ axes - fit.design @ (projection @ axes)
+    sandwich = task.unit_variance(rest * fit.slope[:, None])
+    return best(np.maximum(sandwich / (fit.curvature @ rest**2 + 1e-300), 1))
+
+
+def best_step(
+    variable: Variable, factor: np.ndarray, fit: Posterior, task: Task
+) -> Variable | None:
+    """The indicator of the variable's `best_threshold`."""
+    if (at := best_threshold(variable.sample, variable.order, factor, fit)) is None:
+        return None
+    return Variable.derived((variable.key, at), partial(variable.exceeds, at), task.inputs)
+
+
+def best_threshold(
+    x: np.ndarray, order: np.ndarray, factor: np.ndarray, fit: Posterior
+) -> float | None:
+    """The threshold of x at which a step, times `factor`, would add most. `order` sorts x."""
+    ordered = x[order]
+    cuts = np.flatnonzero(np.diff(ordered) > 0)
+    below = np.cumsum(factor[order] != 0)
+    cuts = cuts[(below[cuts] >= _LEAST_SIDE) & (below[cuts] <= below[-1] - _LEAST_SIDE)]
+    if not len(cuts):
+        return None
+    cuts = cuts[:: -(-len(cuts) // _MOST_THRESHOLDS)]
+    # One sparse product sums the rows between each cut and the next, with no copy of the design.
+    rows, shape = order[: cuts[-1] + 1], (len(cuts), len(x))
+    between = csr_array(((fit.curvature * factor)[rows], rows, np.r_[0, cuts + 1]), shape)
+    explained = np.cumsum(between @ fit.design, axis=0)
+    size = np.cumsum((fit.curvature * factor**2)[order])[cuts]
+    left = size - np.einsum("cd,cd->c", explained @ fit.covariance, explained)
+    score = np.cumsum((fit.slope * factor)[order])[cuts] ** 2 / (np.abs(left) + 1e-9 * size)
+    return float(ordered[cuts[score.argmax()] :][:2].mean())
+
+
+def split_scores(variable: Variable, boxes: np.ndarray, fit: Posterior) -> np.ndarray:
+    """For each of the `boxes` (b, n), a quick score of its best split along the variable."""
+    starts = np.unique(
+        np.searchsorted(
+            variable.sample[variable.order],
+            np.quantile(variable.sample, np.arange(16) / 16, method="lower"),
+        )
+    )
+    slope, size = (
+        np.add.reduceat((boxes * x)[:, variable.order], starts, 1).cumsum(1)
+        for x in (fit.slope, fit.curvature)
+    )
+    share = size / (size[:, -1:] + 1e-300)
+    return (
+        (slope - share * slope[:, -1:]) ** 2 / (size * (1 - share) + 10 * fit.curvature.mean())
+    ).max(axis=1)
+
+
+def best_sigmoid(x: np.ndarray, start: np.ndarray, fit: Posterior) -> np.ndarray:
+    """Turn, shift and sharpen tanh(x·w), from w = `start`, to add most to the fit; return w.
+
+    These are Gauss-Newton steps on what the fit cannot already explain, as in projection pursuit.
+    """
+
+    def solve(columns: np.ndarray) -> tuple[np.ndarray, float]:
+        overlap = fit.design.T @ (columns * fit.curvature[:, None])
+        information = weighted_gram(columns, fit.curvature) - overlap.T @ fit.covariance @ overlap
+        information += (1e-6 * np.trace(information) + 1e-12) * np.eye(len(information))
+        slopes = np.linalg.solve(information, fit.slope @ columns)
+        return slopes, float(fit.slope @ columns @ slopes)
+
+    w, gain = start, solve(np.tanh(x @ start)[:, None])[1]
+    for _ in range(_SIGMOID_STEPS):
+        unit = np.tanh(x @ w)
+        slopes = solve(np.column_stack([unit, (1 - unit**2)[:, None] * x]))[0]
+        move = slopes[1:] / (slopes[0] or 1)
+        move *= min(1, np.linalg.norm(w) / (np.linalg.norm(move) + 1e-300))
+        trials = [w + share * move for share in (1, 0.3)]
+        gains = [solve(np.tanh(x @ trial)[:, None])[1] for trial in trials]
+        if max(gains) < gain + 0.1:
+            break
+        w, gain = trials[np.argmax(gains)], max(gains)
+    return w

@@ -1,0 +1,121 @@
+"""The members of the stack, each fitted without every fold in turn."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from kcmc_jax.learners.default import trees
+from kcmc_jax.learners.default.ridge import Posterior, fit_coefficients
+from kcmc_jax.learners.default.task import Task
+from kcmc_jax.support.threads import FEWEST_SHARED_ROWS, chunks, parallel_map
+
+BOOSTED, TREES = "selected terms plus boosted trees", "boosted trees"
+_CHUNK_CELLS = 500_000
+
+# From any rows, and the fold that each belongs to, to their (rows, K) predictor.
+Predict = Callable[[Task, np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Member:
+    """A learner's held-out predictor on the task's own rows, and the way to that of others."""
+
+    predictor: np.ndarray
+    predict: Predict
+
+
+class RidgeFolds:
+    """A ridge regression with fixed terms and penalties."""
+
+    def __init__(self, task: Task, fit: Posterior) -> None:
+        self.task, self.model, self.start = task, fit.model, fit.coefficients
+        self.design = fit.design if len(task) == len(fit.design) else fit.model.design(task)
+        self.in_sample: list[np.ndarray] = []  # the last split's predictors on its training rows
+
+    def fit(self, fold_of: np.ndarray, count: int) -> Member:
+        penalty = self.model.penalty(self.task)
+
+        def fit_fold(fold: int) -> tuple[np.ndarray, np.ndarray]:
+            training, design = self.task.take(fold_of != fold), self.design[fold_of != fold]
+            beta = fit_coefficients(training, design, penalty, self.start)
+            return beta, training.offset + design @ beta
+
+        found = parallel_map(fit_fold, range(count), len(self.task) >= FEWEST_SHARED_ROWS)
+        self.in_sample = [predictor for _, predictor in found]
+        fits = [partial(self.model.predict, coefficients=beta) for beta, _ in found]
+        predict = partial(_by_fold, fits, len(penalty))
+        if self.task.arm_count > 1:
+            return Member(predict(self.task, fold_of), predict)
+        by_fold = self.design @ np.column_stack([beta for beta, _ in found])
+        own = np.take_along_axis(by_fold, fold_of[:, None], axis=1)
+        return Member(self.task.offset[:, None] + own, predict)
+
+
+class BoostingFolds:
+    """Trees on top of the ridge fit, and trees alone. The first split sizes each, or drops it."""
+
+    def __init__(self, task: Task, selected: Posterior, base: RidgeFolds) -> None:
+        self.bins = trees.Bins(task.inputs)
+        self.task, self.base, self.used = self.bins(task), base, selected.model.inputs_used
+        self.sizes: dict[str, int] = {}
+
+    def fit(self, fold_of: np.ndarray, ridge: Member) -> dict[str, Member]:
+        members, by_fold = (
+            {},
+            [ridge.predictor[fold_of == k] for k in range(len(self.base.in_sample))],
+        )
+        for name in (name for name in (BOOSTED, TREES) if self.sizes.get(name) != 0):
+            base = ridge if name == BOOSTED else None
+            parts = self._parts(fold_of, base)
+            if name in self.sizes:
+                boosters, held_out = trees.grow(parts, self.sizes[name])
+            elif trees.is_promising(parts, by_fold, name == TREES):
+                self.sizes[name], (boosters, held_out) = trees.choose_size(parts)
+            else:
+                self.sizes[name] = 0
+                continue
+            predictor = np.empty_like(ridge.predictor)
+            for fold, values in enumerate(held_out):
+                predictor[fold_of == fold] = values
+            members[name] = Member(predictor, partial(_with_trees, self.bins, boosters, base))
+        return members
+
+    def drop(self, names: Iterable[str]) -> None:
+        self.sizes |= dict.fromkeys(names, 0)
+
+    def _parts(self, fold_of: np.ndarray, base: Member | None) -> list[trees.Fold]:
+        parts: list[trees.Fold] = []
+        for fold, in_sample in enumerate(self.base.in_sample):
+            held_out = fold_of == fold
+            training = self.task.take(~held_out)
+            booster = trees.Booster(training, None if base is None else in_sample, self.used)
+            start = 0.0 if base is None else base.predictor[held_out]
+            parts.append((booster, self.task.take(held_out), start))
+        return parts
+
+
+def _with_trees(
+    bins: trees.Bins,
+    boosters: list[trees.Booster],
+    base: Member | None,
+    task: Task,
+    fold_of: np.ndarray,
+) -> np.ndarray:
+    added = _by_fold([each.predict for each in boosters], len(bins.edges), bins(task), fold_of)
+    return added if base is None else added + base.predict(task, fold_of)
+
+
+def _by_fold(
+    fits: Sequence[Callable[[Task], np.ndarray]], width: int, task: Task, fold_of: np.ndarray
+) -> np.ndarray:
+    """Predict each row by the fit of its fold, in chunks that suit a design of this width."""
+    predictor = np.empty((len(task), task.arm_count))
+
+    def predict(fold: int) -> None:
+        for rows in chunks(np.flatnonzero(fold_of == fold), _CHUNK_CELLS // width):
+            predictor[rows] = fits[fold](task.take(rows))
+
+    parallel_map(predict, range(len(fits)), len(task) >= FEWEST_SHARED_ROWS)
+    return predictor

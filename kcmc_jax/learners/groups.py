@@ -1,0 +1,98 @@
+"""Rows that belong together: repeated rows, and groups both adjusted for and clustered on.
+
+A fold that holds a whole school leaves no row from which to fit that school's effect. So the rows
+of such a group are split over the folds, while standard errors still treat it as one unit.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from kcmc_jax.intake import Data, SampleDesign
+from kcmc_jax.intake.design import by_appearance
+from kcmc_jax.tables.size_limits import MAX_CATEGORIES, MAX_CELLS
+
+# A category within this many clusters could well fall into a single fold.
+_FEW_CLUSTERS = 3
+_FEWEST_GROUPS, _LEAST_GROUP_ROWS = 3, 4
+# Where some column has more values than this, equal rows are repeats and no coincidence.
+_MANY_VALUES = 50
+# Fewer repeats than leave this share of the rows distinct do no harm.
+_MOST_DISTINCT = 0.95
+
+
+def with_copies_clustered(data: Data, outcome: np.ndarray) -> SampleDesign:
+    """The design with repeated rows as clusters, as in a bootstrap sample, if it has no others.
+
+    A flexible fit would otherwise memorise a row, and find its copies among the held-out ones.
+    """
+    if data.design.has_clusters or not data.may_repeat_rows:
+        return data.design
+    same = _equal_rows(data.covariates.T)
+    if not _MANY_VALUES < same.max() + 1 <= _MOST_DISTINCT * len(data):
+        return data.design
+    copies = _equal_rows([same, data.action, outcome])
+    # Rows that share their covariates by chance would often differ in the action or the outcome.
+    by_chance = copies.max() - same.max() > (len(data) - same.max()) / 20
+    return data.design if by_chance else replace(data.design, cluster=by_appearance(copies))
+
+
+def numbered_groups(data: Data) -> list[int]:
+    """The encoded columns whose whole numbers only name groups that lie within the clusters."""
+    if not data.design.has_clusters:
+        return []
+    found = []
+    for column, owner in enumerate(data.encoder.owners):
+        covariate, values = data.encoder.covariates[owner], data.covariates[:, column]
+        labels, group = np.unique(values, return_inverse=True)
+        most = min(MAX_CATEGORIES, len(data) / _LEAST_GROUP_ROWS, MAX_CELLS / 2 / len(data))
+        if not (
+            _FEWEST_GROUPS <= len(labels) <= most
+            and _pairs(group, data.design.cluster) == len(labels)
+        ):
+            continue
+        numbers = labels * covariate.scale[0] + covariate.center[0]
+        # Where most groups have a single action, no effect could be told from theirs.
+        mixed = _pairs(group, by_appearance(data.action)) > 1.5 * len(labels)
+        if mixed and np.allclose(numbers, numbers.round(), rtol=1e-12, atol=1e-6):
+            found.append(column)
+    return found
+
+
+def group_indicators(data: Data) -> np.ndarray:
+    """One column for each group of each of the `numbered_groups`."""
+    columns = (data.covariates[:, column] for column in numbered_groups(data))
+    return np.hstack([np.empty((len(data), 0)), *(x[:, None] == np.unique(x) for x in columns)])
+
+
+def fold_units(data: Data, outcome: np.ndarray) -> np.ndarray:
+    """What stays whole in a fold: a cluster, or within a group that is adjusted for, equal rows."""
+    nested = np.full(len(data), bool(numbered_groups(data)))
+    for column in data.covariates.T:
+        low, high = column == column.min(), column == column.max()
+        if (low | high).all():
+            rarer = low if low.sum() < high.sum() else high
+            nested |= rarer & (len(np.unique(data.design.cluster[rarer])) <= _FEW_CLUSTERS)
+    if not nested.any():
+        return data.design.cluster
+    columns, own = [outcome, data.action, *data.covariates.T], np.arange(len(data))
+    if any(len(np.unique(column)) > _MANY_VALUES for column in columns):
+        own = _equal_rows([data.design.cluster, *columns])
+    return by_appearance(np.where(nested, len(data) + own, data.design.cluster))
+
+
+def _equal_rows(columns: Iterable[np.ndarray]) -> np.ndarray:
+    """Codes from 0 that are equal where the rows are equal in every column."""
+    codes = np.zeros(1, int)
+    for column in columns:
+        values, own = np.unique(column, return_inverse=True)
+        codes = np.unique(codes * len(values) + own, return_inverse=True)[1]
+        if codes.max() + 1 == len(column):
+            break
+    return codes
+
+
+def _pairs(first: np.ndarray, second: np.ndarray) -> int:
+    """The number of distinct pairs of two codes."""
+    return len(np.unique(first * (second.max() + 1) + second))
