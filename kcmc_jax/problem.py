@@ -1,5 +1,6 @@
 """The data of a bound, its solution, and the ways a solve can end."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, Literal
 
@@ -131,6 +132,17 @@ class Problem(eqx.Module):
         # Sharded rows are checked where they are; others on the host, which compiles nothing.
         if count_shards(self.basis) == 1 or not is_concrete(self) or _breaks_a_requirement(self):
             enforce(jax.tree.map(on_host, self)._requirements())
+
+    @classmethod
+    def _unchecked(cls, *fields: np.ndarray) -> "Problem":
+        """Return the problem that holds these five arrays as they are, for one compiled call.
+
+        Copies and checks cost a third of a small solve, whose status still tells of bad values.
+        """
+        problem = object.__new__(cls)
+        for field, array in zip(dataclasses.fields(cls), fields, strict=True):
+            object.__setattr__(problem, field.name, array)
+        return problem
 
     @property
     def ratio(self) -> Float[Array, " n"]:

@@ -31,7 +31,9 @@ def degrees_of_freedom(scores: Any, mass: Any, cluster: Any) -> Any:
     """Return Satterthwaite's 2·s⁴/var(s²) for the standard error s, at most the units less 1."""
     xp, deviations = namespace(scores), _deviations(scores, mass, cluster)
     size, units = safe_norm(deviations), count_units(mass > 0, cluster).astype(mass.dtype)
-    variance = xp.sum((deviations / xp.where(size > 0, size, 1)) ** 4) - 1 / units
+    # NumPy squares far faster than it takes any other power.
+    squares = (deviations / xp.where(size > 0, size, 1)) ** 2
+    variance = xp.sum(squares**2) - 1 / units
     return 2 / xp.maximum(variance, 2 / (units - 1))
 
 
@@ -42,7 +44,8 @@ def skewness_of_mean(scores: Any, mass: Any, cluster: Any) -> Any:
     """
     xp, deviations = namespace(scores), _deviations(scores, mass, cluster)
     size = safe_norm(deviations)
-    return xp.sum((deviations / xp.where(size > 0, size, 1)) ** 3)
+    relative = deviations / xp.where(size > 0, size, 1)
+    return xp.sum(relative * relative**2)
 
 
 def effective_size(weights: np.ndarray) -> float:

@@ -80,7 +80,14 @@ class Curve:
         return self.estimand._range(-math.inf, math.inf)
 
     def at(self, level: float | None) -> Model:
-        return self.model if level is None else self.model.with_level(np.float64(level))
+        if level is None:
+            return self.model
+        return self._at_levels.get(level) or self.model.with_level(np.float64(level))
+
+    @cached_property
+    def _at_levels(self) -> dict[float, Model]:
+        """The model at each of its own levels, since to build one takes a part of a small solve."""
+        return {x: self.model.with_level(np.float64(x)) for x in self.levels if x is not None}
 
     def where(self, levels: Iterable[float | None]) -> str:
         """The levels as the end of a sentence, such as " at Gamma = 2, 3"."""

@@ -60,16 +60,16 @@ class GroupedProblem:
         return feature, groups[position]
 
     def padded(self, rows: np.ndarray, groups: np.ndarray, constant: bool, size: int) -> Problem:
-        """The problem of some rows and groups, with rows of weight 0 and zero columns added."""
+        """The unchecked problem of some rows and groups, padded with zero weights and columns."""
         index, (feature, owner) = padding.padded_index(rows, size), self.layout(groups)
         p, target, width = self.logging_prob[index], self.target[index], constant + len(owner)
         values = np.column_stack([np.ones(size), *(x[index] for x in self.features)])
-        basis = np.zeros((size, width + (size <= padding.MOST_ROWS) * (-width % padding.COLUMNS)))
+        basis = np.zeros((size, padding.padded_columns(size, width)))
         basis[:, : int(constant)] = 1
         values *= (target / p)[:, None]
         basis[:, int(constant) : width] = values[:, feature] * (self.group[index, None] == owner)
         weight = self.weight[index] * (np.arange(size) < len(rows))
-        return Problem(self.outcome[index], p, target, basis, weight)
+        return Problem._unchecked(self.outcome[index], p, target, basis, weight)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,7 +105,7 @@ def limits_of(model: Model, logging_prob: np.ndarray) -> list[np.ndarray]:
 def solve_in_sample(grouped: GroupedProblem, model: Model, solver: Solver) -> DualFit:
     n, constant = len(grouped.outcome), model.divergence is not None
     rows, size = np.arange(n), padding.padded_rows(n)
-    problem = grouped.padded(rows, np.arange(len(grouped.widths)), constant, size)
+    problem = _checked(grouped.padded(rows, np.arange(len(grouped.widths)), constant, size))
     on_rows = padding.model_on(model, padding.padded_index(rows, size))
     solution = lower_bound(problem, on_rows, solver)
     eta, ratio = np.asarray(solution.theta.eta), grouped.target / grouped.logging_prob
@@ -199,7 +199,13 @@ def _solve_folds(
         theta, status = _each_fold(problem, model, training | ~has_rows[:, None], stage)
         if (failure := first_failure(status)) is None:
             break
+    else:
+        _checked(problem)  # a bad value is an error, and no failure to converge
     return jax.tree.map(lambda leaf: (np.asarray(leaf).T * has_rows).T, theta), failure
+
+
+def _checked(problem: Problem) -> Problem:
+    return Problem(*jax.tree.leaves(problem))
 
 
 @partial(quick_jit, static_argnames="solver")

@@ -8,13 +8,24 @@ import numpy as np
 
 from kcmc_jax.models import Model
 
-FEWEST_ROWS, MOST_ROWS, COLUMNS = 1024, 65_536, 16
+FEWEST_ROWS = 1024
+MOST_ROWS = 65_536
+COLUMNS = 16
+# On more rows than this, zero columns cost more than the compilation of a narrower shape.
+_MOST_WIDELY_PADDED = 16_384
 _CHUNK_ROWS = 16_384
 
 
 def padded_rows(rows: int) -> int:
     """The next power of two. Beyond the largest, a solve outlasts its compilation."""
     return rows if rows > MOST_ROWS else max(1 << (rows - 1).bit_length(), FEWEST_ROWS)
+
+
+def padded_columns(rows: int, columns: int) -> int:
+    """The next multiple of a step, unless the rows are too many to be padded."""
+    if rows > MOST_ROWS:
+        return columns
+    return columns + -columns % (COLUMNS if rows <= _MOST_WIDELY_PADDED else COLUMNS // 2)
 
 
 def padded_index(rows: np.ndarray, size: int) -> np.ndarray:
