@@ -65,5 +65,6 @@ def workload(
 
 def is_open(model: Model) -> bool:
     """Whether a model at one level allows any confounding, and so needs a solve."""
-    box, divergence = model.box, model.divergence
+    box = model.box
+    divergence = model.divergence
     return bool((box is None or box.level != 1) and (divergence is None or divergence.budget != 0))

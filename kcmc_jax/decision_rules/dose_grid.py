@@ -13,7 +13,8 @@ from scipy.special import ndtri
 from kcmc_jax.intake import Data
 from kcmc_jax.learners import AtDoses
 
-_DOSES, _NODES = 41, 200
+_DOSES = 41
+_NODES = 200
 # The grid spans all but this share of the logged doses at each end.
 _TAIL = 0.005
 

@@ -18,7 +18,8 @@ import msgspec
 from kcmc_jax.decision_rules.schema import Document
 from kcmc_jax.support.files import write_text
 
-FORMAT, VERSIONS = "kcmc-jax policy", (1, 2)
+FORMAT = "kcmc-jax policy"
+VERSIONS = (1, 2)
 _KEYS_OF_VERSION_2 = {"notation", "has_gaps", "baseline"}
 _DEEPEST = 100
 

@@ -31,7 +31,8 @@ def network_of(
     weights: Any, biases: Any, arms: tuple[Label, ...] | None, std: Any
 ) -> ParametricPolicy:
     """The policy class that suits the action, with these layers."""
-    blank, layers = blank_network(0, arms, std, ()), (tuple(weights), tuple(biases))
+    blank = blank_network(0, arms, std, ())
+    layers = (tuple(weights), tuple(biases))
     return eqx.tree_at(lambda network: (network.weights, network.biases), blank, layers)
 
 

@@ -166,5 +166,6 @@ def _covariate(entry: schema.Covariate) -> Covariate:
             f"the encoding of {quote(entry.name)} has 'categories', a 'center' or a 'scale' that "
             "is not valid"
         )
-    center, scale = tuple(entry.center), tuple(entry.scale)
+    center = tuple(entry.center)
+    scale = tuple(entry.scale)
     return Covariate(entry.name, categories, center, scale, entry.notation, entry.has_gaps)

@@ -96,8 +96,10 @@ class Training:
         self, model: Model, encoder: Encoder, hidden: Any, std: Any, seed: int, ascent: Ascent
     ) -> Trained:
         """Climb the lower bound at one level."""
-        data, problem = self.data, self._problem(model)
-        x, arms = encoder.transform(data.table), data.labels
+        data = self.data
+        problem = self._problem(model)
+        x = encoder.transform(data.table)
+        arms = data.labels
         # A continuous action is learned in standard units, so that one learning rate suits all.
         origin, unit = (0.0, 1.0) if arms else (data.action.mean(), data.action.std())
         action = (data.action - origin) / unit
@@ -139,7 +141,9 @@ class Training:
 
     def _problem(self, model: Model) -> Problem:
         """The residual outcome, the policy in use, and a basis that lacks the factor π/p."""
-        data, p, rows = self.data, self.logging_prob, np.arange(len(self.data))
+        data = self.data
+        p = self.logging_prob
+        rows = np.arange(len(self.data))
         residual = self.sample.outcome.standard - data.at_action(self.predictions.mean)
         predicted = self.predictions.features(rows, data.arm, balancing_quantile(model, p))
         basis = build_basis(np.column_stack([predicted, self.features]), data.arm, p, p)
@@ -150,7 +154,8 @@ class Training:
         self, x: np.ndarray, origin: float, unit: float, std: Any
     ) -> Callable[[ParametricPolicy], Array]:
         """The mean of Σₜ (π − π₀)·prediction. A network's doses have this origin and unit."""
-        data, expected = self.data, self.predictions.mean
+        data = self.data
+        expected = self.predictions.mean
         mass = data.weight * self.sample.population.weight / len(data)
         in_use = 0.0
         if self.baseline is not None:

@@ -16,7 +16,9 @@ from scipy.special import softmax
 
 from kcmc_jax.maximin.policies import ParametricPolicy
 
-_STEPS, _LEARNING_RATE, _MOST_ROWS = 300, 0.05, 5_000
+_STEPS = 300
+_LEARNING_RATE = 0.05
+_MOST_ROWS = 5_000
 # The root mean square of the log odds to imitate: clear, but far from sure.
 _SHARPNESS = 1.0
 

@@ -24,7 +24,8 @@ def read_propensity(
 
     `treated` is the position of the arm that the user named as treated.
     """
-    given, named = columns.read(table, "propensity"), columns.named_arms(arms)
+    given = columns.read(table, "propensity")
+    named = columns.named_arms(arms)
     if not columns.numbered and any(arm is not None for arm in named):
         matrix, notes = _by_name(given, columns.names, named, arms)
     else:
@@ -120,7 +121,8 @@ def _refuse_worse_fit(
     matrix: np.ndarray, action: np.ndarray, weight: np.ndarray, positions: list[int], arms: Arms
 ) -> None:
     """Refuse a reading of two arms under which the actions are less likely than if swapped."""
-    rows, tiny = np.arange(len(action)), np.finfo(float).tiny
+    rows = np.arange(len(action))
+    tiny = np.finfo(float).tiny
     as_read, swapped = (np.log(matrix[rows, arm] + tiny) for arm in (action, 1 - action))
     if np.average(swapped - as_read, weights=weight) > _ROUNDING:
         other = arms.labels[1 - positions[0]]

@@ -44,7 +44,8 @@ class PropensityColumns:
         if (columns := split_columns(propensity)) is None:
             name = propensity if isinstance(propensity, str) else getattr(propensity, "name", None)
             return cls((propensity,), () if name is None else (name,), not isinstance(name, str))
-        sources, names = tuple(columns.values()), tuple(columns)
+        sources = tuple(columns.values())
+        names = tuple(columns)
         numbered = [str(name) for name in names] == [str(k) for k in range(len(names))]
         if not numbered or isinstance(names[0], str):
             return cls(sources, names)

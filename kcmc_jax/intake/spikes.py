@@ -13,7 +13,9 @@ from kcmc_jax.support.warning import Doubt
 
 # A spike holds this share of the rows and this many, and so many times those of any other dose.
 # Doses that are merely rounded fail the last test.
-_LEAST_SHARE, _FEWEST_ROWS, _LEAST_PROMINENCE = 0.03, 10, 4
+_LEAST_SHARE = 0.03
+_FEWEST_ROWS = 10
+_LEAST_PROMINENCE = 4
 _MOST_SPIKES = 3
 FEWEST_DOSES = 5
 

@@ -15,7 +15,8 @@ from kcmc_jax.tables.size_limits import MAX_CATEGORIES, MAX_CELLS
 
 # A category within this many clusters could well fall into a single fold.
 _FEW_CLUSTERS = 3
-_FEWEST_GROUPS, _LEAST_GROUP_ROWS = 3, 4
+_FEWEST_GROUPS = 3
+_LEAST_GROUP_ROWS = 4
 # Where some column has more values than this, equal rows are repeats and no coincidence.
 _MANY_VALUES = 50
 # Fewer repeats than leave this share of the rows distinct do no harm.
@@ -44,7 +45,8 @@ def numbered_groups(data: Data) -> list[int]:
         return []
     found = []
     for column, owner in enumerate(data.encoder.owners):
-        covariate, values = data.encoder.covariates[owner], data.covariates[:, column]
+        covariate = data.encoder.covariates[owner]
+        values = data.covariates[:, column]
         labels, group = np.unique(values, return_inverse=True)
         most = min(MAX_CATEGORIES, len(data) / _LEAST_GROUP_ROWS, MAX_CELLS / 2 / len(data))
         if not (
@@ -70,13 +72,15 @@ def fold_units(data: Data, outcome: np.ndarray) -> np.ndarray:
     """What stays whole in a fold: a cluster, or within a group that is adjusted for, equal rows."""
     nested = np.full(len(data), bool(numbered_groups(data)))
     for column in data.covariates.T:
-        low, high = column == column.min(), column == column.max()
+        low = column == column.min()
+        high = column == column.max()
         if (low | high).all():
             rarer = low if low.sum() < high.sum() else high
             nested |= rarer & (len(np.unique(data.design.cluster[rarer])) <= _FEW_CLUSTERS)
     if not nested.any():
         return data.design.cluster
-    columns, own = [outcome, data.action, *data.covariates.T], np.arange(len(data))
+    columns = [outcome, data.action, *data.covariates.T]
+    own = np.arange(len(data))
     if any(len(np.unique(column)) > _MANY_VALUES for column in columns):
         own = _equal_rows([data.design.cluster, *columns])
     return by_appearance(np.where(nested, len(data) + own, data.design.cluster))

@@ -15,8 +15,10 @@ import numpy as np
 from kcmc_jax.learners.normal_scores import NormalScores
 
 # The bandwidths that are tried at 2,000 rows. A wider one could hide a bend of a bound alone.
-_BANDWIDTHS, _AT_ROWS = np.geomspace(0.1, 0.45, 6), 2000
-_MOST_SELECTION_ROWS, _SELECTION_POINTS = 10_000, 30
+_BANDWIDTHS = np.geomspace(0.1, 0.45, 6)
+_AT_ROWS = 2000
+_MOST_SELECTION_ROWS = 10_000
+_SELECTION_POINTS = 30
 _MOST_LEVERAGE = 0.5
 # An empty stretch is a gap if it is wider than this many doses on either side of it.
 _GAP_NEIGHBORS = 30
@@ -48,7 +50,8 @@ class LocalPolynomial:
         def held_out_loss(bandwidth: float) -> float:
             loss = 0.0
             for k in np.unique(fold[rows]):
-                train, test = rows[fold[rows] != k], fold[rows] == k
+                train = rows[fold[rows] != k]
+                test = fold[rows] == k
                 line = cls(
                     dose=dose[train],
                     weight=weight[train],
@@ -79,7 +82,8 @@ class LocalPolynomial:
         return np.exp(-np.maximum(squares - squares[self.weight > 0].min(), 0) / 2)
 
     def at(self, point: float) -> "LocalFit":
-        weight, offset = self.weight * self.kernel(point), self.dose - point
+        weight = self.weight * self.kernel(point)
+        offset = self.dose - point
         offset = offset / (np.sqrt(weight @ offset**2 / weight.sum()) or 1)
         design = np.vander(offset, self.degree + 1, increasing=True)
         inverse = np.linalg.pinv((design.T * weight) @ design, 1e-12, hermitian=True)
@@ -111,7 +115,9 @@ class LocalFit:
 def find_gaps(dose: np.ndarray) -> np.ndarray:
     """The ends (k, 2) of the empty stretches that rounding and chance do not explain."""
     values = np.unique(dose)
-    padded, reach = np.pad(values, _GAP_NEIGHBORS, mode="edge"), 2 * _GAP_NEIGHBORS + 1
-    before, after = values[:-1] - padded[:-reach], padded[reach:] - values[1:]
+    padded = np.pad(values, _GAP_NEIGHBORS, mode="edge")
+    reach = 2 * _GAP_NEIGHBORS + 1
+    before = values[:-1] - padded[:-reach]
+    after = padded[reach:] - values[1:]
     wide = np.flatnonzero(np.diff(values) > np.maximum(before, after))
     return np.column_stack([values[wide], values[wide + 1]])

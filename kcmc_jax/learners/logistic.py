@@ -10,7 +10,8 @@ from kcmc_jax.intake import Data
 
 def linear_logit(data: Data) -> np.ndarray:
     """The (n, K) fitted probabilities. Where arms separate they end near 0 and 1."""
-    x, mass = data.covariates, data.weight / len(data)
+    x = data.covariates
+    mass = data.weight / len(data)
     if x.shape[1] == 0:
         return np.tile(np.bincount(data.action, mass), (len(data), 1))
     # Without a penalty only the span matters, and L-BFGS is fastest on uncorrelated columns.

@@ -11,7 +11,8 @@ from kcmc_jax.intake import Data
 from kcmc_jax.support.normal import even_draws, normal_density
 
 # Each end's piece holds about this many rows, and reaches out to this share of their quantile.
-_END_ROWS, _END_SHARE = 10, 1 / 6
+_END_ROWS = 10
+_END_SHARE = 1 / 6
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,8 @@ class NormalScores:
         """The knots lie `step` apart in their scores; by default closer as the rows grow."""
         values, codes = np.unique(x[weight > 0], return_inverse=True)
         below = np.cumsum(np.bincount(codes, weight[weight > 0]))
-        shares, edges = np.clip(below[:-1] / below[-1], 1e-12, 1 - 1e-12), cell_edges(values)
+        shares = np.clip(below[:-1] / below[-1], 1e-12, 1 - 1e-12)
+        edges = cell_edges(values)
         reach = min(-ndtri(min(_END_ROWS / len(codes), 0.25)), 3.5)
         count = 2 + int(2 * reach / (step or 5 / np.cbrt(len(codes))))
         scores = ndtri(shares)
@@ -42,7 +44,8 @@ class NormalScores:
     @classmethod
     def linear(cls, x: np.ndarray, weight: np.ndarray) -> Self:
         """The map that only standardises."""
-        knots, mean = cell_edges(np.unique(x[weight > 0]))[[0, -1]], np.average(x, weights=weight)
+        knots = cell_edges(np.unique(x[weight > 0]))[[0, -1]]
+        mean = np.average(x, weights=weight)
         return cls(knots, (knots - mean) / np.sqrt(np.average((x - mean) ** 2, weights=weight)))
 
     @classmethod
@@ -51,8 +54,10 @@ class NormalScores:
 
         Where the sample is normal, the knots would only add noise to the weights.
         """
-        x, weight = x[weight > 0], weight[weight > 0]
-        fitted, line = cls.fit(x, weight), cls.linear(x, weight)
+        x = x[weight > 0]
+        weight = weight[weight > 0]
+        fitted = cls.fit(x, weight)
+        line = cls.linear(x, weight)
         gains = np.log((fitted.density(x) + 1e-300) / (line.density(x) + 1e-300))
         gain = effective_size(weight) * np.average(gains, weights=weight)
         return fitted if gain > len(fitted.knots) - 2 else None
@@ -80,12 +85,14 @@ def untied_dose(data: Data) -> np.ndarray:
 
     A rounded dose has no density, and a flexible fit would pile one onto the values that occur.
     """
-    dose, rows = data.action.copy(), np.flatnonzero(data.off_spike)
+    dose = data.action.copy()
+    rows = np.flatnonzero(data.off_spike)
     values, codes, counts = np.unique(dose[rows], return_inverse=True, return_counts=True)
     edges = cell_edges(values)
     # An empty stretch between two values is no rounding, so a cell stops short of it.
     reach = 2 * np.minimum(values - edges[:-1], edges[1:] - values)
-    low, high = np.maximum(edges[:-1], values - reach), np.minimum(edges[1:], values + reach)
+    low = np.maximum(edges[:-1], values - reach)
+    high = np.minimum(edges[1:], values + reach)
     spread = low[codes] + (high - low)[codes] * even_draws(len(rows))
     dose[rows] = np.where(counts[codes] > 1, spread, dose[rows])
     return dose
@@ -93,6 +100,7 @@ def untied_dose(data: Data) -> np.ndarray:
 
 def marginal_density(data: Data, rows: np.ndarray) -> np.ndarray:
     """The density at each row's dose of the doses of the marked `rows`, ignoring the covariates."""
-    dose, weight = untied_dose(data), data.weight * (rows & data.off_spike)
+    dose = untied_dose(data)
+    weight = data.weight * (rows & data.off_spike)
     scores = NormalScores.unless_normal(dose, weight) or NormalScores.linear(dose, weight)
     return scores.density(dose)

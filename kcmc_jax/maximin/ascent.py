@@ -91,7 +91,8 @@ def learn_policy(
     parameters = Parameters.split(params)
     objectives = [Objective.build(problem, target_fn, parameters, follow_policy, False)]
     if held_out is not None:
-        rows, name = read_held_out(held_out, model), "The held-out `target_fn`"
+        rows = read_held_out(held_out, model)
+        name = "The held-out `target_fn`"
         objectives.append(Objective.build(*rows, parameters, follow_policy, False, name=name))
     ascent = Ascent(optimizer, steps, solver, progress)
     learned = along_path(lambda model: ascent.run(objectives, model, parameters), model)
@@ -126,7 +127,9 @@ class Ascent:
         check_count("steps", steps, least=0)
         check_optimizer(optimizer)
         self.optimizer = adapt(optax.adam(_LEARNING_RATE) if optimizer is None else optimizer)
-        self.steps, self.solver, self.progress = int(steps), solver, progress
+        self.steps = int(steps)
+        self.solver = solver
+        self.progress = progress
 
     def run(self, objectives: list[Objective], model: Model, params: Parameters) -> Learned:
         """Climb the first objective at one level, and trace the second, if any, along the way."""
@@ -148,12 +151,15 @@ class Ascent:
                         _explain(climb, strides[-1][int(climb.step) - done], objectives, model)
                     bar.update(len(strides[-1]))
             self._check_floor(params.free, float(climb.best.values[0] - climb.best.gap))
-            best, curves = climb.best, jax.device_put(list(np.concatenate(strides).T))
+            best = climb.best
+            curves = jax.device_put(list(np.concatenate(strides).T))
         else:
             climb, values = _advance(climb, *task, end)
-            best, curves = blank_unless(~climb.halted, climb.best), list(values.T)
+            best = blank_unless(~climb.halted, climb.best)
+            curves = list(values.T)
         held_out = (best.values[1], curves[1]) if len(objectives) > 1 else ()
-        whole, value = eqx.combine(best.free, params.fixed), best.values[0]
+        whole = eqx.combine(best.free, params.fixed)
+        value = best.values[0]
         return Learned(whole, value, best.gap, best.theta, curves[0], climb.status, *held_out)
 
     def _check_floor(self, free: PyTree, bound: float) -> None:
@@ -201,7 +207,8 @@ def _advance(
     length: int,
 ) -> tuple[_Climb, Float[Array, "length objectives"]]:
     """Bound the current parameters and update them, `length` times or up to the step `end`."""
-    (training, *others), start = objectives, climb.step
+    training, *others = objectives
+    start = climb.step
 
     def goes_on(state: tuple[_Climb, Array]) -> Array:
         return (state[0].step < jnp.minimum(start + length, end)) & ~state[0].halted

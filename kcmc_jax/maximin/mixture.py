@@ -79,7 +79,8 @@ def learn_mixture(
 
 
 def _read_candidates(candidates: Any, problem: Problem) -> Float[Array, "n K"]:
-    columns, n = as_numbers("candidates", candidates), len(problem.outcome)
+    columns = as_numbers("candidates", candidates)
+    n = len(problem.outcome)
     if columns.ndim != 2 or columns.shape[0] != n or columns.shape[1] == 0:
         hint = " Transpose it." if columns.ndim == 2 and columns.shape[1] == n else ""
         raise ValueError(
@@ -88,7 +89,8 @@ def _read_candidates(candidates: Any, problem: Problem) -> Float[Array, "n K"]:
         )
     enforce([Requirement(None, "candidates", columns, not_finite(columns), "be finite")])
     columns = jnp.asarray(columns, problem.outcome.dtype)
-    rewards, name = _rewards(problem, columns), "outcome * candidates / logging_prob"
+    rewards = _rewards(problem, columns)
+    name = "outcome * candidates / logging_prob"
     enforce(
         [Requirement(None, name, rewards, not_finite(rewards), f"be finite in {rewards.dtype}")]
     )
@@ -124,8 +126,10 @@ def _propose(
     """Solve the joint program. The list holds the `target_prob` of the two mixtures."""
     reason = "`learn_mixture` has no derivative. Differentiate `lower_bound` at its result."
     problem, model, candidates = without_derivative(reason, (problem, model, candidates))
-    program, rewards = Program.build(problem, model), _rewards(problem, candidates)
-    estimates, count = program.mass @ rewards, rewards.shape[1]
+    program = Program.build(problem, model)
+    rewards = _rewards(problem, candidates)
+    estimates = program.mass @ rewards
+    count = rewards.shape[1]
     size = jnp.max(program.mass @ jnp.abs(rewards))
     size = jnp.where(size > 0, size, 1)
     joint = solver._solve(_joint_program(program, rewards, size))
@@ -156,20 +160,23 @@ def _conclude(proposal: _Proposal, solutions: list[Solution]) -> Learned:
         *zip(proposal.shares, solutions, strict=True),
     )
     gap = jnp.maximum(proposal.limit - best.value, 0) + best.gap
-    eps, distance = float(jnp.finfo(gap.dtype).eps), proposal.estimates @ shares - best.value
+    eps = float(jnp.finfo(gap.dtype).eps)
+    distance = proposal.estimates @ shares - best.value
     # 1e-7 of the bound's distance from the estimate in float64, and 1e-3 of it in float32.
     closed = gap <= eps**0.45 * distance + eps**0.55 * proposal.size
     cause = Status.where(proposal.status == Status.max_steps, Status.max_steps, Status.stalled)
     status = Status.where(
         closed, Status.converged, Status.where(best.converged, cause, best.status)
     )
-    shares, history = blank_unless(~jnp.isnan(gap), shares), jnp.stack([first.value, best.value])
+    shares = blank_unless(~jnp.isnan(gap), shares)
+    history = jnp.stack([first.value, best.value])
     return Learned(shares, best.value, gap, best.theta, history, status)
 
 
 def _joint_program(program: Program, rewards: Float[Array, "n K"], size: Array) -> Program:
     """Append the slack rows and the columns that hold every candidate to the same t."""
-    count, estimates = rewards.shape[1], program.mass @ rewards
+    count = rewards.shape[1]
+    estimates = program.mass @ rewards
     # The slacks at w = 1, where t is `size` above the best estimate. Each is 0 at w = 1 − travel.
     slacks = estimates.max() + size - estimates
     mass, travel = _slack_scale(program)

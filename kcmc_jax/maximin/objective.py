@@ -87,7 +87,8 @@ class Objective(eqx.Module):
 
     def problem_at(self, free: PyTree, model: Model) -> Problem:
         """Return the problem of the policy with these parameters."""
-        problem, target = self.problem, self.terms(free)[0]
+        problem = self.problem
+        target = self.terms(free)[0]
         if self.relative:
             target -= problem.target_prob
         basis = problem.basis

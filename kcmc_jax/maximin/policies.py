@@ -29,7 +29,8 @@ class ParametricPolicy(eqx.Module):
         check_count("seed", seed, least=0)
         check_hidden(hidden)
         check_network([covariates, *hidden, outputs])
-        rng, widths = np.random.default_rng(seed), [covariates, *hidden]
+        rng = np.random.default_rng(seed)
+        widths = [covariates, *hidden]
         # Units that bend within the data, at different places. From small weights and no biases
         # the score would start linear and odd, and the policy would saturate before it bends.
         inner = (rng.normal(0, 2 / max(s[0], 1) ** 0.5, s) for s in itertools.pairwise(widths))
@@ -66,7 +67,8 @@ class ParametricPolicy(eqx.Module):
         return x, action
 
     def _covariates(self, x: Any) -> Any:
-        x, first = numbers("x", x, 2), self.weights[0]
+        x = numbers("x", x, 2)
+        first = self.weights[0]
         if first.ndim != 2:
             raise ValueError(
                 "This is a path of policies. Take one with jax.tree.map(lambda a: a[k], policy), "

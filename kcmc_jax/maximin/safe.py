@@ -126,7 +126,8 @@ def improve_policy(
             f"{problem.basis.shape[1]}. Build both from the same features, with the same arms."
         )
     enforce(model._requirements(second.logging_prob))
-    start, name = Parameters.split(params), "The held-out `target_fn`"
+    start = Parameters.split(params)
+    name = "The held-out `target_fn`"
     training = Objective.build(problem, target_fn, start, follow_policy, True)
     testing = Objective.build(second, second_fn, start, follow_policy, True, name=name)
     ascent = Ascent(optimizer, steps, solver, progress)
@@ -168,7 +169,8 @@ def _held_out_bound(
 
 def held_out_interval(scores: Array, mass: Any, confidence: Any) -> tuple[Array, Array, Array]:
     """Return the mean score, its standard error and the lower end of its two-sided interval."""
-    mean, error = mass @ scores, standard_error(scores, mass, None, unbiased=True)
+    mean = mass @ scores
+    error = standard_error(scores, mass, None, unbiased=True)
     shape = degrees_of_freedom(scores, mass, None), skewness_of_mean(scores, mass, None)
     lower_ci = interval(mean, error, confidence, *shape)[0]
     # Without a box a held-out loss can be infinite, and a single row shows no spread.

@@ -90,7 +90,7 @@ class AbstractBox(Model):
 class AbstractDivergence(Model, Generic[Level]):
     """A model with mean f(w) ≤ budget, where f is convex and f(1) = 0 is its minimum."""
 
-    budget: Any
+    budget: Level  # held as an array of that shape
     # Either f is linear on each side of 1, or it has two derivatives on all of u > 0.
     _piecewise_linear: ClassVar[bool] = False
 
@@ -145,7 +145,7 @@ class AbstractDivergence(Model, Generic[Level]):
         return jnp.zeros_like(logging_prob), jnp.full_like(logging_prob, jnp.inf)
 
     def _requirements(self, logging_prob: Any = None) -> Iterator[Requirement]:
-        broken = not_finite(self.budget) | (self.budget < 0)
+        broken = not_finite(self.level) | (self.level < 0)
         yield Requirement(
             Status.bad_budget, "budget", self.budget, broken, "be finite and at least 0"
         )

@@ -19,7 +19,7 @@ from kcmc_jax.tables.sources import has_index
 class GammaBox(AbstractBox, Generic[Level]):
     """A box with one level Γ ≥ 1, which closes onto w = 1 at Γ = 1."""
 
-    gamma: Any
+    gamma: Level  # held as an array of that shape
 
     def __init__(self, gamma: Level) -> None:
         self.gamma = as_level("gamma", gamma)
@@ -36,7 +36,7 @@ class GammaBox(AbstractBox, Generic[Level]):
             "be finite and at least 1, where 1 means no confounding "
             "(if you hold log Γ, pass its exponential)"
         )
-        broken = not_finite(self.gamma) | (self.gamma < 1)
+        broken = not_finite(self.level) | (self.level < 1)
         yield Requirement(Status.bad_gamma, "gamma", self.gamma, broken, requirement)
 
 
@@ -84,7 +84,7 @@ class LikelihoodRatio(GammaBox[Level]):
     """
 
     def limits(self, logging_prob: Float[Array, " n"]) -> Limits:
-        gamma = jnp.full_like(logging_prob, self.gamma)
+        gamma = jnp.full_like(logging_prob, self.level)
         return 1 / gamma, gamma
 
 

@@ -114,9 +114,11 @@ def _total_variation(
     mean: np.ndarray, std: np.ndarray, other_mean: np.ndarray, other_std: np.ndarray
 ) -> np.ndarray:
     """The mass of the positive part of the difference of two normal densities."""
-    m, s = (other_mean - mean) / std, other_std / std
+    m = (other_mean - mean) / std
+    s = other_std / std
     # In the first one's units the densities cross where (s² − 1)·z² + 2m·z − m² − 2s²·log s = 0.
-    a, c = s**2 - 1, -(m**2) - 2 * s**2 * np.log(s)
+    a = s**2 - 1
+    c = -(m**2) - 2 * s**2 * np.log(s)
     q = -(m + np.copysign(np.sqrt(m**2 - a * c), m))
     with np.errstate(divide="ignore", invalid="ignore"):  # equal spreads cross once, or nowhere
         near, far = (ndtr(z) - ndtr((z - m) / s) for z in (c / q, q / a))

@@ -14,7 +14,8 @@ from kcmc_jax.analysis.estimands.functionals import Functional
 from kcmc_jax.analysis.estimands.scales import LOG
 from kcmc_jax.analysis.sample import Sample
 
-_MOST_STEPS, _TOLERANCE = 12, 1e-4
+_MOST_STEPS = 12
+_TOLERANCE = 1e-4
 # Out of fold a bound has tiny jumps, so a slope is taken only between ratios this share apart.
 _LEAST_SPACING = 0.01
 
@@ -67,7 +68,8 @@ class Ratio(Estimand):
     def _estimate(self, sample: Sample, score: Score, sign: int) -> Estimate:
         first = Estimate.ratio_of_means(sample, score(0, sign), sample.population.weight)
         second = Estimate.ratio_of_means(sample, score(1, -sign), sample.population.weight)
-        (top, up), (bottom, down) = self._transform(first.value), self._transform(second.value)
+        top, up = self._transform(first.value)
+        bottom, down = self._transform(second.value)
         if not (0 < top < math.inf and 0 < bottom < math.inf):
             is_zero = sign == 1 if top == bottom else top < bottom
             return Estimate(0.0 if is_zero else math.inf, np.zeros(len(sample)))
@@ -77,7 +79,8 @@ class Ratio(Estimand):
 
     def _sharpened(self, sample: Sample, score: Score, sign: int) -> Combine:
         """The bound is the ρ at which the same side's bound on first − ρ·second is 0."""
-        ratio, slope = self._estimate(sample, score, 0).value, sample.mean(score(1, 0))
+        ratio = self._estimate(sample, score, 0).value
+        slope = sample.mean(score(1, 0))
         if not 0 < ratio < math.inf:
             return self._estimate
         excess = sample.mean(score((1.0, -ratio), sign))
@@ -88,7 +91,8 @@ class Ratio(Estimand):
                 return partial(_newton_step, ratio, slope)
             after = sample.mean(score((1.0, -(ratio + step)), sign))
             slope = (excess - after) / step if abs(step) > _LEAST_SPACING * ratio else slope
-            ratio, excess = ratio + step, after
+            ratio = ratio + step
+            excess = after
         return (
             partial(_newton_step, ratio, slope)
             if abs(excess) < _LEAST_SPACING * ratio * slope

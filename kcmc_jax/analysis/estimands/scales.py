@@ -32,4 +32,5 @@ def _log_ratio(value: float, other: float) -> float:
     return value * math.log(other / value) if min(value, other) > 0 else math.inf
 
 
-LINEAR, LOG = Scale("linear", _add, _difference), Scale("log", _multiply, _log_ratio)
+LINEAR = Scale("linear", _add, _difference)
+LOG = Scale("log", _multiply, _log_ratio)

@@ -59,8 +59,10 @@ def shift_slopes(
     They are shrunk toward the `pooled` mean with the weight of one row, which decides only for arms
     that have hardly any rows.
     """
-    z, fold = np.column_stack([np.ones(len(x)), x, shift - pooled]), folds.of_row[rows]
+    z = np.column_stack([np.ones(len(x)), x, shift - pooled])
+    fold = folds.of_row[rows]
     inside = np.array([weighted_gram(z[fold == k], weight[fold == k]) for k in range(folds.count)])
-    outside, identity = np.tensordot(1 - np.eye(folds.count), inside, 1), np.eye(1 + x.shape[1])
+    outside = np.tensordot(1 - np.eye(folds.count), inside, 1)
+    identity = np.eye(1 + x.shape[1])
     slopes = np.linalg.solve(outside[:, :-1, :-1] + identity, outside[:, :-1, -1:])[..., 0]
     return slopes + pooled * identity[0]

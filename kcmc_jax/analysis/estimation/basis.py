@@ -24,7 +24,8 @@ from kcmc_jax.tables.size_limits import MAX_BASIS_COLUMNS, MAX_CELLS, check_size
 ROWS_PER_COLUMN = 10
 # The size is chosen at this Γ whatever the model, so that no level's result depends on another.
 SELECTION_GAMMA = 2.0
-_SELECTION_ROWS, _KERNEL_CHUNK = 16_384, 2_000
+_SELECTION_ROWS = 16_384
+_KERNEL_CHUNK = 2_000
 _KERNEL_RANKS = (5, 11)
 # Kernel features are not tried where arms are so many that the basis would pass this width.
 _MOST_KERNEL_COLUMNS = 64
@@ -56,7 +57,8 @@ class Basis:
 
     def for_target(self, data: Data, target: np.ndarray) -> "Basis":
         """The same features for another π: all of the user's, or as many as its groups support."""
-        basis, width = constant_basis(data, target), self.widths.max(initial=0)
+        basis = constant_basis(data, target)
+        width = self.widths.max(initial=0)
         most = width if self.predictions is None else _most_features(basis, data)
         widths = np.minimum(basis.widths + width, most)
         return replace(basis, predictions=self.predictions, fixed=self.fixed, widths=widths)
@@ -96,7 +98,8 @@ def constant_basis(data: Data, target: np.ndarray) -> Basis:
     kinds = (2 * data.arm + (target < 0))[target != 0]
     present = np.bincount(kinds) > 0
     group[target != 0] = (np.cumsum(present) - 1)[kinds]
-    fixed, widths = np.empty((len(data), 0)), np.zeros(present.sum(), int)
+    fixed = np.empty((len(data), 0))
+    widths = np.zeros(present.sum(), int)
     basis = Basis(
         of_doses=data.labels is None,
         arm=data.arm,

@@ -17,8 +17,11 @@ _GAMMAS = (1, 1.5, 2, 3, 5, 8, 15, 30, 100, 300, 1000)
 _BUDGETS = (0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 100)
 # A root is within this many standard errors of the null, or ten times that if a few steps do not
 # get there. Out of fold under a box a side has tiny jumps, and more digits would mean nothing.
-_JUMPY, _SMOOTH = 1e-4, 1e-6
-_MOST_STEPS, _PATIENCE, _NARROWEST = 60, 3, 1e-7
+_JUMPY = 1e-4
+_SMOOTH = 1e-6
+_MOST_STEPS = 60
+_PATIENCE = 3
+_NARROWEST = 1e-7
 
 
 @dataclass(frozen=True)
@@ -92,16 +95,15 @@ class _Search:
                 break
 
     def root(self) -> float:
-        curve, last = self.curve, max(self.known)
+        curve = self.curve
+        last = max(self.known)
         if not self.known[last] <= 0 or len(self.known) == 1:
             return last if self.known[last] <= 0 else math.inf
         to_scale, to_level = (
             (np.log, np.exp) if curve.parameter == "Gamma" else (np.sqrt, np.square)
         )
-        points, error = (
-            [(to_scale(x), gap) for x, gap in self.known.items()],
-            curve.raw_estimate.standard_error,
-        )
+        points = [(to_scale(x), gap) for x, gap in self.known.items()]
+        error = curve.raw_estimate.standard_error
         tolerance = (_SMOOTH if curve.model.divergence else _JUMPY) * (
             error if error < math.inf else 0
         )
@@ -117,7 +119,8 @@ def _refine(
     Each value costs a solve of every fold, and the curve is nearly straight on this scale. So the
     next point comes from a parabola through the three nearest, or by bisection if that stalls.
     """
-    (low, short), (high, reached), points = *points[-2:], list(points)
+    points = list(points)
+    (low, short), (high, reached) = points[-2:]
     # On a stretch this narrow, only a jump can keep the distance from 0.
     drop = short - reached if reached < 0 else math.inf
     narrow = max(_NARROWEST * high, 10 * tolerance * (high - low) / drop)
@@ -136,5 +139,9 @@ def _refine(
         if not low < guess < high or (step > _PATIENCE and step % 2):
             guess = (low + high) / 2
         points.append((guess, gap := distance(guess)))
-        low, high, reached = (guess, high, reached) if gap > 0 else (low, guess, gap)
+        if gap > 0:
+            low = guess
+        else:
+            high = guess
+            reached = gap
     return high

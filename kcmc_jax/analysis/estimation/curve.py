@@ -57,7 +57,8 @@ class Curve:
     @property
     def parameter(self) -> str | None:
         """What the level is: "Gamma", "budget", or None for a model that has none."""
-        box, divergence = self.model.box, self.model.divergence
+        box = self.model.box
+        divergence = self.model.divergence
         if divergence is not None and (
             box is None or box.level is None or np.ndim(divergence.budget)
         ):

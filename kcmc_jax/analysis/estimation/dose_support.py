@@ -14,20 +14,25 @@ from kcmc_jax.intake.spikes import FEWEST_DOSES
 from kcmc_jax.learners.local_polynomial import LocalFit, LocalPolynomial
 from kcmc_jax.tables.table import Table
 
-_DEFAULT_DOSES, _DEFAULT_TAIL = 25, 0.05
+_DEFAULT_DOSES = 25
+_DEFAULT_TAIL = 0.05
 FEWEST_UNITS_A_DOSE = 20
 # The least share of the nearby rows' effective size that the weights may leave.
 _LEAST_EFFECTIVE_SHARE = 0.05
 # The least share of all rows that the nearby ones must stand for.
 _LEAST_COVERED = 0.8
 # The most rows that may have a fitted density of under this share of the mean one.
-_MOST_UNSUPPORTED, _NO_CHANCE = 0.1, 0.05
+_MOST_UNSUPPORTED = 0.1
+_NO_CHANCE = 0.05
 # A standardised mean difference counts beyond this size, and this many of its standard errors.
-_MOST_DIFFERENCE, _LEAST_SIGNIFICANCE = 0.25, 4.0
+_MOST_DIFFERENCE = 0.25
+_LEAST_SIGNIFICANCE = 4.0
 # A stretch is empty if it has no rows within this share of the interquartile range.
 _WIDEST_GAP = 0.15
 # A group with this share of the rows has a limit, if so many of its rows were due beyond it.
-_LEAST_GROUP, _MOST_MISSED, _OUTERMOST = 0.02, 10, 5
+_LEAST_GROUP = 0.02
+_MOST_MISSED = 10
+_OUTERMOST = 5
 # The groups of a numeric covariate are its lowest and highest rows, in these shares.
 _TAILS = np.array([0.1, 0.25])
 
@@ -47,7 +52,8 @@ class DoseSupport:
     def is_sparse(self, dose: float) -> bool:
         """Whether the curve at this dose would rest on few rows, or on extrapolation."""
         near = self.smoother.kernel(dose) * self._used
-        plain, weighted = near * self.data.weight, near * self.smoother.weight
+        plain = near * self.data.weight
+        weighted = near * self.smoother.weight
         return bool(
             local_units(self.data, self.smoother.at(dose)) < FEWEST_UNITS_A_DOSE
             or effective_size(weighted) < _LEAST_EFFECTIVE_SHARE * effective_size(plain)
@@ -60,11 +66,13 @@ class DoseSupport:
 
     def default_doses(self) -> np.ndarray:
         """Evenly spaced doses over the central 90%, less any ends that have little support."""
-        seen, weight = self.data.action[self._used], self.data.weight[self._used]
+        seen = self.data.action[self._used]
+        weight = self.data.weight[self._used]
         tails = [_DEFAULT_TAIL, 1 - _DEFAULT_TAIL]
         first, last = np.quantile(seen, tails, weights=weight, method="inverted_cdf")
         if first == last:
-            first, last = seen.min(), seen.max()
+            first = seen.min()
+            last = seen.max()
         doses = np.linspace(first, last, _DEFAULT_DOSES)
         low = next((dose for dose in doses if not self.is_sparse(dose)), last)
         high = next((dose for dose in doses[doses > low][::-1] if not self.is_sparse(dose)), low)
@@ -83,7 +91,8 @@ class DoseSupport:
     @cached_property
     def _values_and_reach(self) -> tuple[np.ndarray, float]:
         seen = self.data.action[self._used]
-        values, quartiles = np.unique(seen), np.quantile(seen, [0.25, 0.75])
+        values = np.unique(seen)
+        quartiles = np.quantile(seen, [0.25, 0.75])
         return values, max(_WIDEST_GAP * np.ptp(quartiles), float(np.median(np.diff(values))))
 
     @cached_property
@@ -131,7 +140,9 @@ class DoseSupport:
 
 def dose_limits(data: Data, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's least and greatest dose, where the `used` rows show a hard limit on its kind."""
-    seen, low, high = data.action[used], np.full(len(data), -np.inf), np.full(len(data), np.inf)
+    seen = data.action[used]
+    low = np.full(len(data), -np.inf)
+    high = np.full(len(data), np.inf)
     for column in data.covariates.T:
         for group in _groups(column, used):
             if (members := group[used]).mean() >= _LEAST_GROUP:

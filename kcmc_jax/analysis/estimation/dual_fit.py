@@ -61,13 +61,17 @@ class GroupedProblem:
 
     def padded(self, rows: np.ndarray, groups: np.ndarray, constant: bool, size: int) -> Problem:
         """The unchecked problem of some rows and groups, padded with zero weights and columns."""
-        index, (feature, owner) = padding.padded_index(rows, size), self.layout(groups)
-        p, target, width = self.logging_prob[index], self.target[index], constant + len(owner)
+        index = padding.padded_index(rows, size)
+        feature, owner = self.layout(groups)
+        p = self.logging_prob[index]
+        target = self.target[index]
+        first = 1 if constant else 0  # the position of the groups' first column
+        width = first + len(owner)
         values = np.column_stack([np.ones(size), *(x[index] for x in self.features)])
         basis = np.zeros((size, padding.padded_columns(size, width)))
-        basis[:, : int(constant)] = 1
+        basis[:, :first] = 1
         values *= (target / p)[:, None]
-        basis[:, int(constant) : width] = values[:, feature] * (self.group[index, None] == owner)
+        basis[:, first:width] = values[:, feature] * (self.group[index, None] == owner)
         weight = self.weight[index] * (np.arange(size) < len(rows))
         return Problem._unchecked(self.outcome[index], p, target, basis, weight)
 
@@ -79,7 +83,7 @@ class DualFit:
     model: Model
     value: np.ndarray  # −ℓ
     slope: np.ndarray  # S = p²·∂ℓ/∂p
-    top_share: float  # of the bound's distance from the estimate, that `TOP_ROWS` rows carry
+    top_share: float  # the share of its distance from the estimate that `TOP_ROWS` rows carry
     failure: str | None  # why a solve did not converge
     solve: tuple[Problem, Model, Solution] | None = None  # that in sample
 
@@ -90,7 +94,7 @@ class DualFit:
         return np.array(self.solve[2].weights)[: len(self.value)]
 
     def optimism(self, cluster: np.ndarray) -> tuple[float, bool]:
-        """How much too tight a solve in sample is, and whether the estimate of that is sound."""
+        """The optimism of a solve in sample, and whether the estimate of that is sound."""
         assert self.solve is not None
         padded = jax.device_put(padding.padded_index(cluster, len(self.solve[0].outcome)))
         inference = quiet_infer(*self.solve, padded, small_sample=True)
@@ -103,14 +107,18 @@ def limits_of(model: Model, logging_prob: np.ndarray) -> list[np.ndarray]:
 
 
 def solve_in_sample(grouped: GroupedProblem, model: Model, solver: Solver) -> DualFit:
-    n, constant = len(grouped.outcome), model.divergence is not None
-    rows, size = np.arange(n), padding.padded_rows(n)
+    n = len(grouped.outcome)
+    constant = model.divergence is not None
+    rows = np.arange(n)
+    size = padding.padded_rows(n)
     problem = _checked(grouped.padded(rows, np.arange(len(grouped.widths)), constant, size))
     on_rows = padding.model_on(model, padding.padded_index(rows, size))
     solution = lower_bound(problem, on_rows, solver)
-    eta, ratio = np.asarray(solution.theta.eta), grouped.target / grouped.logging_prob
+    eta = np.asarray(solution.theta.eta)
+    ratio = grouped.target / grouped.logging_prob
     # With a divergence the first column is the constant, the only one without the factor π/p.
-    h, level = (np.asarray(problem.basis) @ eta)[:n], constant * eta[0]
+    h = (np.asarray(problem.basis) @ eta)[:n]
+    level = eta[0] if constant else 0.0
     shared = (np.full(n, x) for x in (level, float(solution.theta.eta_f)))
     value, slope, _ = _evaluate(grouped, model, h - level, *shared)
     carried = (np.asarray(solution.weights)[:n] - 1) * (h - ratio * grouped.outcome)
@@ -128,19 +136,28 @@ def solve_out_of_fold(
     grouped: GroupedProblem, model: Model, solver: Solver, fold: np.ndarray
 ) -> DualFit:
     """Evaluate each row at the θ of the other folds, which keeps the bound valid for any basis."""
-    count, constant, failure = int(fold.max()) + 1, model.divergence is not None, None
+    count = int(fold.max()) + 1
+    constant = model.divergence is not None
+    failure = None
     # The last group is for the rows that are in none.
     slopes = np.zeros((1 + len(grouped.features), count, len(grouped.widths) + 1))
     level = eta_f = np.zeros(count)
     fitted = grouped if constant else grouped.tempered()
     for groups, rows, size in _blocks(grouped, constant):
-        index, (feature, owner) = padding.padded_index(rows, size), grouped.layout(groups)
-        problem, training = fitted.padded(rows, groups, constant, size), np.arange(count)[:, None]
+        index = padding.padded_index(rows, size)
+        feature, owner = grouped.layout(groups)
+        problem = fitted.padded(rows, groups, constant, size)
+        training = np.arange(count)[:, None]
         theta, cause = _solve_folds(
             problem, padding.model_on(model, index), solver, training != fold[index]
         )
-        slopes[feature, :, owner] = theta.eta.T[int(constant) :][: len(owner)]
-        level, eta_f, failure = constant * theta.eta[:, 0], theta.eta_f, failure or cause
+        by_column = theta.eta.T
+        if constant:
+            level = by_column[0]
+            by_column = by_column[1:]
+        slopes[feature, :, owner] = by_column[: len(owner)]
+        eta_f = theta.eta_f
+        failure = failure or cause
     cell = fold * slopes.shape[2] + grouped.group % slopes.shape[2]
     fit = slopes[0].take(cell)
     for of_feature, values in zip(slopes[1:], grouped.features, strict=True):
@@ -159,7 +176,8 @@ def _blocks(grouped: GroupedProblem, coupled: bool) -> Iterator[tuple[np.ndarray
 
     A box does not tie one group to another, so they are packed into narrow problems.
     """
-    n, blocks = len(grouped.group), list[list[int]]()
+    n = len(grouped.group)
+    blocks = list[list[int]]()
     if coupled:
         yield np.arange(len(grouped.widths)), np.arange(n), padding.padded_rows(n)
         return
@@ -173,7 +191,8 @@ def _blocks(grouped: GroupedProblem, coupled: bool) -> Iterator[tuple[np.ndarray
     # Two blocks take the shape of one, so that the choice of a basis compiles only once.
     size = padding.padded_rows(int(min(counts.sum(), 2 * largest, most)))
     for block in (block for block in blocks if counts[block].any()):
-        members, room = [], size
+        members = []
+        room = size
         # A small group keeps all of its rows, and the large ones share what is left.
         for left, group in zip(
             range(len(block), 0, -1), sorted(block, key=counts.item), strict=True

@@ -42,7 +42,8 @@ def by_rows(
     function: Callable[..., Any], model: Model, columns: Sequence[np.ndarray]
 ) -> list[np.ndarray]:
     """Evaluate a compiled function that treats each row apart, in chunks of one shape."""
-    n, found = len(columns[0]), list[np.ndarray]()
+    n = len(columns[0])
+    found = list[np.ndarray]()
     size = min(padded_rows(n), _CHUNK_ROWS)
     for start in range(0, n, size):
         rows: Any = slice(start, start + size)

@@ -93,7 +93,8 @@ class PseudoOutcomes:
             if model is not None:
                 shift, failure = estimator.shift(model, sign)
                 own, elsewhere = self._expected(shift, estimator, on_grid, model)
-                residual, kappa = residual + sign * (shift - own), kappa + sign * elsewhere
+                residual = residual + sign * (shift - own)
+                kappa = kappa + sign * elsewhere
                 failures.append(failure)
             values.append(residual + self._mean_at_dose(kappa))
             kappas.append(kappa)
@@ -110,7 +111,8 @@ class PseudoOutcomes:
     def averaging_errors(self, outcome: PseudoOutcome, dose: float) -> np.ndarray:
         """Each row's term in the error that the mean of κ has at a dose."""
         hats = [np.interp(dose, self.grid, hat) for hat in np.eye(len(self.grid))]
-        kappa, errors = outcome.kappa @ hats, np.zeros(len(self.data))
+        kappa = outcome.kappa @ hats
+        errors = np.zeros(len(self.data))
         errors[self.averaged] = self._mass * (kappa - self._mass @ kappa)
         return errors
 
@@ -125,9 +127,13 @@ class PseudoOutcomes:
         self, shift: np.ndarray, estimator: Augmented, on_grid: Predictions, model: Model
     ) -> tuple[np.ndarray, np.ndarray]:
         """The regression of the shift, at each row's own dose and on the grid."""
-        data, folds, own = self.data, estimator.repeat.folds, estimator.repeat.predictions
-        rows, quantile = np.flatnonzero(self.sample.usable), balancing_quantile(model, np.ones(1))
-        x, weight = own.features(rows, 0, quantile), data.weight[rows]
+        data = self.data
+        folds = estimator.repeat.folds
+        own = estimator.repeat.predictions
+        rows = np.flatnonzero(self.sample.usable)
+        quantile = balancing_quantile(model, np.ones(1))
+        x = own.features(rows, 0, quantile)
+        weight = data.weight[rows]
         pooled = np.average(shift[rows], weights=weight)
         slopes = shift_slopes(x, shift[rows], pooled, weight, folds, rows)[folds.of_row]
         return (

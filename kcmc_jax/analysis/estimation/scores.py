@@ -131,7 +131,9 @@ class Estimator:
         return not movable.any() or self.sample.outcome.is_constant
 
     def _problem(self, model: Model, sign: int) -> GroupedProblem:
-        y, p, weight = self._outcome(sign), self.logging_prob, self.sample.design.weight
+        y = self._outcome(sign)
+        p = self.logging_prob
+        weight = self.sample.design.weight
         return self.basis.problem(y, p, self._target(), weight, self._quantile(model))
 
     def _quantile(self, model: Model) -> float:
@@ -166,7 +168,8 @@ class Normalized(Estimator):
 
     def _correction(self, sign: int, fit: DualFit | None) -> np.ndarray:
         """The delta method's terms for the two scale factors. Their mean is 0."""
-        ratio, terms = self._target() / self.logging_prob, np.zeros(len(self.sample))
+        ratio = self._target() / self.logging_prob
+        terms = np.zeros(len(self.sample))
         weights = 1.0 if fit is None else fit.weights
         for part, mass in self.functional.parts():
             share = self.sample.mean(part * ratio * weights * self._outcome(sign))

@@ -95,13 +95,16 @@ def _solve(
         growth = np.expm1(np.minimum(speed * tilt, 300)) / speed
         return mass @ growth - beta @ rest + penalty * beta @ beta / 2
 
-    beta, tilt, every = np.zeros(z.shape[1]), np.zeros(len(z)), -(-len(z) // _HESSIAN_ROWS)
+    beta = np.zeros(z.shape[1])
+    tilt = np.zeros(len(z))
+    every = -(-len(z) // _HESSIAN_ROWS)
     for _ in range(_MOST_STEPS):
         tilted = mass * np.exp(speed * tilt)
         gradient = rest - tilted @ z - penalty * beta
         hessian = every * weighted_gram(z[::every], (tilted * speed)[::every])
         hessian[np.diag_indices_from(hessian)] += penalty + 1e-13 * np.trace(hessian)
-        step, before = cho_solve(cho_factor(hessian), gradient), objective(beta, tilt)
+        step = cho_solve(cho_factor(hessian), gradient)
+        before = objective(beta, tilt)
         if step @ gradient < 1e-4:
             return beta + step
         change = z @ step
@@ -109,6 +112,8 @@ def _solve(
             every = 1  # the subsample has missed some direction, such as a rare category
             continue
         while objective(beta + step, tilt + change) > before:
-            step, change = step / 2, change / 2
-        beta, tilt = beta + step, tilt + change
+            step = step / 2
+            change = change / 2
+        beta = beta + step
+        tilt = tilt + change
     return beta

@@ -33,7 +33,8 @@ class LocationScale:
     shape: NormalScores
 
     def __call__(self, doses: np.ndarray) -> np.ndarray:
-        mean, scale = self.mean[:, None], self.scale[:, None]
+        mean = self.mean[:, None]
+        scale = self.scale[:, None]
         residual = (self.transform(doses) - mean) / scale
         return self.shape.density(residual) / scale * self.transform.slope(doses)
 
@@ -65,12 +66,15 @@ class DensityFit:
 def fit_density(learner: DefaultLearner, users: UserLearner | None = None) -> DensityFit:
     """Fit the default density, or one around the mean of the user's regressor."""
     data = learner.data
-    dose, weight = untied_dose(data), data.weight * data.off_spike
+    dose = untied_dose(data)
+    weight = data.weight * data.off_spike
     transforms = {"the dose": NormalScores.linear(dose, weight)}
     if users is None and (scores := NormalScores.unless_normal(dose, weight)):
         transforms["its normal scores"] = scores
     found = parallel_map(lambda x: _location_scale(learner, users, x, dose), transforms.values())
-    densities, taken, records = [], [], []
+    densities = []
+    taken = []
+    records = []
     for k, off_spike in enumerate(_off_spike(learner)):
         models = [each[k] for each, _ in found]
         own = np.column_stack([model(dose[:, None]) for model in models])
@@ -91,7 +95,8 @@ def fit_density(learner: DefaultLearner, users: UserLearner | None = None) -> De
 def fit_normal_density(data: Data, users: UserLearner | None) -> tuple[np.ndarray, str]:
     """A normal density at the doses taken, around a line or the user's regression; and its name."""
     if users is None or data.covariates.shape[1] == 0:
-        mean, source = linear_mean(data), "a linear mean, in sample"
+        mean = linear_mean(data)
+        source = "a linear mean, in sample"
     else:
         mean = _users_means(users)[0]
         source = f"its mean from {describe_fit(users.model)}"
@@ -111,7 +116,8 @@ def check_dose_varies(data: Data, mean: np.ndarray) -> float:
 
 
 def linear_mean(data: Data) -> np.ndarray:
-    x, root = np.column_stack([np.ones(len(data)), data.covariates]), np.sqrt(data.weight)
+    x = np.column_stack([np.ones(len(data)), data.covariates])
+    root = np.sqrt(data.weight)
     return x @ np.linalg.lstsq(root[:, None] * x, root * data.action)[0]
 
 
@@ -177,7 +183,8 @@ def _off_spike(learner: DefaultLearner) -> list[np.ndarray]:
 def _mixture_shares(densities: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """The shares of greatest held-out likelihood, by the EM algorithm on at most 20,000 rows."""
     every = -(-len(weight) // 20_000)
-    densities, mass = densities[::every] + _TINY, weight[::every] / weight[::every].sum()
+    densities = densities[::every] + _TINY
+    mass = weight[::every] / weight[::every].sum()
     shares = np.full(densities.shape[1], 1 / densities.shape[1])
     for _ in range(_MIXTURE_STEPS):
         shares = shares * (mass / (densities @ shares) @ densities)

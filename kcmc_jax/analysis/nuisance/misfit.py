@@ -14,10 +14,13 @@ from kcmc_jax.support.streams import Stream
 
 # The least excess log loss a row that counts as a misfit: that of giving 0.5 for a true 0.57.
 LEAST_MISFIT = 0.01
-_MOST_ARMS, _FEWEST_ROWS, _MOST_ROWS = 4, 25, 10_000
+_MOST_ARMS = 4
+_FEWEST_ROWS = 25
+_MOST_ROWS = 10_000
 _CERTAIN = 1e-6
 # One wild row's gain is cut here, or it would hide the others' behind its standard error.
-_FEWEST_DOSE_ROWS, _MOST_GAIN = 100, 5.0
+_FEWEST_DOSE_ROWS = 100
+_MOST_GAIN = 5.0
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,13 @@ from kcmc_jax.learners import DefaultLearner, Folds
 from kcmc_jax.support.threads import parallel_map
 from kcmc_jax.tables.labels import Label
 
-_NEIGHBORS, _MOST_INPUTS, _LEAST_IMPORTANCE = 8, 6, 0.01
-_FEWEST_ARM_ROWS, _MOST_ROWS = 100, 100_000
-_FEWEST_CODES, _LEAST_SIGNIFICANCE = 10, 4.0
+_NEIGHBORS = 8
+_MOST_INPUTS = 6
+_LEAST_IMPORTANCE = 0.01
+_FEWEST_ARM_ROWS = 100
+_MOST_ROWS = 100_000
+_FEWEST_CODES = 10
+_LEAST_SIGNIFICANCE = 4.0
 
 
 @dataclass(frozen=True)

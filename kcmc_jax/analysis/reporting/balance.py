@@ -65,7 +65,8 @@ def used_probabilities(curve: Curve) -> np.ndarray:
 
 
 def find_balance(curve: Curve) -> Balance:
-    data, x = curve.data, curve.data.covariates
+    data = curve.data
+    x = curve.data.covariates
     stages = _marginal(data), curve.nuisances.weighting.fitted.taken, used_probabilities(curve)
     sides = [_sides(curve, outcome_weights(curve, p)) for p in stages]
     variance = np.mean(np.einsum("sn,nd,nd->sd", sides[0], x, x) - (sides[0] @ x) ** 2, axis=0)

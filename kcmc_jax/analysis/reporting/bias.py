@@ -15,7 +15,8 @@ from kcmc_jax.support.least_squares import weighted_gram
 from kcmc_jax.support.warning import Doubt
 
 # An imbalance counts beyond this many of its own standard errors, and this many of the estimate's.
-_LEAST_SIGNIFICANCE, _LEAST_SIZE = 3.5, 1.0
+_LEAST_SIGNIFICANCE = 3.5
+_LEAST_SIZE = 1.0
 # Shrinkage always leaves some, which balancing removes. Only a gross one says that the fit failed.
 _LEAST_BALANCED_SIZE = 8.0
 _LEAST_LOCAL_SIGNIFICANCE = 3.0

@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 
 # New rows are expected a little past the extremes, so only those further out draw a warning.
 _NEAR = 0.05
-_POINTS, _TRIMMED = 200, 0.005
+_POINTS = 200
+_TRIMMED = 0.005
 _FINDINGS = ("helped", "harmed", "undecided")
 
 
@@ -96,7 +97,8 @@ class Conditional:
                 f"A plot needs one covariate, but these bounds are on {len(self.on)}. Use, for "
                 f"example, report.conditional([{self.on[0]!r}]).plot()."
             )
-        (covariate,), wording = self._encoder.covariates, self._wording
+        (covariate,) = self._encoder.covariates
+        wording = self._wording
         title = self._estimand + wording.where(self.level, symbol(wording))
         x = self._fit.x[self._fit.x[:, -1] <= 0] if covariate.has_gaps else self._fit.x
         if len(covariate.center) == covariate.has_gaps:
@@ -116,7 +118,8 @@ class Conditional:
         return plot_along(ax, along, self._ends(grid), rug, wording, str(covariate.name), title)
 
     def __repr__(self) -> str:
-        found, wording = self.predict(), self._wording
+        found = self.predict()
+        wording = self._wording
         names = ", ".join(map(str, self.on[:8])) + (", ..." if len(self.on) > 8 else "")
         ends = np.array(
             [found.lower.min(), found.lower.max(), found.upper.min(), found.upper.max()]
@@ -148,17 +151,18 @@ class Conditional:
 
     def _bounds(self, x: np.ndarray) -> ConditionalBounds:
         low, high = lower, upper = np.clip(self._fit.bounds(x), *self._limits)
-        outside, sparse, has_intervals = (
-            self._beyond(x) > 0,
-            self._fit.in_sparse_category(x),
-            len(self.on) == 1,
-        )
+        outside = self._beyond(x) > 0
+        sparse = self._fit.in_sparse_category(x)
+        has_intervals = len(self.on) == 1
         if has_intervals:
             *ends, units = self._fit.smoother.intervals(x, self._confidence)
             first, second = np.clip(ends, *self._limits)
-            low, high = np.minimum(first, lower), np.maximum(second, upper)
+            low = np.minimum(first, lower)
+            high = np.maximum(second, upper)
             sparse |= units < FEWEST_UNITS_A_SIDE
-        finding, null, trusted = None, self._wording.null, ~outside & ~sparse
+        finding = None
+        null = self._wording.null
+        trusted = ~outside & ~sparse
         if null is not None:
             clear = [trusted & (low > null), trusted & (high < null)]
             finding = np.select(clear, _FINDINGS[:2], _FINDINGS[2])
@@ -174,7 +178,8 @@ class Conditional:
 
     def _beyond(self, x: np.ndarray) -> np.ndarray:
         """How far each row lies outside the data's range, as a share of that range."""
-        low, high = self._fit.x.min(axis=0), self._fit.x.max(axis=0)
+        low = self._fit.x.min(axis=0)
+        high = self._fit.x.max(axis=0)
         return (np.maximum(low - x, x - high) / np.maximum(high - low, 1e-12)).max(axis=1)
 
 
@@ -183,7 +188,8 @@ def find_conditional(
 ) -> Conditional:
     """Regress the scores of both bounds on the covariates `on`, within the subgroup."""
     _check_supported(curve)
-    whole, level = curve.data, curve.level_or_largest(level)
+    whole = curve.data
+    level = curve.level_or_largest(level)
     positions = (
         range(len(whole.encoder.names)) if on is None else covariate_positions(whole, on, "on")
     )

@@ -15,7 +15,8 @@ from kcmc_jax.support.checks import SIDES
 from kcmc_jax.support.warning import Doubt
 
 _MOST_TOP_SHARE = 0.5
-_FEWEST_CLUSTERS, _FEWEST_EFFECTIVE_UNITS = 20, 10
+_FEWEST_CLUSTERS = 20
+_FEWEST_EFFECTIVE_UNITS = 10
 _FEWEST_EVENTS = 10
 _LEAST_FREEDOM = 4
 
@@ -50,7 +51,8 @@ def copy_warnings(sample: Sample) -> Iterator[Doubt]:
 
 def _crowded_basis(estimator: Estimator) -> Iterator[Doubt]:
     basis = estimator.basis
-    columns, rows = 1 + basis.widths, basis.group_rows
+    columns = 1 + basis.widths
+    rows = basis.group_rows
     crowded = np.isin(basis.group, np.flatnonzero(rows < ROWS_PER_COLUMN * columns))
     mass = (
         np.abs(estimator.functional.target)
@@ -140,7 +142,8 @@ def _solves(curve: Curve) -> Iterator[Doubt]:
 
 def _follows_extremes(curve: Curve) -> bool:
     """Where f grows only linearly, weight costs no more for being piled on a single row."""
-    box, divergence = curve.model.box, curve.model.divergence
+    box = curve.model.box
+    divergence = curve.model.divergence
     if box is not None or divergence is None or curve.sample.outcome.is_binary:
         return False
     return bool(np.isfinite(divergence.max_slope))

@@ -47,7 +47,8 @@ def digits_for(size: float, error: float) -> Callable[[float], str]:
 
 
 def _heading(summary: Summary, wording: Wording) -> list[str]:
-    show, settings = number_format(summary), summary.settings
+    show = number_format(summary)
+    settings = summary.settings
     return [
         f"{len(summary.rows):,} rows; {settings['estimator']} estimator; "
         f"model {settings['model']}; {summary.basis_size:,} basis columns",
@@ -62,11 +63,11 @@ def learner_lines(fits: dict[str, tuple[Learner, ...]], wording: Wording) -> Ite
     """The learners that the stacks use, each with its weight and its held-out loss."""
     for nuisance, learners in fits.items():
         loss = "log loss" if nuisance != "outcome" or wording.binary else "squared error"
-        used = [
-            f"{each.weight:.2f} x " * (len(learners) > 1) + f"{each.name} ({each.loss:.4g})"
-            for each in learners
-            if each.weight >= 0.005
-        ]
+        used = []
+        for each in learners:
+            weight = f"{each.weight:.2f} x " if len(learners) > 1 else ""
+            if each.weight >= 0.005:
+                used.append(f"{weight}{each.name} ({each.loss:.4g})")
         yield f"{nuisance.capitalize()} (held-out {loss}): {' + '.join(used) or 'a constant'}"
 
 
@@ -82,7 +83,8 @@ def _table(summary: Summary, wording: Wording) -> list[list[str]]:
 
 def _sentence(summary: Summary, wording: Wording) -> str:
     order = np.argsort(summary.levels)
-    show, last = number_format(summary), order[-1]
+    show = number_format(summary)
+    last = order[-1]
     condition = "If hidden confounding stays within the model"
     if wording.dropout:
         condition = "If hidden confounding and informative dropout together stay within the model"

@@ -40,7 +40,8 @@ if TYPE_CHECKING:
 
 ByDose = Float[np.ndarray, " m"]
 ByLevelAndDose = Float[np.ndarray, "levels m"]
-_PRINTED_DOSES, _RUG = 9, 200
+_PRINTED_DOSES = 9
+_RUG = 200
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

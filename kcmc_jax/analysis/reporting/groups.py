@@ -135,10 +135,13 @@ def _read_groups(sample: Sample, source: Any) -> tuple[str, list[Label | None], 
         except ValueError as error:
             raise ValueError(f"{error} Name one covariate, or pass an array of labels.") from None
         covariate = data.encoder.covariates[position]
-        name, column = str(covariate.name), data.table.column(covariate.source, "groups")
+        name = str(covariate.name)
+        column = data.table.column(covariate.source, "groups")
     else:
-        name, column = "group", data.table.column(source, "groups", parser=None)
-    labelled, codes = members & ~column.missing, np.full(len(data), -1)
+        name = "group"
+        column = data.table.column(source, "groups", parser=None)
+    labelled = members & ~column.missing
+    codes = np.full(len(data), -1)
     found, codes[labelled] = column.take(labelled).distinct()
     if len(found) > MOST_ENTRIES:
         raise ValueError(

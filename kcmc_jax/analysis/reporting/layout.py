@@ -42,7 +42,8 @@ def as_text(layout: Layout) -> str:
 
 
 def as_html(layout: Layout) -> str:
-    line, flag = "margin:0.3em 0", "border-left:4px solid #d55e00;padding-left:0.6em"
+    line = "margin:0.3em 0"
+    flag = "border-left:4px solid #d55e00;padding-left:0.6em"
     parts = [
         tag("p", layout.title, f"{line};font-weight:bold"),
         *(tag("p", text, line) for text in layout.heading),
@@ -74,7 +75,8 @@ def html_table(rows: list[list[str]], left: int = 0) -> str:
         )
         return f"<tr>{''.join(cells)}</tr>"
 
-    head, body = line(rows[0], "th", ";border-bottom:1px solid"), (line(x, "td") for x in rows[1:])
+    head = line(rows[0], "th", ";border-bottom:1px solid")
+    body = (line(x, "td") for x in rows[1:])
     return (
         '<table style="border-collapse:collapse;color:inherit;margin:0.6em 0">'
         f"<thead>{head}</thead><tbody>{''.join(body)}</tbody></table>"

@@ -43,11 +43,15 @@ def _conservative(curve: Curve) -> Iterator[str]:
 
 
 def _held(curve: Curve) -> Iterator[str]:
-    (low, high), rounding = curve.limits, 1e-6 * curve.raw_estimate.standard_error
-    limited, crossed, infinite = [], [], []
+    low, high = curve.limits
+    rounding = 1e-6 * curve.raw_estimate.standard_error
+    limited = []
+    crossed = []
+    infinite = []
     for level in curve.levels:
         for sign in SIDES.values():
-            value, interval = curve.raw_bound(level, sign).value, curve.interval(level, sign)
+            value = curve.raw_bound(level, sign).value
+            interval = curve.interval(level, sign)
             if math.isinf(interval) and curve.estimand._scale is LOG:
                 infinite.append(level)
             elif low < high and (interval in (low, high) or not low <= value <= high):

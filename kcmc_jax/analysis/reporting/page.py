@@ -78,7 +78,8 @@ def _setting(value: object) -> str:
 
 
 def _image(figures: dict[str, "Axes"], name: str) -> str:
-    image, figure = io.BytesIO(), figures[name].get_figure(root=True)
+    image = io.BytesIO()
+    figure = figures[name].get_figure(root=True)
     assert figure is not None
     figure.savefig(image, format="png", dpi=150)
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"

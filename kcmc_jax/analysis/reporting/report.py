@@ -183,7 +183,9 @@ class Report(Summary, Tabular, Printed):
         The breakdown point is marked for `null`, by default 0 for an effect and 1 for a ratio.
         `covariates` is how many of the strongest to mark at their Γ, or a list of their names.
         """
-        curve, roots, gammas = self._curve, {}, {}
+        curve = self._curve
+        roots = {}
+        gammas = {}
         null = self._wording.null if null is None else null
         if null is not None and curve.parameter is not None:
             found = self.breakdown(null)
@@ -218,7 +220,8 @@ class Report(Summary, Tabular, Printed):
 
     def to_html(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained page: the result, figures, balance, assumptions and settings."""
-        curve, balance = self._curve, self.balance()
+        curve = self._curve
+        balance = self.balance()
         has_null = curve.parameter is not None and self._wording.null is not None
         plots = {"bounds": self.plot, "overlap": self.plot_overlap}
         figures = {name: plot(new_axes(None, shown=False)) for name, plot in plots.items()}

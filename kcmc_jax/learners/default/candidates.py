@@ -23,14 +23,19 @@ from kcmc_jax.learners.default.terms import Rule, Term, Variable
 
 INDEX = "index"  # the key of the linear fit, as a variable
 # Quick scores choose the variables whose pairs are scored, and then what is tested in full.
-_PAIRED, _TESTED, _TESTED_PAIRS = 40, 8, 4
+_PAIRED = 40
+_TESTED = 8
+_TESTED_PAIRS = 4
 # The linear fit serves as a variable only if it has this many rows a column, or it would overfit.
 _ROWS_PER_INDEX_COLUMN = 50
 # Steps along it can stand in for the line itself, whose slopes would then escape cross-fitting.
 _MOST_STEPPED_INDEX = 16
 # A sigmoid has this many inputs, and starts this steep. Each parameter counts as this many tries.
-_TILTED, _SHARPNESS, _TRIES_A_PARAMETER = 5, 3.0, 4
-_TESTED_RULES, _DEEPEST_RULE = 8, 4
+_TILTED = 5
+_SHARPNESS = 3.0
+_TRIES_A_PARAMETER = 4
+_TESTED_RULES = 8
+_DEEPEST_RULE = 4
 _DISTINCT_THRESHOLDS = 20  # how many tries the search for a threshold counts as
 # Each term of many variables, with the most that it takes.
 _CURVED = {terms.all_curves: 100, terms.all_squares: 100}
@@ -47,7 +52,8 @@ class CandidateSearch:
     """The candidates of one task. Terms and variables are built once, when first needed."""
 
     def __init__(self, task: Task, input_map: InputMap, linear: Posterior, flexible: bool) -> None:
-        self.task, self.flexible = task, flexible
+        self.task = task
+        self.flexible = flexible
         self.variables = [Variable.of_input(task.inputs, j) for j in range(len(input_map.binary))]
         varies = np.ptp(task.inputs, axis=0) > 0
         self.usable = [self.variables[j] for j in np.flatnonzero(varies & ~input_map.skewed)]
@@ -60,7 +66,8 @@ class CandidateSearch:
         )
 
     def candidates(self, fit: Posterior) -> Iterator[Candidate]:
-        values, count = self.task.inputs, len(self.variables)
+        values = self.task.inputs
+        count = len(self.variables)
         for j in np.argsort(-self._quick_scores(values, fit), kind="stable")[: 2 * _TESTED]:
             variable = self.variables[j]
             yield Candidate(self._term("line", variable.read, variable), count)
@@ -94,7 +101,8 @@ class CandidateSearch:
         for start in diagonals[scores.argmax()], slope:
             if (spread := np.std(x @ start)) == 0:
                 continue
-            start, index = start / spread, x @ start / spread
+            index = x @ start / spread
+            start = start / spread
             if (cut := best_threshold(index, np.argsort(index), self.views[:, 0], fit)) is None:
                 continue
             direction = best_sigmoid(x, _SHARPNESS * np.r_[start[:-1], -cut], fit)
@@ -114,7 +122,8 @@ class CandidateSearch:
 
     def _pool(self, fit: Posterior) -> list[Variable]:
         """The variables that may bend or interact, those that matter most so far first."""
-        values, predictor = self.task.inputs, fit.design @ fit.coefficients
+        values = self.task.inputs
+        predictor = fit.design @ fit.coefficients
         signal = ((predictor - predictor.mean()) @ values / len(values)) ** 2
         bends = self._quick_scores(np.abs(values), fit) / fit.curvature.sum()
         strength = {variable: (signal + bends)[variable.key] for variable in self.usable}
@@ -144,9 +153,9 @@ class CandidateSearch:
         scores = (owners.T @ np.maximum(squares / noise - 1, 0) @ owners)[*np.transpose(pairs)]
         for position in np.argsort(-scores, kind="stable")[:_TESTED_PAIRS]:
             pair = [pool[j] for j in pairs[position]]
-            graded = any(variable.is_graded for variable in pair)
-            for make in (terms.product, terms.surface)[: 1 + graded]:
-                yield Candidate(self._joint(make, *pair), len(pairs))
+            yield Candidate(self._joint(terms.product, *pair), len(pairs))
+            if any(variable.is_graded for variable in pair):
+                yield Candidate(self._joint(terms.surface, *pair), len(pairs))
 
     def _steps(self, variable: Variable, fit: Posterior, tried: int) -> Iterator[Candidate]:
         """The steps that the fit so far misses most, overall and by arm."""
@@ -166,9 +175,11 @@ class CandidateSearch:
         scores = np.array([split_scores(variable, inside, fit) for variable in variables])
         tried = scores.size * _DISTINCT_THRESHOLDS
         for position in np.argsort(-scores, axis=None, kind="stable")[:_TESTED_RULES]:
-            variable, parent = variables[position // len(parents)], position % len(parents)
+            variable = variables[position // len(parents)]
+            parent = position % len(parents)
             for above in (True, False):
-                order, sign = variable.order[:: -1 if above else 1], -1 if above else 1
+                order = variable.order[:: -1 if above else 1]
+                sign = -1 if above else 1
                 at = best_threshold(sign * variable.sample, order, 1.0 * inside[parent], fit)
                 if at is not None:
                     conditions = (*parents[parent], (variable, sign * at, above))

@@ -11,7 +11,8 @@ from kcmc_jax.learners.default.terms import Variable
 from kcmc_jax.support.least_squares import weighted_gram
 
 _VARIANCES = MOST_VARIANCE * 10.0 ** np.arange(-8, 0.1, 0.25)
-_LEAST_SIDE, _MOST_THRESHOLDS = 15, 1_000
+_LEAST_SIDE = 15
+_MOST_THRESHOLDS = 1_000
 _SIGMOID_STEPS = 12
 
 
@@ -29,7 +30,8 @@ def log_bayes_factor(
     projection = fit.covariance @ overlap
     information, axes = np.linalg.eigh(columns.T @ weighted - overlap.T @ projection)
     new = information > 1e-9 * fit.curvature.sum()
-    information, axes = information[new], axes[:, new]
+    information = information[new]
+    axes = axes[:, new]
     squares = (fit.slope @ columns @ axes) ** 2 / information
 
     def best(inflation: np.ndarray | float) -> tuple[float, float]:
@@ -65,7 +67,8 @@ def best_threshold(
         return None
     cuts = cuts[:: -(-len(cuts) // _MOST_THRESHOLDS)]
     # One sparse product sums the rows between each cut and the next, with no copy of the design.
-    rows, shape = order[: cuts[-1] + 1], (len(cuts), len(x))
+    rows = order[: cuts[-1] + 1]
+    shape = (len(cuts), len(x))
     between = csr_array(((fit.curvature * factor)[rows], rows, np.r_[0, cuts + 1]), shape)
     explained = np.cumsum(between @ fit.design, axis=0)
     size = np.cumsum((fit.curvature * factor**2)[order])[cuts]
@@ -105,7 +108,8 @@ def best_sigmoid(x: np.ndarray, start: np.ndarray, fit: Posterior) -> np.ndarray
         slopes = np.linalg.solve(information, fit.slope @ columns)
         return slopes, float(fit.slope @ columns @ slopes)
 
-    w, gain = start, solve(np.tanh(x @ start)[:, None])[1]
+    w = start
+    gain = solve(np.tanh(x @ start)[:, None])[1]
     for _ in range(_SIGMOID_STEPS):
         unit = np.tanh(x @ w)
         slopes = solve(np.column_stack([unit, (1 - unit**2)[:, None] * x]))[0]
@@ -115,5 +119,6 @@ def best_sigmoid(x: np.ndarray, start: np.ndarray, fit: Posterior) -> np.ndarray
         gains = [solve(np.tanh(x @ trial)[:, None])[1] for trial in trials]
         if max(gains) < gain + 0.1:
             break
-        w, gain = trials[np.argmax(gains)], max(gains)
+        w = trials[np.argmax(gains)]
+        gain = max(gains)
     return w

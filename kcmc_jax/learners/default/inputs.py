@@ -10,11 +10,14 @@ from scipy.special import ndtr, ndtri
 _SAMPLE_ROWS = 50_000
 # A value is wild if it lies beyond the central 99% by more than their whole range.
 _TAIL = 0.005
-_MOST_SKEWNESS, _MOST_KURTOSIS = 1.0, 6.0
+_MOST_SKEWNESS = 1.0
+_MOST_KURTOSIS = 6.0
 _SCORE_LEVELS = ndtr(np.linspace(-3, 3, 25))
 # A principal component with less variance than this would be penalised out of any ridge fit.
-_SMALL_VARIANCE, _ROUNDING = 0.05, 1e-12
-_MOST_CONTRASTS, _MOST_DECOMPOSED = 50, 1_000
+_SMALL_VARIANCE = 0.05
+_ROUNDING = 1e-12
+_MOST_CONTRASTS = 50
+_MOST_DECOMPOSED = 1_000
 
 
 @dataclass(frozen=True)
@@ -59,13 +62,15 @@ class InputMap:
         x = x[:: -(-len(x) // _SAMPLE_ROWS)]
         binary = ((x == x.min(axis=0)) | (x == x.max(axis=0))).all(axis=0)
         covariates = _Winsorizer.fit(x, binary)
-        tame, values = ((x >= covariates.low) & (x <= covariates.high)).all(axis=1), covariates(x)
+        tame = ((x >= covariates.low) & (x <= covariates.high)).all(axis=1)
+        values = covariates(x)
         axes = _small_components(values[tame], ~binary)
         contrasts = _Winsorizer.fit(values @ axes)
         values = np.hstack([values, contrasts(values @ axes)])
         binary = np.pad(binary, (0, axes.shape[1]))
         squares = values**2
-        skewness, kurtosis = (squares * values).mean(axis=0), (squares**2).mean(axis=0)
+        skewness = (squares * values).mean(axis=0)
+        kurtosis = (squares**2).mean(axis=0)
         skewed = ~binary & ((np.abs(skewness) > _MOST_SKEWNESS) | (kurtosis > _MOST_KURTOSIS))
         scores = {int(j): _normal_scores(values[:, j]) for j in np.flatnonzero(skewed)}
         return cls(

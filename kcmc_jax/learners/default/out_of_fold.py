@@ -11,7 +11,8 @@ from kcmc_jax.learners.default.ridge import Posterior, fit_coefficients
 from kcmc_jax.learners.default.task import Task
 from kcmc_jax.support.threads import FEWEST_SHARED_ROWS, chunks, parallel_map
 
-BOOSTED, TREES = "selected terms plus boosted trees", "boosted trees"
+BOOSTED = "selected terms plus boosted trees"
+TREES = "boosted trees"
 _CHUNK_CELLS = 500_000
 
 # From any rows, and the fold that each belongs to, to their (rows, K) predictor.
@@ -30,7 +31,9 @@ class RidgeFolds:
     """A ridge regression with fixed terms and penalties."""
 
     def __init__(self, task: Task, fit: Posterior) -> None:
-        self.task, self.model, self.start = task, fit.model, fit.coefficients
+        self.task = task
+        self.model = fit.model
+        self.start = fit.coefficients
         self.design = fit.design if len(task) == len(fit.design) else fit.model.design(task)
         self.in_sample: list[np.ndarray] = []  # the last split's predictors on its training rows
 
@@ -38,7 +41,8 @@ class RidgeFolds:
         penalty = self.model.penalty(self.task)
 
         def fit_fold(fold: int) -> tuple[np.ndarray, np.ndarray]:
-            training, design = self.task.take(fold_of != fold), self.design[fold_of != fold]
+            training = self.task.take(fold_of != fold)
+            design = self.design[fold_of != fold]
             beta = fit_coefficients(training, design, penalty, self.start)
             return beta, training.offset + design @ beta
 
@@ -58,14 +62,14 @@ class BoostingFolds:
 
     def __init__(self, task: Task, selected: Posterior, base: RidgeFolds) -> None:
         self.bins = trees.Bins(task.inputs)
-        self.task, self.base, self.used = self.bins(task), base, selected.model.inputs_used
+        self.task = self.bins(task)
+        self.base = base
+        self.used = selected.model.inputs_used
         self.sizes: dict[str, int] = {}
 
     def fit(self, fold_of: np.ndarray, ridge: Member) -> dict[str, Member]:
-        members, by_fold = (
-            {},
-            [ridge.predictor[fold_of == k] for k in range(len(self.base.in_sample))],
-        )
+        members = {}
+        by_fold = [ridge.predictor[fold_of == k] for k in range(len(self.base.in_sample))]
         for name in (name for name in (BOOSTED, TREES) if self.sizes.get(name) != 0):
             base = ridge if name == BOOSTED else None
             parts = self._parts(fold_of, base)

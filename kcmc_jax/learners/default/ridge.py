@@ -18,11 +18,14 @@ from kcmc_jax.support.least_squares import weighted_gram
 
 # Prior variances of a term's contribution, to a standardised outcome or to log odds. The largest is
 # that of the intercept, and keeps a logistic fit finite where the arms separate.
-FIRST_VARIANCE, MOST_VARIANCE = 0.1, 100.0
+FIRST_VARIANCE = 0.1
+MOST_VARIANCE = 100.0
 _LEAST_DISPERSION = 1e-6
 # A term with fewer effective parameters than this is dropped.
 _LEAST_PARAMETERS = 0.05
-_MOST_STEPS, _MOST_REWEIGHTINGS, _MOST_UPDATES = 50, 4, 12
+_MOST_STEPS = 50
+_MOST_REWEIGHTINGS = 4
+_MOST_UPDATES = 12
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -57,7 +60,8 @@ class Ridge:
 
     def predict(self, task: Task, coefficients: np.ndarray) -> np.ndarray:
         """The predictor (n, K) under every arm."""
-        predictor, owners = np.tile(task.offset[:, None], task.arm_count), self.owners(task)
+        predictor = np.tile(task.offset[:, None], task.arm_count)
+        owners = self.owners(task)
         for position, term in enumerate(self.terms):
             slopes = coefficients[owners == position].reshape(term.width, -1)
             predictor += term(task.inputs) @ (slopes @ task.contrasts.T if term.by_arm else slopes)
@@ -99,7 +103,8 @@ def fit_coefficients(
     beta = np.zeros(len(penalty)) if start is None else start
     for _ in range(_MOST_STEPS):
         slope, curvature = task.derivatives(task.offset + design @ beta)
-        gradient, hessian = slope @ design - penalty * beta, weighted_gram(design, curvature)
+        gradient = slope @ design - penalty * beta
+        hessian = weighted_gram(design, curvature)
         step = cho_solve(cho_factor(hessian + np.diag(penalty), check_finite=False), gradient)
         if not task.binary or step @ gradient < 1e-2:
             return beta + step
@@ -114,7 +119,8 @@ def tune(model: Ridge, task: Task, design: np.ndarray, start: np.ndarray | None)
     """Tune the variances, from those of `model`, and drop the terms that are of no use."""
     beta = fit_coefficients(task, design, model.penalty(task), start)
     for _ in range(_MOST_REWEIGHTINGS if task.binary else 2):
-        before, (model, kept) = model, _update_variances(model, task, design, beta)
+        before = model
+        model, kept = _update_variances(model, task, design, beta)
         design = design if kept.all() else design.compress(kept, axis=1)
         beta = fit_coefficients(task, design, model.penalty(task), beta[kept])
         if kept.all() and np.abs(np.log(model.variances / before.variances)).max() < 0.5:
@@ -136,15 +142,22 @@ def _update_variances(
 ) -> tuple[Ridge, np.ndarray]:
     """MacKay's updates on the quadratic model of the loss at `beta`, and the columns kept."""
     slope, curvature = task.derivatives(task.offset + design @ beta)
-    hessian, gradient, owners = weighted_gram(design, curvature), slope @ design, model.owners(task)
-    effect, rows = _design_effect(task, design, slope), task.weight.sum()
-    squares, moments = slope @ (slope / task.weight), gradient + hessian @ beta
-    variances, dispersion = model.variances.copy(), model.dispersion
+    hessian = weighted_gram(design, curvature)
+    gradient = slope @ design
+    owners = model.owners(task)
+    effect = _design_effect(task, design, slope)
+    rows = task.weight.sum()
+    squares = slope @ (slope / task.weight)
+    moments = gradient + hessian @ beta
+    variances = model.variances.copy()
+    dispersion = model.dispersion
     alive = np.ones(len(variances), bool)
     for _ in range(_MOST_UPDATES):
         kept = alive[owners]
-        penalty, inner = dispersion / variances[owners[kept]], hessian[np.ix_(kept, kept)]
-        inverse, fitted = _inverse(inner + np.diag(penalty)), np.zeros(len(beta))
+        penalty = dispersion / variances[owners[kept]]
+        inner = hessian[np.ix_(kept, kept)]
+        inverse = _inverse(inner + np.diag(penalty))
+        fitted = np.zeros(len(beta))
         fitted[kept] = inverse @ moments[kept]
         parameters = np.bincount(owners[kept], 1 - penalty * np.diag(inverse), len(variances))
         updated = np.bincount(owners, fitted**2) / np.maximum(parameters, 1e-12)
@@ -154,7 +167,8 @@ def _update_variances(
         noise = 1 if task.binary else left / max(rows - effect * parameters.sum(), rows / 20)
         alive[1:] &= (parameters[1:] > _LEAST_PARAMETERS) | (updated[1:] > variances[1:])
         change = np.abs(np.log(np.r_[updated / variances][alive])).max()
-        variances, dispersion = updated, max(effect * noise, _LEAST_DISPERSION)
+        variances = updated
+        dispersion = max(effect * noise, _LEAST_DISPERSION)
         if change < 0.1:
             break
     terms = tuple(term for term, keep in zip(model.terms, alive, strict=True) if keep)

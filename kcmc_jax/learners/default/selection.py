@@ -30,9 +30,12 @@ from kcmc_jax.support.threads import FEWEST_SHARED_ROWS, parallel_map
 
 # The log Bayes factor that a term needs, beyond the log of the number of its kind.
 _LEAST_EVIDENCE = 1.5
-_MOST_ROUNDS, _MOST_ADDED, _MOST_NEW_COLUMNS = 12, 10, 400
+_MOST_ROUNDS = 12
+_MOST_ADDED = 10
+_MOST_NEW_COLUMNS = 400
 # The widest term that is tried for each arm, and the widest that starts so.
-_MOST_BY_ARM, _MOST_LINEAR_BY_ARM = 150, 600
+_MOST_BY_ARM = 150
+_MOST_LINEAR_BY_ARM = 600
 _FEWEST_ROWS = 50  # for anything but straight lines
 
 

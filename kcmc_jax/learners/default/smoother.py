@@ -81,7 +81,8 @@ class Smoother:
 
         sides = zip(self.totals, self.weight_roots, strict=True)
         units = np.min([(rows @ total / (norms(root) + 1e-9)) ** 2 for total, root in sides], 0)
-        enough, freedom = units >= _FEWEST_INTERVAL_UNITS, np.maximum(units - 1, 1)
+        enough = units >= _FEWEST_INTERVAL_UNITS
+        freedom = np.maximum(units - 1, 1)
         lower, upper = (
             interval(rows @ beta, norms(root) * np.sqrt(1 + 1 / freedom), confidence, freedom)
             for beta, root in zip(self.coefficients, self.error_roots, strict=True)

@@ -23,10 +23,14 @@ from kcmc_jax.support.streams import Stream
 from kcmc_jax.support.threads import chunks, parallel_map
 
 # Terms are chosen on a tenth of the rows, and fitted on four tenths, each within its limits.
-_SELECTION_ROWS, _TRAINING_ROWS = (10_000, 30_000), (40_000, 200_000)
-_MOST_SELECTION_CELLS, _CHUNK_ROWS = 20_000_000, 100_000
+_SELECTION_ROWS = (10_000, 30_000)
+_TRAINING_ROWS = (40_000, 200_000)
+_MOST_SELECTION_CELLS = 20_000_000
+_CHUNK_ROWS = 100_000
 _MOST_SHUFFLED = 16
-_FEWEST_TREE_ROWS, _MOST_TREE_ARMS = 200, 8
+_SHUFFLED_ROWS = 500
+_FEWEST_TREE_ROWS = 200
+_MOST_TREE_ARMS = 8
 # Log odds that level off at this size are stacked too: a line through the tails makes huge weights.
 _PLATEAU = 3.0
 _MOST_STACK_WEIGHT = 1.2
@@ -35,7 +39,8 @@ _LEAST_TREE_WEIGHT = 0.15
 
 QUICK_FIT = 0.3  # the time of a fit without trees, as a share of that of one with them
 
-_LINEAR, _TERMS = "linear ridge", "ridge with selected terms"
+_LINEAR = "linear ridge"
+_TERMS = "ridge with selected terms"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +69,8 @@ def fit_stack(
     """Choose terms once, and then fit and stack the learners on each split."""
     selection_rows, rows = subsamples(task, splits[0].seed)
     half = (1 if boost else QUICK_FIT) / 2  # of the work, for the selection and for the splits
-    selection, training = task.take(selection_rows), task.take(rows)
+    selection = task.take(selection_rows)
+    training = task.take(rows)
     linear, selected = select_terms(selection, input_map, flexible, lambda x: tick(half * x))
     fits = {_LINEAR: RidgeFolds(training, linear)}
     if selected is not linear:
@@ -88,7 +94,9 @@ def fit_stack(
             boosting.drop(name for name, weight in weights.items() if weight < _LEAST_TREE_WEIGHT)
         return stack, {name: (loss_of(x), weights.get(name, 0)) for name, x in members.items()}
 
-    stacks, records, predictors = [], [], []
+    stacks = []
+    records = []
+    predictors = []
     for folds in splits:
         stack, record = fit_split(folds)
         stacks.append(stack)
@@ -105,9 +113,7 @@ def fit_stack(
         learners=tuple(Learner(name, *values.tolist()) for name, values in means.items()),
         model=selected.model,
         parameters=selected.parameters(task),
-        importance=_importance(
-            selection.take(slice(0, None, -(-len(selection) // 500))), input_map, selected
-        ),
+        importance=_importance(selection, input_map, selected),
         loss=float(np.mean(list(map(loss_of, stacks)))),
         loss_on=lambda folds: loss_of(fit_split(folds)[0]),
     )
@@ -115,8 +121,10 @@ def fit_stack(
 
 def _on_all_rows(task: Task, folds: Folds, stack: Member, trained: np.ndarray) -> np.ndarray:
     """The stack's predictor, from that on the rows that it was `trained` on."""
-    predictor, rest = np.empty((len(task), task.arm_count)), np.ones(len(task), bool)
-    predictor[trained], rest[trained] = stack.predictor, False
+    predictor = np.empty((len(task), task.arm_count))
+    rest = np.ones(len(task), bool)
+    predictor[trained] = stack.predictor
+    rest[trained] = False
 
     def predict(rows: np.ndarray) -> None:
         predictor[rows] = stack.predict(task.take(rows), folds.of_row[rows])
@@ -127,13 +135,13 @@ def _on_all_rows(task: Task, folds: Folds, stack: Member, trained: np.ndarray) -
 
 def _importance(task: Task, input_map: InputMap, fit: Posterior) -> np.ndarray:
     """How far shuffling each input moves the fit. Of many inputs, only those of terms are tried."""
+    task = task.take(slice(0, None, -(-len(task) // _SHUFFLED_ROWS)))
     usable = np.flatnonzero(~input_map.skewed)
-    fitted, moved = fit.model.predict(task, fit.coefficients), np.zeros(len(input_map.skewed))
-    for j in (
-        usable
-        if len(usable) <= _MOST_SHUFFLED
-        else [j for j in usable if j in fit.model.inputs_used]
-    ):
+    fitted = fit.model.predict(task, fit.coefficients)
+    moved = np.zeros(len(input_map.skewed))
+    if len(usable) > _MOST_SHUFFLED:
+        usable = np.intersect1d(usable, fit.model.inputs_used).astype(int)
+    for j in usable:
         values = task.inputs.copy()
         values[:, j] = np.roll(values[:, j], len(task) // 3)
         moved[j] = np.mean(
@@ -193,7 +201,8 @@ def _stack(task: Task, members: dict[str, Member]) -> tuple[Member, dict[str, fl
 def _stack_weights(task: Task, columns: np.ndarray) -> np.ndarray:
     """The weights of an intercept and of each fit, by Newton's method within their limits."""
     losses = [task.loss(task.offset + fit) for fit in columns.T[1:]]
-    identity, most = np.eye(1 + len(losses)), np.full(len(losses), _MOST_STACK_WEIGHT)
+    identity = np.eye(1 + len(losses))
+    most = np.full(len(losses), _MOST_STACK_WEIGHT)
     weights = identity[1 + np.argmin(losses)]
     for _ in range(6 if task.binary else 1):
         slope, curvature = task.derivatives(task.offset + columns @ weights)

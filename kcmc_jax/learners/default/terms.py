@@ -15,7 +15,9 @@ from kcmc_jax.learners.default.inputs import quantile_table
 Columns = Callable[[np.ndarray], np.ndarray]
 
 _KNOT_LEVELS = ndtr(np.linspace(-2.5, 2.5, 21))
-_SPLINE_COLUMNS, _SURFACE_WAVES, _LANDMARKS = 10, 4, 64
+_SPLINE_COLUMNS = 10
+_SURFACE_WAVES = 4
+_LANDMARKS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,8 @@ class Variable:
     @classmethod
     def derived(cls, key: Hashable, read: Columns, inputs: np.ndarray) -> Self:
         sample = read(inputs)
-        center, scale = sample.mean(), sample.std() or 1.0
+        center = sample.mean()
+        scale = sample.std() or 1.0
         return cls(key, lambda values: (read(values) - center) / scale, (sample - center) / scale)
 
     @property
@@ -118,7 +121,8 @@ class Term:
         def ones(values: np.ndarray) -> np.ndarray:
             return np.ones(len(values))
 
-        sample, center = np.ones((rows, 1)), np.zeros(1)
+        sample = np.ones((rows, 1))
+        center = np.zeros(1)
         return cls(
             kind="intercept", variables=(), build=ones, sample=sample, center=center, scale=1
         )

@@ -11,8 +11,12 @@ from kcmc_jax.support.threads import SCIKIT_LEARN
 
 _SIZES = (12, 35, 80, 180)
 # A quick probe, of so many trees on top of the ridge fit or alone, decides whether to grow them.
-_PROBE_SIZES, _PROBE_ROWS, _LEAST_SIGNIFICANCE = (12, 30), 600, 2.0
-_BINS, _LEAVES, _RATE = 128, 8, 0.2
+_PROBE_SIZES = (12, 30)
+_PROBE_ROWS = 600
+_LEAST_SIGNIFICANCE = 2.0
+_BINS = 128
+_LEAVES = 8
+_RATE = 0.2
 _MOST_INPUTS = 20
 # A larger ensemble must lower the held-out loss by this share.
 _LEAST_GAIN = 3e-3
@@ -46,7 +50,8 @@ class Booster:
         )
         self.columns = _strongest(training, used)
         self.x = np.column_stack([training.inputs[:, self.columns], training.arm])
-        self.target, self.weight = training.target, training.weight
+        self.target = training.target
+        self.weight = training.weight
         if base is not None:
             slope, self.weight = training.derivatives(base)
             self.target = slope / self.weight
@@ -63,7 +68,8 @@ class Booster:
 
     def grown(self, trees: int) -> Self:
         """A copy with this many trees in all."""
-        booster, weight = copy.copy(self), self.weight if np.ptp(self.weight) else None
+        booster = copy.copy(self)
+        weight = self.weight if np.ptp(self.weight) else None
         with SCIKIT_LEARN:
             booster.model = copy.deepcopy(self.model).set_params(max_iter=trees)
             booster.model.fit(self.x, self.target, sample_weight=weight)
@@ -89,7 +95,8 @@ Grown = tuple[list[Booster], list[np.ndarray]]
 def is_promising(folds: list[Fold], ridge: list[np.ndarray], alone: bool) -> bool:
     """Whether, on the first folds, a step from the `ridge` fit toward the trees clearly gains."""
     rows = np.cumsum([len(held_out) for _, held_out, _ in folds])
-    count, gains = min(int(np.searchsorted(rows, _PROBE_ROWS)) + 1, len(folds) // 2), []
+    count = min(int(np.searchsorted(rows, _PROBE_ROWS)) + 1, len(folds) // 2)
+    gains = []
     probes = grow(folds[:count], _PROBE_SIZES[alone])[1]
     for (_, held_out, _), ours, base in zip(folds, probes, ridge, strict=False):
         gains.append(held_out.derivatives(held_out.at_arm(base))[0] * held_out.at_arm(ours - base))
@@ -107,7 +114,8 @@ def choose_size(folds: list[Fold]) -> tuple[int, Grown]:
         loss = sum(rows.weight @ rows.losses(rows.at_arm(x)) for rows, x in pairs)
         if loss > (1 - _LEAST_GAIN) * least:
             break
-        best, least = (size, (boosters, predictors)), loss
+        best = (size, (boosters, predictors))
+        least = loss
         folds = [(booster, *fold[1:]) for booster, fold in zip(boosters, folds, strict=True)]
     return best
 
@@ -121,7 +129,8 @@ def grow(folds: list[Fold], size: int) -> Grown:
 
 def _strongest(training: Task, used: list[int]) -> np.ndarray:
     """The inputs that the ridge fit `used`, and then those most correlated with the target."""
-    deviation, x = training.target - training.target.mean(), training.inputs
+    deviation = training.target - training.target.mean()
+    x = training.inputs
     strength = np.abs(deviation @ x) / np.maximum(x.std(axis=0), 1e-9)
     strength[used] = np.inf
     return np.sort(np.argsort(-strength, kind="stable")[:_MOST_INPUTS])

@@ -30,7 +30,8 @@ class UserModel:
         """A copy fitted on these rows, or the model itself if it is frozen."""
         if is_frozen(self.model):
             return unwrap(self.model)
-        fresh, given = fresh_copy(self.model, seed), () if target is None else (target,)
+        fresh = fresh_copy(self.model, seed)
+        given = () if target is None else (target,)
         fitted = fresh.fit(self.inputs.take(rows), *given, **weighting(fresh, weight))
         return fresh if fitted is None else fitted
 
@@ -92,7 +93,8 @@ def weighting(model: Any, weight: np.ndarray) -> dict[str, np.ndarray]:
 
     if np.ptp(weight) == 0:
         return {}
-    prefix, model = "", unwrap(model)
+    prefix = ""
+    model = unwrap(model)
     while hasattr(model, "steps"):
         name, model = model.steps[-1]
         prefix += f"{name}__"

@@ -49,7 +49,8 @@ def inputs_for(model: Any, data: Data, treatment: np.ndarray | None = None) -> M
     names = None if fitted is None else inspection.fitted_names(fitted)
     if names is not None:
         columns = _as_in_fitting(columns, names, fitted)
-    pandas, listed = inspection.needs_pandas(model), _listing(list(map(quote, columns)))
+    pandas = inspection.needs_pandas(model)
+    listed = _listing(list(map(quote, columns)))
     was_array = data.table.is_matrix(list(columns)) if fitted is None else names is None
     if was_array and not inspection.selects_by_type(model):
         return ModelInputs(

@@ -25,7 +25,7 @@ from kcmc_jax.solvers.newton.subsample import Influence, importance, measure_inf
 Recovery = Callable[[Solution], Solution]
 
 
-class Settings(NamedTuple):
+class ShortcutOptions(NamedTuple):
     """The rows of each shard that a sample or a band holds, and when to stop."""
 
     size: int
@@ -36,7 +36,7 @@ class Settings(NamedTuple):
 class Shortcut(eqx.Module):
     """What has been learned of one problem, which serves every level of its model."""
 
-    settings: Settings = eqx.field(static=True)
+    settings: ShortcutOptions = eqx.field(static=True)
 
     @abc.abstractmethod
     def solve(self, program: Program) -> Solution:
@@ -89,7 +89,7 @@ def subset_size(rows: int, columns: int, divergence: AbstractDivergence | None) 
     return 2 * size if rows >= 10 * size else 0
 
 
-def prepare_shortcut(program: Program, settings: Settings) -> Shortcut:
+def prepare_shortcut(program: Program, settings: ShortcutOptions) -> Shortcut:
     """Return the shortcut for this kind of model."""
     if program.divergence is None:
         return _Box(settings, fit_pilot(program, settings.size))

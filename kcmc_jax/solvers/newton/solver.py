@@ -18,7 +18,12 @@ from kcmc_jax.program import Program, standardise
 from kcmc_jax.solvers.base import Solver, check_tolerance
 from kcmc_jax.solvers.newton.initialization import cold_start
 from kcmc_jax.solvers.newton.interior_point import follow_path
-from kcmc_jax.solvers.newton.shortcuts import Settings, Shortcut, prepare_shortcut, subset_size
+from kcmc_jax.solvers.newton.shortcuts import (
+    Shortcut,
+    ShortcutOptions,
+    prepare_shortcut,
+    subset_size,
+)
 from kcmc_jax.support.checks import check_count
 from kcmc_jax.support.sharding import count_shards
 
@@ -84,7 +89,9 @@ class Newton(Solver):
     def _shortcut(self, program: Program) -> Shortcut | None:
         if not (size := self._subset_size(program.basis, program.shards, program.divergence)):
             return None
-        return prepare_shortcut(program, Settings(size, self._tolerance(program), self.max_steps))
+        return prepare_shortcut(
+            program, ShortcutOptions(size, self._tolerance(program), self.max_steps)
+        )
 
     def _recover(self, program: Program, tried: Solution) -> Solution:
         """Solve on all rows if the shortcut missed."""

@@ -28,7 +28,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # The curve is solved at levels no further apart than this share of the axis, and interpolated.
-_WIDEST_GAP, _POINTS = 1 / 6, 120
+_WIDEST_GAP = 1 / 6
+_POINTS = 120
 _LABEL_WIDTH = 0.035  # of the axes, that a rotated label takes
 
 
@@ -76,7 +77,8 @@ def plot_bounds(
     gammas: dict[Label, float],
 ) -> "Axes":
     """Draw the bounds over the level, with a mark at the Γ of each covariate in `gammas`."""
-    ax, x = new_axes(ax), trace.levels
+    ax = new_axes(ax)
+    x = trace.levels
     # The bounds fan out to the right, so a little room frees the top for words.
     ax.margins(y=0.15)
     ends = np.clip(trace.ends, *set_value_scale(ax, "y", wording, trace.ends))
@@ -97,7 +99,7 @@ def plot_bounds(
     _mark_covariates(ax, gammas)
     if wording.parameter is None:
         ax.set_xticks([])
-    hidden = "hidden confounding" + " and dropout" * wording.dropout
+    hidden = "hidden confounding and dropout" if wording.dropout else "hidden confounding"
     ax.set_xlabel(f"strength of {hidden}, {symbol(wording)}" if wording.parameter else "Box")
     ax.set_ylabel(value_label(wording))
     ax.set_title(literal(report.estimand), fontsize="medium", wrap=True)

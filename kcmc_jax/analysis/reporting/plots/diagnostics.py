@@ -24,7 +24,8 @@ from kcmc_jax.intake import Data
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_POINTS, _MOST_COVARIATES = 5_000, 25
+_MOST_POINTS = 5_000
+_MOST_COVARIATES = 25
 
 
 def plot_overlap(ax: "Axes | None", report: Summary, data: Data, weights: np.ndarray) -> "Axes":
@@ -33,7 +34,8 @@ def plot_overlap(ax: "Axes | None", report: Summary, data: Data, weights: np.nda
     if report.arms is not None and len(report.arms) == 2 and report.propensity is not None:
         treated = report.settings["treated"]
         arm = 1 if treated is None else report.arms.index(treated)
-        values, bins = report.propensity[:, arm], np.linspace(0, 1, 31)
+        values = report.propensity[:, arm]
+        bins = np.linspace(0, 1, 31)
         label = f"probability of {data.treatment_name} = {report.arms[arm]!r}"
     else:
         values = report.logging_prob

@@ -32,7 +32,8 @@ def plot_dose_response(
     """Draw nested bounds, from each rising level's `ends`: lower_ci, lower, upper and upper_ci."""
     from matplotlib.colors import to_rgb
 
-    ax, wide = new_axes(ax), {level: x for level, x in ends.items() if level > 1}
+    ax = new_axes(ax)
+    wide = {level: x for level, x in ends.items() if level > 1}
     marker = "_" if len(doses) == 1 else None
     ax.plot(doses, estimate, color="0.1", marker=marker, label="no hidden confounding", zorder=3)
     for k, (level, (_, lower, upper, _)) in enumerate(wide.items()):

@@ -29,7 +29,8 @@ def plot_forest(
     title: str,
 ) -> "Axes":
     """Draw one row a label, from `ends` of shape (4, labels): lower_ci, lower, upper, upper_ci."""
-    ax, rows = new_axes(ax, height=max(1.9 + 0.35 * len(labels), 3)), np.arange(len(labels))
+    ax = new_axes(ax, height=max(1.9 + 0.35 * len(labels), 3))
+    rows = np.arange(len(labels))
     low, lower, upper, high = np.clip(ends, *set_value_scale(ax, "x", wording, ends))
     ax.hlines(rows, low, high, color=BLUE, linewidth=1.5, label=f"{wording.confidence} interval")
     ax.hlines(rows, lower, upper, color=BLUE, alpha=0.45, linewidth=9, label="bounds")

@@ -10,7 +10,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 BLUE, VERMILION, GREEN, PURPLE = COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7")
-LINES, MARKERS = ("-", "--", ":", "-."), "o^sD"
+LINES = ("-", "--", ":", "-.")
+MARKERS = "o^sD"
 
 
 def new_axes(ax: "Axes | None", height: float = 4.5, shown: bool = True) -> "Axes":
@@ -52,13 +53,12 @@ def set_value_scale(ax: "Axes", axis: str, wording: Wording, values: Any) -> tup
 
     values = np.asarray(values, float)
     finite = np.r_[1.0, values[np.isfinite(values) & (values > 0)]]
-    low, high = (
-        max(finite.min(), 1e-3 * np.median(finite)),
-        min(finite.max(), 1e3 * np.median(finite)),
-    )
+    low = max(finite.min(), 1e-3 * np.median(finite))
+    high = min(finite.max(), 1e3 * np.median(finite))
     room = max((high / low) ** 0.12, 1.02)
     ax.set(**{f"{axis}scale": "log", f"{axis}lim": (low / room, high * room**2)})
-    ticks, span = getattr(ax, f"{axis}axis"), high / low
+    ticks = getattr(ax, f"{axis}axis")
+    span = high / low
     steps = (1, 1.5, 2, 3, 5, 7) if span < 20 else (1, 2, 5) if span < 1e3 else (1,)
     ticks.set_major_locator(MaxNLocator(7) if span < 3 else LogLocator(subs=steps))
     ticks.set_major_formatter(FormatStrFormatter("%g"))
