@@ -15,6 +15,7 @@ nav:
       - analysis.md
       - report.md
       - models.md
+      - comparing.md
       - questions.md
       - doses.md
       - learning.md

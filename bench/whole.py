@@ -99,12 +99,15 @@ def large():
 
 
 def memory():
-    """The resident memory before and after 200 row counts from 500 to 50,000."""
+    """The resident memory over 200 row counts from 500 to 50,000, and then over 100 large ones."""
     ours(*sample(500))
     before = megabytes("VmRSS")
-    for n in np.geomspace(501, 50_000, 200).astype(int):
+    header("Row counts", "Largest", "MB gained")
+    sizes = [*np.geomspace(501, 50_000, 200).astype(int), *range(49_999, 39_999, -100)]
+    for done, n in enumerate(sizes, start=1):
         ours(*sample(n, n))
-    print(f"{before:.0f} MB after one call, and {megabytes('VmRSS') - before:.0f} more after 200")
+        if done % 25 == 0:
+            row(str(done), f"{max(sizes[:done]):,}", f"{megabytes('VmRSS') - before:.0f}")
 
 
 def busy():

@@ -13,7 +13,7 @@ from mkdocs.structure.files import File, Files
 import kcmc_jax as kcmc
 
 NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
-# What the methods of a report return. Users read these and never import them.
+# What the methods of a report or a study return. Users read these and never import them.
 RESULTS = [
     "balance.Balance",
     "benchmarking.Calibration",
@@ -21,7 +21,8 @@ RESULTS = [
     "conditional.Conditional",
     "conditional.ConditionalBounds",
     "groups.Groups",
-    "groups.Group",
+    "listing.Group",
+    "comparison.Comparison",
 ]
 
 
@@ -74,7 +75,7 @@ def _reference(overview: Path) -> str:
     if missing := [name for name, value in public.items() if not inspect.ismodule(value)]:
         raise ValueError(f"{overview.name} has no row for {missing}.")
     lines += [
-        "## What a report's methods return",
+        "## What the methods of a report or a study return",
         "::: kcmc_jax.analysis.estimation.breakdown.Breakdown",
     ]
     return "\n\n".join([*lines, *(f"::: kcmc_jax.analysis.reporting.{name}" for name in RESULTS)])
