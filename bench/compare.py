@@ -6,6 +6,7 @@ Run `times` while nothing else does.
 """
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from causaldata import nhefs_complete
@@ -59,24 +60,31 @@ def times():
 
 
 @over_samples(SAMPLES)
-def covered(seed):
-    """For the values and for the gains over practice: whether all intervals cover, two ways."""
+def covered(seed, against_logged):
+    """Whether all joint intervals cover, and whether all would at 1.96 standard errors each."""
     table = two_arms(seed, ROWS)
     study = kcmc.Study(table, "t", COVARIATES, progress=False)
-    policies = policies_on(table["x1"], table["x2"])
-    return [
-        all_cover(study.compare("y", policies, baseline=baseline, joint=joint), bool(baseline))
-        for baseline in (None, kcmc.Logged())
-        for joint in (True, False)
-    ]
+    baseline = kcmc.Logged() if against_logged else None
+    found = study.compare("y", policies_on(table["x1"], table["x2"]), baseline=baseline)
+    pointwise = {
+        name: replace(x, lower_ci=x.lower - 1.96 * x.lower_se, upper_ci=x.upper + 1.96 * x.upper_se)
+        for name, x in found.items()
+    }
+    return [all_cover(each, against_logged) for each in (found, pointwise)]
 
 
-def coverage():
-    header("Ten policies at four levels", "All joint intervals cover", "All pointwise ones do")
-    shares = covered().mean(axis=0).reshape(2, 2)
-    for name, (joint, pointwise) in zip(("values", "gains over `Logged()`"), shares, strict=True):
-        row(name, f"{joint:.1%}", f"{pointwise:.1%}")
+def coverage(against_logged):
+    header("Samples", "All joint intervals cover", "All pointwise ones do")
+    row(str(SAMPLES), *(f"{share:.1%}" for share in covered(against_logged).mean(axis=0)))
+
+
+def values():
+    coverage(against_logged=False)
+
+
+def gains():
+    coverage(against_logged=True)
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, times, coverage)
+    run_studies(__doc__, times, values, gains)

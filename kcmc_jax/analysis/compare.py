@@ -1,7 +1,7 @@
 """The work of `Study.compare`: many questions on shared fits, with intervals that hold together."""
 
+from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager
 from functools import reduce
 from typing import Any
 
@@ -36,6 +36,8 @@ def estimands_of(policies: Any, baseline: Any) -> dict[Hashable, Estimand]:
         )
     if not 1 <= len(policies) <= MOST_ENTRIES:
         raise ValueError(f"policies must have 1 to {MOST_ENTRIES} entries, not {len(policies):,}.")
+    if twins := [text for text, count in Counter(map(str, policies)).items() if count > 1]:
+        raise ValueError(f"Two names in policies both print as {twins[0]!r}. Rename one.")
     for name, policy in policies.items():
         check_estimand(f"policies[{name!r}]", policy)
     if baseline is None:
@@ -51,8 +53,7 @@ def estimands_of(policies: Any, baseline: Any) -> dict[Hashable, Estimand]:
                 f"baseline cannot stand beside a contrast, and {name!r} is one: {policy!r}. Leave "
                 f"baseline out, and write each other entry as policy - {baseline!r}."
             )
-        with _concerning(name):
-            differences[name] = policy - baseline
+        differences[name] = policy - baseline
     return differences
 
 
@@ -72,12 +73,20 @@ def ask_all(
             "Compare policies for one kind of treatment."
         )
     questions = {}
+    errors = {}
+    continuous = next(iter(kinds), None)
     for name, estimand in estimands.items():
-        with _concerning(name):
-            continuous = next(iter(kinds), None)
+        try:
             sample = sample_for(intake, outcome, subgroup, estimand, settings, continuous)
             questions[name] = Question.checked(sample, estimand, model, settings)
-    return questions
+        except ValueError as error:
+            errors[name] = error
+    if not errors:
+        return questions
+    name, first = next(iter(errors.items()))
+    if not questions and len(set(map(str, errors.values()))) == 1:
+        raise first  # no entry is to blame
+    raise ValueError(f"{first} This arose for {name!r}.") from first
 
 
 def run_comparison(
@@ -92,10 +101,7 @@ def run_comparison(
     clusters = _SharedClusters(intake, [x.sample.data for x in questions.values()], settings.seed)
     sizes = first.sample, first.model, settings, first.repeats, len(questions)
     with fitting_context(settings.n_jobs), workload("compare", *sizes) as work:
-        fitted = []
-        for name, question in questions.items():
-            with _concerning(name):
-                fitted.append(question.fitted(store, work))
+        fitted = [question.fitted(store, work) for question in questions.values()]
         work.nuisances.finish()
 
         def solve(question: FittedQuestion) -> tuple[Entry, list[np.ndarray]]:
@@ -104,9 +110,8 @@ def run_comparison(
             warnings = find_warnings(curve)
             return Entry(curve.without_scores(), warnings, find_notes(curve)), errors
 
-        entries, errors = zip(
-            *parallel_map(solve, fitted, len(first.sample) <= MOST_SHARED_ROWS), strict=True
-        )
+        share = len(first.sample) <= MOST_SHARED_ROWS
+        entries, errors = zip(*parallel_map(solve, fitted, share), strict=True)
         confidence = None
         if joint:
             correlation = correlation_of_dense(end for ends in errors for end in ends)
@@ -135,12 +140,3 @@ class _SharedClusters:
 
 def _union(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
     return rows if np.array_equal(rows, others) else np.union1d(rows, others)
-
-
-@contextmanager
-def _concerning(name: Hashable) -> Iterator[None]:
-    """Say in an error which entry it arose from."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{error} This arose for {name!r}.") from error

@@ -1,6 +1,5 @@
 """A table that is fitted once and asked many questions."""
 
-import pickle
 import threading
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from kcmc_jax.analysis.compare import ask_all, estimands_of, run_comparison
 from kcmc_jax.analysis.estimands import Estimand, Policy
+from kcmc_jax.analysis.model_copies import ModelCopies
 from kcmc_jax.analysis.nuisance.fits import FitStore
 from kcmc_jax.analysis.question import sample_for
 from kcmc_jax.analysis.reporting.comparison import Comparison
@@ -21,7 +21,6 @@ from kcmc_jax.intake import Intake, Roles
 from kcmc_jax.models import Model
 from kcmc_jax.solvers import Newton, Solver
 from kcmc_jax.support.estimators import Features, SupervisedModel
-from kcmc_jax.support.memo import Memo
 from kcmc_jax.support.warning import issue
 from kcmc_jax.tables.kinds import ColumnLike, Names, TableLike
 from kcmc_jax.tables.snapshot import snapshot
@@ -146,7 +145,8 @@ class Study:
                 contrast itself.
             model: the sensitivity model, as in `analyze`.
             joint: widen the intervals so that all hold together, over the entries and the levels.
-                One may then choose the best entry and still trust its interval.
+                One may then choose the best entry and still trust its interval, unless a
+                policy was learned from these very rows.
 
         Returns:
             A mapping from each name to its result, which prints, plots and has `to_pandas()`.
@@ -176,25 +176,15 @@ class Study:
 
     def _start(self) -> None:
         self._store = FitStore()
-        self._models = Memo[Any]()
+        self._models = ModelCopies()
         self._in_turn = threading.RLock()
 
     def _with_own_models(self, settings: Settings, outcome_model: Any, features: Any) -> Settings:
         """The settings with any models that were given, as the study's own copies."""
         if outcome_model is not None:
             settings = replace(settings, outcome_model=outcome_model)  # which checks it
-            settings = replace(settings, outcome_model=self._own_copy(outcome_model))
+            settings = replace(settings, outcome_model=self._models.of(outcome_model))
         if features is not None:
             transformers = replace(settings, features=features).transformers or []
-            settings = replace(settings, features=list(map(self._own_copy, transformers)))
+            settings = replace(settings, features=list(map(self._models.of, transformers)))
         return settings
-
-    def _own_copy(self, model: Any) -> Any:
-        """One copy for each state that a model is seen in, by which its fits are then found."""
-        try:
-            state: Any = pickle.dumps(model)
-        except (pickle.PicklingError, AttributeError, TypeError):  # it holds a local function
-            parameters = model.get_params() if hasattr(model, "get_params") else vars(model)
-            state = id(model), repr(parameters)
-        # The original is kept too, so that no other object can take its identity.
-        return self._models.get(state, lambda: (snapshot(model), model))[0]

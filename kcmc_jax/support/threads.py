@@ -14,7 +14,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from numbers import Integral
 from typing import Any, Generic, TypeVar
 
@@ -90,13 +90,12 @@ def fitting_context(n_jobs: int | None = None) -> Iterator[None]:
         # In turn with scikit-learn, which would otherwise restore a limit that was since lifted.
         settings = ExitStack()
         with SCIKIT_LEARN:
-            pool = ThreadPoolExecutor(threads, thread_name_prefix="kcmc-jax")
-            team = _Team(pool, threading.Semaphore(threads - 1), libraries, libraries.info())
+            idle_cores = threading.Semaphore(threads - 1)
+            team = _Team(_pool(threads), idle_cores, libraries, libraries.info())
             settings.enter_context(team.thread_settings())
         undo.callback(_TEAM.reset, _TEAM.set(team))
         try:
-            with pool:
-                yield
+            yield
         finally:
             with SCIKIT_LEARN:
                 settings.close()
@@ -209,6 +208,20 @@ def chunks(rows: np.ndarray, size: int) -> list[np.ndarray]:
     """Split rows into runs of at most this size, and at least 1."""
     size = max(size, 1)
     return [rows[start : start + size] for start in range(0, len(rows), size)]
+
+
+@cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    """Threads that later calls use again.
+
+    glibc gives each new thread one of many heaps, and keeps what is freed there. With new threads
+    for every call, each of those heaps would grow to the size of the largest.
+    """
+    return ThreadPoolExecutor(threads, thread_name_prefix="kcmc-jax")
+
+
+if hasattr(os, "register_at_fork"):  # a child process has none of its parent's threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 def _default_threads(libraries: Any) -> int:

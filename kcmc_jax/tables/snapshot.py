@@ -7,7 +7,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from kcmc_jax.tables.sources import has_index
+from kcmc_jax.tables.sources import has_index, own_pandas
 
 _CONTAINERS = (list, tuple, np.ndarray)
 
@@ -15,7 +15,7 @@ _CONTAINERS = (list, tuple, np.ndarray)
 def snapshot(source: Any) -> Any:
     """A table, column or matrix of the same kind that shares no memory with this one."""
     if has_index(source):
-        return source.copy(deep=True)
+        return own_pandas(source)
     if isinstance(source, Mapping):
         return {name: snapshot(column) for name, column in source.items()}
     if isinstance(source, list):

@@ -91,12 +91,26 @@ def count_rows(source: Any) -> int | None:
 def own_source(source: Any) -> Any:
     """A copy that shares no memory with the user's table, and carries nothing else of it."""
     if has_index(source):
-        source = source.reset_index(drop=True).copy()
+        source = own_pandas(source.reset_index(drop=True))
         source.attrs = {}
         return source
     if isinstance(series := nw.from_native(source, series_only=True, pass_through=True), nw.Series):
         return series[np.arange(len(series))].to_native()
     return list(source) if isinstance(source, list | tuple) else np.array(source, subok=True)
+
+
+def own_pandas(source: Any) -> Any:
+    """A deep copy of a series or a dataframe. pandas' own would share the buffers of Arrow."""
+    copy = source.copy(deep=True)
+    rows = np.arange(len(source))
+    if is_pandas_like_series(source):
+        if hasattr(source.dtype, "pyarrow_dtype"):
+            return type(source)(source.array.take(rows), source.index, name=source.name)
+        return copy
+    for position, dtype in enumerate(source.dtypes):
+        if hasattr(dtype, "pyarrow_dtype"):
+            copy.isetitem(position, source.iloc[:, position].array.take(rows))
+    return copy
 
 
 def _frame_columns(source: Any) -> Sources | None:

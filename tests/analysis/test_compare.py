@@ -110,6 +110,15 @@ def test_names_stay_text(study):
     assert r"\$5" in found.plot(Figure().add_subplot()).get_yticklabels()[0].get_text()
 
 
+def test_names_of_any_kind_and_length(study):
+    names = [np.int64(1), kcmc.Logged(), "treat those who " * 6]
+    found = study.compare("y", dict.fromkeys(names, kcmc.Always(1)), model=kcmc.Tan(1))
+    assert found.to_polars()["policy"].to_list() == list(map(str, names))
+    ax = found.plot(Figure((7, 4), layout="constrained").add_subplot())
+    ax.figure.draw_without_rendering()
+    assert ax.get_position().width > 0.5
+
+
 def test_a_warning_is_issued_once_and_says_whom_it_concerns():
     table = three_arms()[0] | {"copy": three_arms()[0]["y"]}
     table["t"][:12] = "d"
@@ -133,6 +142,8 @@ def test_a_warning_is_issued_once_and_says_whom_it_concerns():
         ([kcmc.Always(1)], None, TypeError, "must map names to policies"),
         ({}, None, ValueError, "1 to 200 entries, not 0"),
         (dict.fromkeys(range(201), kcmc.Always(1)), None, ValueError, "1 to 200 entries, not 201"),
+        ({1: kcmc.ATE(), "1": kcmc.ATT()}, None, ValueError, "both print as '1'"),
+        ({"a": kcmc.Always(1)}, kcmc.Always(7), ValueError, "The logged arms are 0, 1.$"),
         ({"a": 1}, None, TypeError, r"policies\['a'\] must be ATE"),
         ({"a": kcmc.ATE()}, kcmc.Logged(), ValueError, "baseline cannot stand beside a contrast"),
         ({"a": kcmc.Always(1)}, kcmc.ATE(), TypeError, "baseline must be one policy"),

@@ -12,6 +12,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import kcmc_jax as kcmc
@@ -167,8 +168,34 @@ def test_a_model_that_was_changed_is_fitted_again(is_local):
     assert_same(second, study_of(repeats=1).analyze("y", model=MODEL, outcome_model=ridge), 1e-9)
 
 
+def test_a_function_that_was_defined_again_under_its_name_is_another_model(monkeypatch):
+    study, reports = study_of(repeats=1), []
+    for columns in 1, 2:
+
+        def chosen(x, columns=columns):
+            return x[:, :columns]
+
+        chosen.__module__, chosen.__qualname__ = "kcmc_jax", "chosen"
+        monkeypatch.setattr(kcmc, "chosen", chosen, raising=False)  # so it pickles, by its name
+        model = make_pipeline(FunctionTransformer(chosen), Ridge())
+        reports.append(study.analyze("y", model=MODEL, outcome_model=model))
+    assert reports[1].learners["outcome"][0].loss < 0.7 * reports[0].learners["outcome"][0].loss
+
+
+def on_arrow(arrays):
+    return pa.table(arrays).to_pandas(types_mapper=pd.ArrowDtype)
+
+
 @pytest.mark.parametrize(
-    "kind", [dict, lambda x: pd.DataFrame(x, copy=False), pl.DataFrame, pa.table]
+    "kind",
+    [
+        dict,
+        lambda x: pd.DataFrame(x, copy=False),
+        pl.DataFrame,
+        pa.table,
+        on_arrow,
+        lambda x: dict(on_arrow(x).items()),
+    ],
 )
 def test_later_changes_do_not_reach_it(kind):
     arrays = {name: DATA[name].copy() for name in ("y", "t", *COVARIATES)}

@@ -73,7 +73,7 @@ def test_the_first_error_is_raised_and_no_piece_is_left_running(three_cores):
 
 
 @pytest.mark.parametrize(("n_jobs", "count"), [(None, 3), (1, 1), (2, 2), (5, 5), (-1, 3), (-2, 2)])
-def test_n_jobs_is_the_number_of_threads_and_none_outlives_the_call(three_cores, n_jobs, count):
+def test_n_jobs_is_the_number_of_threads_and_later_calls_use_them_again(three_cores, n_jobs, count):
     together = threading.Barrier(count, timeout=30)
 
     def thread(_):
@@ -82,10 +82,12 @@ def test_n_jobs_is_the_number_of_threads_and_none_outlives_the_call(three_cores,
 
     with fitting_context(n_jobs):
         seen = set(parallel_map(thread, range(count)))
-        later = parallel_map(lambda _: time.sleep(0.01) or threading.current_thread(), range(20))
     assert len(seen) == count
-    assert len(set(later)) <= count
-    assert [each for each in seen if each.is_alive()] == [threading.current_thread()]
+    for _ in range(5):
+        with fitting_context(n_jobs):
+            used = parallel_map(lambda _: time.sleep(0.002) or threading.current_thread(), range(9))
+        seen.update(used)
+    assert len(seen) <= count + 1  # the pool's, and the caller
 
 
 AFTER_THE_MAIN_THREAD = """
@@ -107,6 +109,18 @@ def test_work_goes_on_after_the_main_thread_ends():
     command = [sys.executable, "-c", AFTER_THE_MAIN_THREAD]
     ended = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True)
     assert ended.stdout == "[1, 2, 3]\n"
+
+
+def test_nested_work_ends_when_calls_share_a_pool():
+    def tree(depth):
+        return sum(parallel_map(tree, [depth - 1] * 3)) if depth else time.sleep(0.001) or 1
+
+    def call(_):
+        with fitting_context(2):
+            return tree(4)
+
+    with ThreadPoolExecutor(3) as callers:
+        assert list(callers.map(call, range(6), timeout=60)) == [81] * 6
 
 
 def test_calls_that_overlap_restore_the_limits(three_cores):

@@ -52,10 +52,16 @@ class Balance:
         return {"raw": self.raw, "fitted": self.fitted, "balanced": self.balanced}
 
 
-def outcome_weights(curve: Curve, logging_prob: np.ndarray) -> np.ndarray:
-    """The signed weight of each row's outcome in the estimate, under these probabilities."""
+def outcome_weights(curve: Curve, logging_prob: np.ndarray, logged: bool = True) -> np.ndarray:
+    """The signed weight of each row's outcome in the estimate, under these probabilities.
+
+    Unless `logged`, it leaves out the part of `Logged()`, which needs no overlap.
+    """
     sample = curve.sample
-    ratios = [x.target / logging_prob + x.logged_weights(sample) for x in curve.functionals]
+    ratios = [functional.target / logging_prob for functional in curve.functionals]
+    if logged:
+        pairs = zip(ratios, curve.functionals, strict=True)
+        ratios = [ratio + functional.logged_weights(sample) for ratio, functional in pairs]
     return sample.design.weight * curve.estimand._weights(sample, ratios)
 
 

@@ -20,7 +20,7 @@ class Tabular(abc.ABC):
     def _columns(self) -> dict[str, Any]: ...
 
     def to_pandas(self) -> Any:
-        """Return the numbers as a pandas dataframe, with a row for each bound and level."""
+        """Return the numbers as a pandas dataframe, with a row for each level of each result."""
         import pandas as pd
 
         return pd.DataFrame(self._columns())
@@ -29,7 +29,7 @@ class Tabular(abc.ABC):
         """Return the same table as a Polars dataframe."""
         import polars as pl
 
-        return pl.DataFrame(self._columns(), strict=False)
+        return pl.DataFrame(self._columns())
 
 
 class Printed(abc.ABC):

@@ -102,6 +102,19 @@ class Listing(Tabular, Mapping[Any, Group]):
             title += "; (!) marks a warning"
         return plot_forest(ax, labels, ends, [x.estimate for x in entries], self._wording, title)
 
+    def to_polars(self) -> Any:
+        """Return the same table as a Polars dataframe, with labels of several kinds as text."""
+        import polars as pl
+
+        columns = self._columns()
+        labels = [x.item() if isinstance(x, np.generic) else x for x in columns[self._column]]
+        kinds = {type(label) for label in labels if label is not None}
+        if not (kinds <= {int, float} or kinds == {bool}):
+            labels = [None if label is None else str(label) for label in labels]
+        elif float in kinds:
+            labels = [None if label is None else float(label) for label in labels]
+        return pl.DataFrame(columns | {self._column: labels})
+
     def _columns(self) -> dict[str, Any]:
         rows = [
             {self._column: label, "size": entry.size, "level": level}

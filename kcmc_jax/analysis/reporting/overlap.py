@@ -24,7 +24,7 @@ _INFINITE_VARIANCE = 0.5
 
 def overlap_warnings(curve: Curve) -> Iterator[Doubt]:
     taken = used_probabilities(curve)
-    signed = outcome_weights(curve, taken)
+    signed = outcome_weights(curve, taken, logged=False)
     sides = [side for side in np.maximum([signed, -signed], 0) if side.any()]
     causes = [
         *_concentrated(curve.data, sides, taken),

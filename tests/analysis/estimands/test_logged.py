@@ -6,7 +6,17 @@ from matplotlib.figure import Figure
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 
 import kcmc_jax as kcmc
-from tests.analysis.tables import COVARIATES, N, doses, ends, quick, run, three_arms, two_arms
+from tests.analysis.tables import (
+    COVARIATES,
+    N,
+    doses,
+    ends,
+    quick,
+    run,
+    three_arms,
+    two_arms,
+    unwarned,
+)
 
 DATA, DOSES = two_arms(), doses()
 DATA["positive"] = np.exp(DATA["y"] / 4)
@@ -68,6 +78,15 @@ def test_a_difference_is_the_policys_bound_less_the_mean(table, policy, estimato
     np.testing.assert_allclose(ends(loss).reshape(4, -1), -ends(gain).reshape(4, -1)[::-1], 1e-6)
     expected = value.influence(2, "lower") - (table["y"] - mean)
     np.testing.assert_allclose(gain.influence(2, "lower"), expected, atol=1e-9)
+
+
+def test_subtracting_it_changes_no_warning_about_overlap():
+    policy = kcmc.Gaussian(2.5, 0.5)
+    value, gain = (
+        unwarned(run, DOSES, policy=x, model=RATIO, repeats=1) for x in (policy, policy - LOGGED)
+    )
+    (poor,) = (doubt for doubt in value.warnings if doubt.code == "poor_overlap")
+    assert poor in gain.warnings
 
 
 def test_treating_all_gains_the_effect_on_the_controls():

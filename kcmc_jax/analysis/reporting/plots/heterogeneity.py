@@ -1,5 +1,6 @@
 """Plots of how a result differs between groups, and along a covariate."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,8 @@ from kcmc_jax.analysis.reporting.summary import Wording
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_LABEL_WIDTH = 36
+
 
 def plot_forest(
     ax: "Axes | None",
@@ -29,7 +32,10 @@ def plot_forest(
     title: str,
 ) -> "Axes":
     """Draw one row a label, from `ends` of shape (4, labels): lower_ci, lower, upper, upper_ci."""
-    ax = new_axes(ax, height=max(1.9 + 0.35 * len(labels), 3))
+    # A long label would leave the axes no room.
+    labels = [textwrap.fill(x, _LABEL_WIDTH) if len(x) > _LABEL_WIDTH else x for x in labels]
+    lines = max((label.count("\n") + 1 for label in labels), default=1)
+    ax = new_axes(ax, height=max(1.9 + max(0.35, 0.2 * lines) * len(labels), 3))
     rows = np.arange(len(labels))
     low, lower, upper, high = np.clip(ends, *set_value_scale(ax, "x", wording, ends))
     ax.hlines(rows, low, high, color=BLUE, linewidth=1.5, label=f"{wording.confidence} interval")
