@@ -51,7 +51,7 @@ def seconds(function, *arguments):
 
 
 def megabytes(field):
-    """This process's memory on Linux: "VmRSS" now, or "VmHWM" at its peak."""
+    """Memory on Linux: "RssAnon" now, without mapped files, or "VmHWM" at its peak."""
     gc.collect()
     return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024e-6
 
@@ -101,13 +101,13 @@ def large():
 def memory():
     """The resident memory over 200 row counts from 500 to 50,000, and then over 100 large ones."""
     ours(*sample(500))
-    before = megabytes("VmRSS")
+    before = megabytes("RssAnon")
     header("Row counts", "Largest", "MB gained")
     sizes = [*np.geomspace(501, 50_000, 200).astype(int), *range(49_999, 39_999, -100)]
     for done, n in enumerate(sizes, start=1):
         ours(*sample(n, n))
         if done % 25 == 0:
-            row(str(done), f"{max(sizes[:done]):,}", f"{megabytes('VmRSS') - before:.0f}")
+            row(str(done), f"{max(sizes[:done]):,}", f"{megabytes('RssAnon') - before:.0f}")
 
 
 def busy():

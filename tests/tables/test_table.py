@@ -74,8 +74,9 @@ def test_integers_of_128_bits():
     frame = pl.DataFrame(plain).cast(dict.fromkeys(["t", "x1", "id"], pl.Int128))
     frame = frame.with_columns(id=pl.Series([2**100 + k // 2 for k in range(N)], dtype=pl.Int128))
     data, expected = data_of(frame, cluster="id"), data_of(plain, cluster="id")
-    for name in ("covariates", "action", "cluster"):
-        assert_array_equal(getattr(data, name), getattr(expected, name))
+    assert_array_equal(data.covariates, expected.covariates)
+    assert_array_equal(data.action, expected.action)
+    assert_array_equal(data.design.cluster, expected.design.cluster)
 
 
 @pytest.mark.parametrize("form", [pd.Series, pl.Series, np.asarray])
