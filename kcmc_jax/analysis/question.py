@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from kcmc_jax.analysis.estimands import Estimand, Functional, check_logged
+from kcmc_jax.analysis.estimands.functionals import arm_uses
 from kcmc_jax.analysis.estimation.basis import Basis, constant_basis, default_basis, given_basis
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.scores import ESTIMATORS, Estimator
@@ -109,6 +110,7 @@ class Question:
             question = replace(self, sample=self.sample.within(tilt), functionals=functionals)
             bases = question._bases(fits.features)
         nuisances = fits.nuisances(question.sample, request).settled(self.functionals[0].doses)
+        nuisances = nuisances.serving(question.sample, arm_uses(question.functionals))
         return FittedQuestion(question, nuisances, bases, fits.features)
 
     def _bases(self, known: Memo[Any]) -> list[Basis]:

@@ -70,7 +70,7 @@ class Training:
             flexible=ESTIMATORS[settings.estimator].doubly_robust,
             tick=ignore_progress,
         )
-        nuisances = fits.nuisances(sample, request)
+        nuisances = fits.nuisances(sample, request).for_any_rows()
         in_use = None
         if baseline is not None:
             (in_use,) = baseline._functionals(sample)

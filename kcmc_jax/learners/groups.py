@@ -21,22 +21,34 @@ _LEAST_GROUP_ROWS = 4
 _MANY_VALUES = 50
 # Fewer repeats than leave this share of the rows distinct do no harm.
 _MOST_DISTINCT = 0.95
+_MOST_COPIES = 20
+_MOST_DIFFERING = 1 / 20
 
 
 def with_copies_clustered(data: Data, outcome: np.ndarray) -> SampleDesign:
-    """The design with repeated rows as clusters, as in a bootstrap sample, if it has no others.
+    """The design with repeated rows as clusters, if it has no others.
 
-    A flexible fit would otherwise memorise a row, and find its copies among the held-out ones.
+    They may be whole copies, as in a bootstrap sample, or repeated measurements that differ only in
+    the outcome. A flexible fit would memorise such a row, and find its kin among the held-out ones.
     """
     if data.design.has_clusters or not data.may_repeat_rows:
         return data.design
     same = _equal_rows(data.covariates.T)
-    if not _MANY_VALUES < same.max() + 1 <= _MOST_DISTINCT * len(data):
+    # So many equal rows, such as blank ones, are a kind that every fold must learn about.
+    is_kind = np.bincount(same)[same] > max(_MOST_COPIES, len(data) / _MANY_VALUES)
+    same = by_appearance(np.where(is_kind, len(data) + np.arange(len(data)), same))
+    repeats = len(data) - same.max() - 1
+    if not _MANY_VALUES < len(data) - repeats <= _MOST_DISTINCT * len(data):
         return data.design
-    copies = _equal_rows([same, data.action, outcome])
     # Rows that share their covariates by chance would often differ in the action or the outcome.
-    by_chance = copies.max() - same.max() > (len(data) - same.max()) / 20
-    return data.design if by_chance else replace(data.design, cluster=by_appearance(copies))
+    copies = _equal_rows([same, data.action])
+    by_chance = _differing_by_chance(same, by_appearance(data.action))
+    if copies.max() - same.max() < by_chance * _MOST_DIFFERING - 1:
+        return replace(data.design, cluster=by_appearance(copies))
+    copies = _equal_rows([copies, outcome])
+    if copies.max() - same.max() <= repeats * _MOST_DIFFERING:
+        return replace(data.design, cluster=by_appearance(copies))
+    return data.design
 
 
 def numbered_groups(data: Data) -> list[int]:
@@ -95,6 +107,13 @@ def _equal_rows(columns: Iterable[np.ndarray]) -> np.ndarray:
         if codes.max() + 1 == len(column):
             break
     return codes
+
+
+def _differing_by_chance(same: np.ndarray, action: np.ndarray) -> float:
+    """How many sets of equal rows would hold several actions, if those were drawn apart."""
+    shares = np.bincount(action) / len(action)
+    sizes, sets = np.unique(np.bincount(same), return_counts=True)
+    return float(sets @ [1 - np.sum(shares**size) for size in sizes])
 
 
 def _pairs(first: np.ndarray, second: np.ndarray) -> int:

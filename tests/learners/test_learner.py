@@ -9,7 +9,7 @@ from scipy.special import expit, softmax
 from scipy.stats import multivariate_normal
 
 import kcmc_jax as kcmc
-from kcmc_jax.analysis.nuisance.balancing import balance_arm
+from kcmc_jax.analysis.nuisance.balancing import Stratum, balance_arm
 from kcmc_jax.learners import DefaultLearner, Target
 from kcmc_jax.learners.default.inputs import InputMap
 from kcmc_jax.learners.default.ridge import fit_coefficients
@@ -90,7 +90,7 @@ def test_balancing_restores_a_propensity_that_was_shrunk():
     data, inside = sample_of(DATA), DATA["t"] == 1
     z = np.c_[np.ones(N), DATA["x1"], DATA["x2"]]
     shrunk = 0.5 + (DATA["p"][inside] - 0.5) / 4
-    balanced = balance_arm(data, 1, shrunk, [100 * z])
+    balanced = balance_arm(Stratum.of(data, np.ones(N)), inside, shrunk, [(z, 0.01)])
     assert np.abs(z[inside].T @ (1 / shrunk) - z.sum(axis=0)).max() > 50
     assert z[inside].T @ (1 / balanced) == pytest.approx(z.sum(axis=0), abs=0.01)
     assert 0 < balanced.min() < balanced.max() < 1

@@ -106,6 +106,11 @@ class Functional:
         return [(rows, mass) for rows, mass in signs if mass.any()]
 
 
+def arm_uses(functionals: Sequence[Functional]) -> np.ndarray:
+    """The (n, K) mass that some functionals together put on each arm, whatever its sign."""
+    return np.sum([np.abs(functional.by_arm) for functional in functionals], axis=0)
+
+
 def _rounded(by_arm: np.ndarray) -> np.ndarray:
     return np.where(np.abs(by_arm) < _ROUNDING, 0.0, by_arm)
 

@@ -22,7 +22,7 @@ from kcmc_jax.models import Model
 from kcmc_jax.support.checks import SIDES
 from kcmc_jax.support.threads import fitting_context, parallel_map
 
-# Scores are kept up to this many values in all, 160 MB, and beyond that are computed again.
+# Scores are kept up to this many rows in all, 320 MB, and beyond that are computed again.
 _MOST_KEPT = 20_000_000
 
 
@@ -115,20 +115,24 @@ class Curve:
         can_combine = self.estimand._can_sharpen and isinstance(self.data, DiscreteData)
         return can_combine and not self.is_separable
 
-    def within(self, members: np.ndarray) -> "Curve":
-        """The curve of some rows, which must be chosen by their covariates.
+    def within(self, members: np.ndarray, nuisances: Nuisances) -> "Curve":
+        """The curve of some rows, chosen by their covariates, under weights that suit those rows.
 
-        Under a box an augmented score is a valid bound at each x, so the scores are only averaged
-        anew. Otherwise the dual is solved again, on the same nuisances.
+        Under a box an augmented score is a valid bound at each x, so the scores are only weighted
+        and averaged anew. Otherwise the dual is solved again.
         """
         sample = self.sample.within(members)
         estimators = []
         for repeats in self.estimators:
             functional = repeats[0].functional.within(members)
-            estimators.append(tuple(each.for_functional(sample, functional) for each in repeats))
+            pairs = zip(repeats, nuisances.repeats, strict=True)
+            estimators.append(
+                tuple(replace(x.for_functional(sample, functional), repeat=at) for x, at in pairs)
+            )
         return replace(
             self,
             sample=sample,
+            nuisances=nuisances,
             estimators=tuple(estimators),
             _whole=self if self.first.doubly_robust and self.model.divergence is None else None,
             _scores={},
@@ -144,7 +148,9 @@ class Curve:
         if self._whole is not None:
             members = self.sample.population.members
             whole = self._whole.scores(which, level, sign)
-            return [replace(x, values=x.values * members, top_share=0.0) for x in whole]
+            before = self._whole.nuisances.weighting.used
+            moved = map(Scores.reweighted, whole, before, self.nuisances.weighting.used)
+            return [replace(x, values=x.values * members, top_share=0.0) for x in moved]
         level = level if sign else None
         if (kept := self._scores.get((which, level, sign))) is not None:
             return kept

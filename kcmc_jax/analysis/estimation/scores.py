@@ -30,6 +30,12 @@ class Scores:
     optimism: float = 0.0  # the remaining in-sample optimism of that mean
     top_share: float = 0.0  # the share of its distance from the estimate that `TOP_ROWS` rows carry
     failure: str | None = None  # why a solve did not converge
+    residual: np.ndarray | None = None  # under a box, an augmented score's factor of 1/p
+
+    def reweighted(self, before: np.ndarray, after: np.ndarray) -> "Scores":
+        """The scores under other probabilities. A box's dual solution is valid for any."""
+        assert self.residual is not None
+        return replace(self, values=self.values + self.residual * (1 / after - 1 / before))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,14 +72,14 @@ class Estimator:
     def score_estimate(self, sign: int = 0) -> Scores:
         """The scores with no hidden confounding, of the outcome's values or those of a side."""
         reward = self._target() / self.logging_prob * self._outcome(sign)
-        return self._in_outcome_unit(reward + self._correction(sign, None), sign)
+        return self._scores(reward, sign, None)
 
     def score_bound(self, model: Model, sign: int) -> Scores:
         """The scores of one side's bound, under a model at a single level."""
         if self._is_fixed(model):
             return self.score_estimate(sign)
         fit, optimism = self._solve(self._problem(model, sign), model)
-        scores = self._in_outcome_unit(fit.value + self._correction(sign, fit), sign, optimism)
+        scores = self._scores(fit.value, sign, fit, optimism)
         return replace(scores, failure=fit.failure, top_share=0.0 if fit.failure else fit.top_share)
 
     def weights(self, model: Model, sign: int) -> np.ndarray:
@@ -93,8 +99,14 @@ class Estimator:
     def _target(self) -> np.ndarray:
         return self.functional.target
 
+    def _scores(
+        self, value: np.ndarray, sign: int, fit: DualFit | None, optimism: float = 0.0
+    ) -> Scores:
+        """The scores from each row's `value` −ℓ; `fit` is None with no confounding."""
+        return self._in_outcome_unit(value + self._correction(sign, fit), sign, optimism)
+
     def _correction(self, sign: int, fit: DualFit | None) -> np.ndarray:
-        """What the estimator adds to −ℓ on each row; `fit` is None with no confounding."""
+        """What the estimator adds to −ℓ on each row."""
         return np.zeros(len(self.sample))
 
     def _solve(self, problem: GroupedProblem, model: Model) -> tuple[DualFit, float]:
@@ -209,7 +221,10 @@ class Augmented(Estimator):
         worst = self._outcome(sign) if fit is None else fit.slope / np.where(target == 0, 1, target)
         return worst - (sign or 1) * self.sample.outcome.standard
 
-    def _correction(self, sign: int, fit: DualFit | None) -> np.ndarray:
+    def _scores(
+        self, value: np.ndarray, sign: int, fit: DualFit | None, optimism: float = 0.0
+    ) -> Scores:
+        sample = self.sample
         predictions = self.repeat.predictions
         by_arm = self.functional.by_arm
         expected = (sign or 1) * predictions.mean
@@ -217,8 +232,11 @@ class Augmented(Estimator):
         if shift.any():
             quantile = 0.5 if fit is None else self._quantile(fit.model)
             folds = self.repeat.folds
-            expected += expected_shift(self.sample, by_arm, shift, predictions, quantile, folds)
-        return augmentation(self.sample, self.logging_prob, by_arm * expected)
+            expected += expected_shift(sample, by_arm, shift, predictions, quantile, folds)
+        value = value + augmentation(sample, self.logging_prob, by_arm * expected)
+        surprise = (sign or 1) * sample.outcome.standard + shift - sample.data.at_action(expected)
+        residual = (sign or 1) * sample.outcome.scale * self.functional.target * surprise
+        return replace(self._in_outcome_unit(value, sign, optimism), residual=residual)
 
 
 ESTIMATORS = {kind.name: kind for kind in (Augmented, Normalized, Estimator)}

@@ -6,9 +6,13 @@ odds o = 1/p − 1 on an arm's rows, β solves Σ_{T = t} o·exp(p·βᵀz)·z +
 row's weight becomes 1 + o·exp(p·βᵀz). The factor p spreads the change evenly over the rows, where
 entropy balancing would put most of it on the largest weights. The scale of z is the error that the
 outcome model may have along it, in units of the noise, which trades bias against variance.
+
+Both sums carry the weights of a population. The solution holds for that one alone, and can wreck
+any other: to stand in for rows that are never treated, it piles weight on rows that often are.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
 
@@ -33,54 +37,93 @@ _MOST_STEPS = 50
 _CHUNK_ROWS = 8_192
 # The Hessian only sets the direction of a step, so it is taken from this many rows.
 _HESSIAN_ROWS = 30_000
+_MOST_EXPONENT = 100.0  # far beyond any weight that is kept, and far short of an overflow
 
 
-def balance(
-    sample: Sample,
-    learner: DefaultLearner,
-    treatment: TreatmentFit,
-    outcome: OutcomeFit,
-    chances: list[np.ndarray],
-    arms: np.ndarray,
-) -> list[np.ndarray]:
-    """Each repeat's `chances` of the actions taken, balanced on the rows of the marked `arms`."""
-    balanced = [each.copy() for each in chances]
-    y = sample.outcome.standard
-    outcome_terms = next(iter(outcome.regression.terms), None)
+@dataclass(frozen=True)
+class Stratum:
+    """Rows that are balanced among themselves, and the weight of each."""
 
-    def balance_in_place(columns: np.ndarray, arm: int) -> None:
-        inside = sample.seen_in(arm)
-        for taken, predictions in zip(balanced, outcome.predictions, strict=True):
-            # The prediction itself holds what only trees or a user's model found.
-            mean = predictions.mean[:, [arm]]
-            noise = max(np.std((y - mean[:, 0])[inside]), _LEAST_NOISE)
-            taken[inside] = balance_arm(sample, arm, taken[inside], [columns, mean / noise])
+    rows: np.ndarray  # their positions
+    mass: np.ndarray
 
-    share = FEWEST_SHARED_ROWS <= len(sample) <= MOST_SHARED_ROWS
-    # With two arms there is one propensity model, so the balancing columns are computed once.
-    for terms, sharing in groupby(np.flatnonzero(arms).tolist(), treatment.terms.__getitem__):
-        columns = learner.error_directions(outcome_terms, terms)
-        parallel_map(partial(balance_in_place, columns), sharing, share)
-    learner.tick(BALANCING_WORK)
-    return balanced
+    @classmethod
+    def of(cls, sample: Sample, factor: np.ndarray) -> "Stratum":
+        """The rows on which a `factor` on the sampling weights is positive."""
+        rows = np.flatnonzero(factor)
+        factor = factor[rows]
+        return cls(rows, sample.design.weight[rows] * (factor / factor.max(initial=0.0)))
+
+
+@dataclass(frozen=True)
+class Balancer:
+    """The two fits, whose terms are the directions to balance."""
+
+    sample: Sample
+    learner: DefaultLearner
+    treatment: TreatmentFit
+    outcome: OutcomeFit
+
+    def balanced(
+        self,
+        chances: list[np.ndarray],
+        arms: np.ndarray,
+        strata_of: Callable[[int], Iterable[Stratum]],
+    ) -> list[np.ndarray]:
+        """Each repeat's `chances` of the actions taken, balanced in each marked arm's strata."""
+        sample = self.sample
+        balanced = [each.copy() for each in chances]
+        y = sample.outcome.standard
+        outcome_terms = next(iter(self.outcome.regression.terms), None)
+
+        def balance_in_place(columns: np.ndarray, arm: int) -> None:
+            seen = sample.seen_in(arm)
+            for stratum in strata_of(arm):
+                inside = seen[stratum.rows]
+                if not (own := stratum.rows[inside]).size:
+                    continue
+                for taken, predictions in zip(balanced, self.outcome.predictions, strict=True):
+                    # The prediction itself holds what only trees or a user's model found.
+                    mean = predictions.mean[:, arm : arm + 1]
+                    noise = max(np.std(y[own] - mean[own, 0]), _LEAST_NOISE)
+                    blocks = [(columns, 1.0), (mean, noise)]
+                    taken[own] = balance_arm(stratum, inside, taken[own], blocks)
+
+        share = FEWEST_SHARED_ROWS <= len(sample) <= MOST_SHARED_ROWS
+        # With two arms there is one propensity model, so the balancing columns are computed once.
+        needed = np.flatnonzero(arms).tolist()
+        for terms, sharing in groupby(needed, self.treatment.terms.__getitem__):
+            columns = self.learner.error_directions(outcome_terms, terms)
+            parallel_map(partial(balance_in_place, columns), sharing, share)
+        return balanced
 
 
 def balance_arm(
-    sample: Sample, arm: int, chance: np.ndarray, columns: Sequence[np.ndarray]
+    stratum: Stratum,
+    inside: np.ndarray,
+    chance: np.ndarray,
+    blocks: Sequence[tuple[np.ndarray, float]],
 ) -> np.ndarray:
-    """The balanced probabilities of one arm's own rows, from their fitted `chance`."""
-    inside = sample.seen_in(arm)
-    weight = sample.design.weight[inside]
-    z = np.empty((len(chance), sum(block.shape[1] for block in columns)))
+    """The balanced probabilities of the stratum's rows `inside` an arm, from their fitted `chance`.
+
+    `blocks` are columns on all rows of the table, each with its unit.
+    """
+    z = np.empty((len(chance), sum(block.shape[1] for block, _ in blocks)))
+    rest = np.zeros(z.shape[1])
     start = 0
-    for rows in chunks(np.flatnonzero(inside), _CHUNK_ROWS):
-        z[start : start + len(rows)] = np.hstack([block[rows] for block in columns])
-        start += len(rows)
-    rest = np.concatenate([(sample.design.weight * ~inside) @ block for block in columns])
+    for part in chunks(np.arange(len(inside)), _CHUNK_ROWS):
+        values = np.hstack([block[stratum.rows[part]] / unit for block, unit in blocks])
+        own = values[inside[part]]
+        z[start : start + len(own)] = own
+        start += len(own)
+        rest += (stratum.mass[part] * ~inside[part]) @ values
+    weight = stratum.mass[inside]
+    if chance.min() < np.exp(-_MOST_EXPONENT):
+        return chance  # one row has all the weight, and the report says so
     odds = 1 / chance - 1
     for penalty in _RELAXATIONS:
         beta = _solve(z, chance, weight * odds, rest, penalty)
-        inverse = 1 + odds * np.exp(chance * (z @ beta))
+        inverse = 1 + odds * np.exp(np.minimum(chance * (z @ beta), _MOST_EXPONENT))
         if weight**2 @ inverse**2 <= _MOST_INFLATION * (weight**2 @ chance**-2):
             return 1 / inverse
     return chance
@@ -92,7 +135,7 @@ def _solve(
     """Solve Σ mass·exp(speed·βᵀz)·z + penalty·β = rest, by Newton's method."""
 
     def objective(beta: np.ndarray, tilt: np.ndarray) -> float:
-        growth = np.expm1(np.minimum(speed * tilt, 300)) / speed
+        growth = np.expm1(np.minimum(speed * tilt, 2 * _MOST_EXPONENT)) / speed
         return mass @ growth - beta @ rest + penalty * beta @ beta / 2
 
     beta = np.zeros(z.shape[1])

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from kcmc_jax.analysis.nuisance.balancing import BALANCING_WORK
+from kcmc_jax.analysis.nuisance.balancing import BALANCING_WORK, Balancer
 from kcmc_jax.analysis.nuisance.dropout import fit_response
 from kcmc_jax.analysis.nuisance.misfit import Misfit, find_misfit
-from kcmc_jax.analysis.nuisance.neighbors import local_errors
+from kcmc_jax.analysis.nuisance.neighbors import LocalErrors, local_errors
 from kcmc_jax.analysis.nuisance.nuisances import Nuisances
 from kcmc_jax.analysis.nuisance.treatment import TreatmentFit, fit_treatment
 from kcmc_jax.analysis.nuisance.weighting import find_weighting
@@ -87,6 +87,7 @@ class Fits:
         self._outcomes = Memo[OutcomeFit]()
         self._responses = Memo[CrossFit]()
         self._misfits = Memo[Misfit | None]()
+        self._errors = Memo[LocalErrors | None]()
         self._nuisances = Memo[Nuisances]()
 
     def fit(self, outcome: Outcome, request: FitRequest) -> tuple[TreatmentFit, OutcomeFit]:
@@ -102,10 +103,10 @@ class Fits:
         return treatment_fit, outcome_fit
 
     def nuisances(self, sample: Sample, request: FitRequest) -> Nuisances:
-        """The fits, with the weights of one question. The sample must be on these rows."""
+        """The fits, with the weights of one population. The sample must be on these rows."""
         treatment, outcome = self.fit(sample.outcome, request)
         shared = self._nuisances.get(
-            (treatment, outcome, request.arms),
+            (treatment, outcome, request.arms, sample.population.weight),
             lambda: self._weigh(sample, treatment, outcome, request),
         )
         notes = []
@@ -158,11 +159,14 @@ class Fits:
         if sample.outcome.has_dropout:
             observed = sample.outcome.observed
             response = self._responses.get(observed, lambda: fit_response(learner, observed))
-        clip = request.settings.clip
-        weighting = find_weighting(sample, learner, treatment, outcome, response, arms, clip)
+        balancer = Balancer(sample, learner, treatment, outcome)
+        weighting = find_weighting(balancer, response, arms, request.settings.clip)
         errors = None
         if request.flexible:
-            errors = local_errors(sample, self._on_predictors, treatment, outcome, arms)
+            errors = self._errors.get(
+                (treatment, outcome, arms),
+                lambda: local_errors(sample, self._on_predictors, treatment, outcome, arms),
+            )
         misfit = None
         if not treatment.is_default and arms.any():
             misfit = self._misfits.get(
@@ -197,8 +201,8 @@ def expected_fits(sample: Sample, flexible: bool) -> float:
 def _group_notes(data: Data, splits: Splits) -> Iterator[str]:
     if copies := data.design.cluster_count - splits.design.cluster_count:
         yield (
-            f"{copies:,} rows repeat another exactly. They share its fold, but the standard errors "
-            "count them as independent; pass cluster= if they are not."
+            f"{copies:,} rows repeat another's covariates and action. They share its fold, but the "
+            "standard errors count them as independent; pass cluster= if they are not."
         )
     for column in numbered_groups(data):
         name = data.encoder.names[data.encoder.owners[column]]

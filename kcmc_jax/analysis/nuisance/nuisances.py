@@ -5,12 +5,14 @@ from typing import Self
 
 import numpy as np
 
+from kcmc_jax.analysis.nuisance.balancing import Balancer
 from kcmc_jax.analysis.nuisance.misfit import Misfit
 from kcmc_jax.analysis.nuisance.neighbors import LocalErrors
 from kcmc_jax.analysis.nuisance.treatment import TreatmentFit
 from kcmc_jax.analysis.nuisance.weighting import Weighting
 from kcmc_jax.analysis.outcomes import OutcomeFit, Predictions
-from kcmc_jax.learners import Folds, Learner, Splits
+from kcmc_jax.analysis.sample import Sample
+from kcmc_jax.learners import DefaultLearner, Folds, Learner, Splits
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +58,23 @@ class Nuisances:
             further = outcome.at_doses(np.arange(len(doses)), doses)
             pairs = zip(outcome.predictions, further, strict=True)
             outcome = replace(outcome, predictions=[own.beside(other) for own, other in pairs])
-        return replace(
-            self, treatment=self.treatment.without_models(), outcome=outcome.without_models()
-        )
+        return replace(self, outcome=outcome.without_models())
+
+    def serving(self, sample: Sample, uses: np.ndarray) -> Self:
+        """The same with weights that suit an estimand which `uses` each arm (n, K) so much."""
+        codes = np.where(sample.population.members, 0, -1)
+        return replace(self, weighting=self.weighting.serving(self._balancer(sample), uses, codes))
+
+    def in_groups(self, sample: Sample, uses: np.ndarray, codes: np.ndarray) -> Self:
+        """The same with each group 0, 1, ... weighted as if it alone were the population."""
+        balancer = self._balancer(sample)
+        weighting = self.weighting.in_groups(balancer, codes).serving(balancer, uses, codes)
+        return replace(self, weighting=weighting)
+
+    def for_any_rows(self) -> Self:
+        """The same with weights that suit rows which are picked later, as by a learned rule."""
+        return replace(self, weighting=replace(self.weighting, used=self.weighting.for_any_rows))
+
+    def _balancer(self, sample: Sample) -> Balancer:
+        learner = DefaultLearner.on(sample.data, sample.data.covariates, self.splits)
+        return Balancer(sample, learner, self.treatment, self.outcome)

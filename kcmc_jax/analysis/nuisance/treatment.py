@@ -42,10 +42,6 @@ class TreatmentFit:
     def mean(self) -> Propensities:
         return mean_over_repeats(self.repeats)
 
-    def without_models(self) -> "TreatmentFit":
-        """The numbers alone, which a result may keep and pickle."""
-        return replace(self, terms=())
-
 
 def fit_treatment(
     default: DefaultLearner, users: UserLearner | None, needed: np.ndarray, flexible: bool

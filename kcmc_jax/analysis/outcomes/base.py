@@ -21,8 +21,8 @@ class OutcomeFit:
     regression: CrossFit  # with its learners' losses in the outcome's own unit
 
     def without_models(self) -> "OutcomeFit":
-        """The numbers alone, which a result may keep and pickle."""
-        regression = replace(self.regression, means=[], at_doses=None, terms=())
+        """The numbers and the terms alone, which a result may keep and pickle."""
+        regression = replace(self.regression, means=[], at_doses=None)
         return replace(self, at_doses=None, regression=regression)
 
 

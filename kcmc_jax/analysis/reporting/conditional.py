@@ -198,7 +198,8 @@ def find_conditional(
     x = whole.covariates[members][:, np.isin(whole.encoder.owners, positions)]
     if not np.ptp(x, axis=0).any():
         raise ValueError("Conditional bounds need a covariate that varies among the rows.")
-    scores = [curve.scores(0, level, sign) for sign in SIDES.values()]
+    local = curve.within(members, curve.nuisances.for_any_rows())
+    scores = [local.scores(0, level, sign) for sign in SIDES.values()]
     if failure := next((x.failure for repeats in scores for x in repeats if x.failure), None):
         message = f"A solve did not converge{curve.where([level])}. {failure}"
         issue([Doubt("not_converged", message)], stacklevel=3)

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from kcmc_jax.analysis.estimands.functionals import arm_uses
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.joint import simultaneous_confidence
+from kcmc_jax.analysis.nuisance.nuisances import Nuisances
 from kcmc_jax.analysis.reporting.diagnostics import group_warnings
 from kcmc_jax.analysis.reporting.display import number_format
 from kcmc_jax.analysis.reporting.exports import BY_LEVEL
@@ -18,6 +20,7 @@ from kcmc_jax.analysis.reporting.summary import Summary, Wording
 from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.intake.reading import covariate_positions
 from kcmc_jax.support.progress import progress_bar
+from kcmc_jax.support.threads import fitting_context
 from kcmc_jax.support.warning import Doubt
 from kcmc_jax.tables.columns import read_column
 from kcmc_jax.tables.labels import Label, plain_label, refuse_twins
@@ -31,12 +34,14 @@ class _GroupCurve:
     """A group's curve holds arrays for every row, so it is built only while it is needed."""
 
     whole: Curve
+    nuisances: Nuisances  # with each group's own weights
     codes: np.ndarray
     code: int
     confidence: float
 
     def __call__(self) -> Curve:
-        return replace(self.whole.within(self.codes == self.code), confidence=self.confidence)
+        curve = self.whole.within(self.codes == self.code, self.nuisances)
+        return replace(curve, confidence=self.confidence)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -75,8 +80,12 @@ def find_groups(
 ) -> Groups:
     """The result for each group that a covariate's name or an array marks."""
     name, labels, codes = _read_groups(curve.sample, source)
+    with fitting_context(curve.n_jobs):
+        nuisances = curve.nuisances.in_groups(curve.sample, arm_uses(curve.functionals), codes)
     parts = {
-        label: _GroupCurve(whole=curve, codes=codes, code=code, confidence=curve.confidence)
+        label: _GroupCurve(
+            whole=curve, nuisances=nuisances, codes=codes, code=code, confidence=curve.confidence
+        )
         for code, label in enumerate(labels)
     }
     if joint:

@@ -226,13 +226,11 @@ def _linear_index(task: Task, linear: Posterior) -> Variable | None:
     """The linear fit as a variable, whose curve is a link function."""
     owners = linear.model.owners(task)
     parts = [
-        (term, linear.coefficients[owners == position])
+        (term.without_sample(), linear.coefficients[owners == position])
         for position, term in enumerate(linear.model.terms)
         if position and not term.by_arm
     ]
     if not 2 <= sum(term.width for term, _ in parts) <= len(task) / _ROWS_PER_INDEX_COLUMN:
         return None
-    index = Variable.derived(
-        INDEX, lambda x: np.sum([term(x) @ b for term, b in parts], axis=0), task.inputs
-    )
+    index = Variable.derived(INDEX, partial(terms.combination, parts), task.inputs)
     return index if index.is_graded else None

@@ -47,6 +47,9 @@ class Ridge:
             self, terms=(*self.terms, *terms), variances=np.r_[self.variances, variances]
         )
 
+    def without_samples(self) -> Self:
+        return replace(self, terms=tuple(term.without_sample() for term in self.terms))
+
     def owners(self, task: Task) -> np.ndarray:
         """For each column of the design, the position of its term."""
         widths = [term.width * (task.arm_count - 1 if term.by_arm else 1) for term in self.terms]

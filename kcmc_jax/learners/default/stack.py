@@ -111,7 +111,7 @@ def fit_stack(
         predictors=predictors,
         predicts=[each.predict for each in stacks],
         learners=tuple(Learner(name, *values.tolist()) for name, values in means.items()),
-        model=selected.model,
+        model=selected.model.without_samples(),
         parameters=selected.parameters(task),
         importance=_importance(selection, input_map, selected),
         loss=float(np.mean(list(map(loss_of, stacks)))),
@@ -212,5 +212,10 @@ def _stack_weights(task: Task, columns: np.ndarray) -> np.ndarray:
         root = np.linalg.cholesky(hessian).T
         goal = root @ weights + np.linalg.solve(root.T, slope @ columns)
         limits = np.r_[-np.inf, 0 * most], np.r_[np.inf, most]
-        weights = lsq_linear(root, goal, limits, method="bvls").x
+        step = lsq_linear(root, goal, limits, method="bvls").x - weights
+        # Where a fit separates the classes the loss is all but flat, and a full step overshoots.
+        before = task.loss(task.offset + columns @ weights)
+        while task.binary and task.loss(task.offset + columns @ (weights + step)) > before + 1e-9:
+            step /= 2
+        weights = weights + step
     return weights

@@ -1,8 +1,12 @@
-"""The terms of the default learner: blocks of columns that share one prior variance."""
+"""The terms of the default learner: blocks of columns that share one prior variance.
+
+A report keeps the terms that were selected, to balance them again in any group. It can be pickled,
+so they are built from named functions and hold no closure.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 from typing import Self
 
@@ -30,14 +34,14 @@ class Variable:
 
     @classmethod
     def of_input(cls, inputs: np.ndarray, column: int) -> Self:
-        return cls(column, lambda values: values[:, column], inputs[:, column])
+        return cls(column, partial(_columns, column), inputs[:, column])
 
     @classmethod
     def derived(cls, key: Hashable, read: Columns, inputs: np.ndarray) -> Self:
         sample = read(inputs)
         center = sample.mean()
-        scale = sample.std() or 1.0
-        return cls(key, lambda values: (read(values) - center) / scale, (sample - center) / scale)
+        scale = sample.std() if np.ptp(sample) else 1.0
+        return cls(key, partial(_standardized, read, center, scale), (sample - center) / scale)
 
     @property
     def source(self) -> Hashable:
@@ -108,7 +112,8 @@ class Term:
     @classmethod
     def make(cls, kind: str, build: Columns, inputs: np.ndarray, *variables: Variable) -> Self:
         block = build(inputs).reshape(len(inputs), -1)
-        center = block.mean(axis=0)
+        # A constant's mean is off by rounding, which the scale would blow up on rows that differ.
+        center = np.where((block == block[0]).all(axis=0), block[0], block.mean(axis=0))
         block = block - center
         scale = float(np.linalg.norm(block)) / np.sqrt(len(block)) or 1.0
         block /= scale
@@ -118,13 +123,10 @@ class Term:
 
     @classmethod
     def intercept(cls, rows: int) -> Self:
-        def ones(values: np.ndarray) -> np.ndarray:
-            return np.ones(len(values))
-
         sample = np.ones((rows, 1))
         center = np.zeros(1)
         return cls(
-            kind="intercept", variables=(), build=ones, sample=sample, center=center, scale=1
+            kind="intercept", variables=(), build=_ones, sample=sample, center=center, scale=1
         )
 
     @property
@@ -139,32 +141,30 @@ class Term:
     def for_each_arm(self) -> Self:
         return replace(self, by_arm=True)
 
+    def without_sample(self) -> Self:
+        """The same function, without its values on the rows that it was made from."""
+        return replace(self, sample=np.empty((0, self.width)))
+
     def __call__(self, values: np.ndarray) -> np.ndarray:
         return (self.build(values).reshape(len(values), -1) - self.center) / self.scale
 
 
 def all_linear(kind: str, inputs: np.ndarray, columns: np.ndarray) -> Term:
-    return Term.make(kind, lambda values: values[:, columns], inputs)
+    return Term.make(kind, partial(_columns, columns), inputs)
 
 
 def all_curves(inputs: np.ndarray, *variables: Variable) -> Term:
-    def build(values: np.ndarray) -> np.ndarray:
-        return np.hstack([variable.spline(values, 2) for variable in variables])
-
-    return Term.make(f"curves of {_keys(variables)}", build, inputs)
+    return Term.make(f"curves of {_keys(variables)}", partial(_curves, variables), inputs)
 
 
 def all_squares(inputs: np.ndarray, *variables: Variable) -> Term:
-    return Term.make(f"squares of {_keys(variables)}", lambda x: _read(variables, x) ** 2, inputs)
+    return Term.make(f"squares of {_keys(variables)}", partial(_squares, variables), inputs)
 
 
 def all_products(inputs: np.ndarray, *variables: Variable, degree: int = 2) -> Term:
     factors = np.transpose(list(combinations(range(len(variables)), degree)))
-
-    def build(values: np.ndarray) -> np.ndarray:
-        return _read(variables, values)[:, factors].prod(axis=1)
-
-    return Term.make(f"products of {degree} of {_keys(variables)}", build, inputs)
+    kind = f"products of {degree} of {_keys(variables)}"
+    return Term.make(kind, partial(_products, variables, factors), inputs)
 
 
 def all_triples(inputs: np.ndarray, *variables: Variable) -> Term:
@@ -173,35 +173,25 @@ def all_triples(inputs: np.ndarray, *variables: Variable) -> Term:
 
 def rule(inputs: np.ndarray, conditions: Rule) -> Term:
     """The indicator of a box."""
-
-    def build(values: np.ndarray) -> np.ndarray:
-        return np.prod([x.exceeds(at, values) == above for x, at, above in conditions], 0, float)
-
     kind = f"rule {sorted((x.key, at, above) for x, at, above in conditions)}"
-    term = Term.make(kind, build, inputs, *dict.fromkeys(x for x, _, _ in conditions))
+    variables = dict.fromkeys(x for x, _, _ in conditions)
+    term = Term.make(kind, partial(_holds, conditions), inputs, *variables)
     return replace(term, conditions=conditions)
 
 
 def sigmoid(inputs: np.ndarray, direction: np.ndarray, *variables: Variable) -> Term:
     """A soft or sharp edge in any direction. The last entry of `direction` is its offset."""
-
-    def build(values: np.ndarray) -> np.ndarray:
-        return np.tanh(_read(variables, values) @ direction[:-1] + direction[-1])
-
-    return Term.make(f"sigmoid of {_keys(variables)} along {direction.round(2)}", build, inputs)
+    kind = f"sigmoid of {_keys(variables)} along {direction.round(2)}"
+    return Term.make(kind, partial(_edge, variables, direction), inputs)
 
 
 def product(inputs: np.ndarray, first: Variable, second: Variable) -> Term:
-    return Term.make("product", lambda x: first.read(x) * second.read(x), inputs, first, second)
+    return Term.make("product", partial(_product, first, second), inputs, first, second)
 
 
 def surface(inputs: np.ndarray, first: Variable, second: Variable) -> Term:
     """A smooth interaction of two variables."""
-
-    def build(values: np.ndarray) -> np.ndarray:
-        return first.waves(values)[:, :, None] * second.waves(values)[:, None, :]
-
-    return Term.make("surface", build, inputs, first, second)
+    return Term.make("surface", partial(_surface, first, second), inputs, first, second)
 
 
 def kernel(inputs: np.ndarray, *variables: Variable) -> Term:
@@ -210,17 +200,69 @@ def kernel(inputs: np.ndarray, *variables: Variable) -> Term:
     # Rows at even quantiles of a fixed direction, which neither a seed nor the rows' order moves.
     order = np.argsort(x @ np.sqrt(np.arange(2, 2 + len(variables))))
     landmarks = x[order[(np.arange(_LANDMARKS) * 2 + 1) * len(x) // (2 * _LANDMARKS)]]
-
-    def similarity(z: np.ndarray) -> np.ndarray:
-        exponent = z @ (landmarks.T / len(variables))
-        exponent -= np.einsum("nd,nd->n", z, z)[:, None] / (2 * len(variables))
-        exponent -= np.sum(landmarks**2, axis=1) / (2 * len(variables))
-        return np.exp(exponent, out=exponent)
-
-    sizes, axes = np.linalg.eigh(similarity(landmarks))
+    sizes, axes = np.linalg.eigh(_similarity(landmarks, landmarks))
     root = axes[:, sizes > 1e-8] / np.sqrt(sizes[sizes > 1e-8])
     kind = f"kernel of {_keys(variables)}"
-    return Term.make(kind, lambda values: similarity(_read(variables, values)) @ root, inputs)
+    return Term.make(kind, partial(_nystrom, variables, landmarks, root), inputs)
+
+
+def combination(parts: Sequence[tuple[Term, np.ndarray]], values: np.ndarray) -> np.ndarray:
+    """The sum of some terms, each times its coefficients."""
+    return np.sum([term(values) @ coefficients for term, coefficients in parts], axis=0)
+
+
+def _ones(values: np.ndarray) -> np.ndarray:
+    return np.ones(len(values))
+
+
+def _columns(columns: np.ndarray | int, values: np.ndarray) -> np.ndarray:
+    return values[:, columns]
+
+
+def _standardized(read: Columns, center: float, scale: float, values: np.ndarray) -> np.ndarray:
+    return (read(values) - center) / scale
+
+
+def _curves(variables: Sequence[Variable], values: np.ndarray) -> np.ndarray:
+    return np.hstack([variable.spline(values, 2) for variable in variables])
+
+
+def _squares(variables: Sequence[Variable], values: np.ndarray) -> np.ndarray:
+    return _read(variables, values) ** 2
+
+
+def _products(variables: Sequence[Variable], factors: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return _read(variables, values)[:, factors].prod(axis=1)
+
+
+def _holds(conditions: Rule, values: np.ndarray) -> np.ndarray:
+    return np.prod([x.exceeds(at, values) == above for x, at, above in conditions], 0, float)
+
+
+def _edge(variables: Sequence[Variable], direction: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.tanh(_read(variables, values) @ direction[:-1] + direction[-1])
+
+
+def _product(first: Variable, second: Variable, values: np.ndarray) -> np.ndarray:
+    return first.read(values) * second.read(values)
+
+
+def _surface(first: Variable, second: Variable, values: np.ndarray) -> np.ndarray:
+    return first.waves(values)[:, :, None] * second.waves(values)[:, None, :]
+
+
+def _nystrom(
+    variables: Sequence[Variable], landmarks: np.ndarray, root: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    return _similarity(_read(variables, values), landmarks) @ root
+
+
+def _similarity(z: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
+    dimension = landmarks.shape[1]
+    exponent = z @ (landmarks.T / dimension)
+    exponent -= np.einsum("nd,nd->n", z, z)[:, None] / (2 * dimension)
+    exponent -= np.sum(landmarks**2, axis=1) / (2 * dimension)
+    return np.exp(exponent, out=exponent)
 
 
 def _keys(variables: Sequence[Variable]) -> list[Hashable]:
