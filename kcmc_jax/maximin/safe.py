@@ -68,8 +68,8 @@ class Improvement(eqx.Module):
         columns = (x.ravel().tolist() for x in (self.improved, self.lower, self.lower_ci))
         return "\n".join(
             f"{'Switch to the learned policy' if improved else 'Keep the policy in use'}: on "
-            f"held-out rows the learned one gains at least {lower:.3g}, or {lower_ci:.3g} allowing "
-            "for sampling error."
+            f"held-out rows the learned one's gain is {lower:z.3g} in the worst case, or "
+            f"{lower_ci:z.3g} allowing for sampling error."
             for improved, lower, lower_ci in zip(*columns, strict=True)
         )
 

@@ -68,6 +68,7 @@ def test_a_gain_that_the_held_out_rows_deny_keeps_the_policy_in_use():
     assert not verdict.improved
     assert verdict.params is None
     assert str(verdict).startswith("Keep the policy in use")
+    assert f"gain is {verdict.lower:.3g} in the worst case" in str(verdict)
     np.testing.assert_array_equal(verdict.target_prob, 1 - draw(0).action)
 
 

@@ -36,14 +36,17 @@ def number_format(summary: Estimated) -> Callable[[float], str]:
 
 
 def digits_for(size: float, error: float) -> Callable[[float], str]:
-    """Enough digits to show two of the standard error, and the same on every line."""
+    """Enough digits to show two of the standard error, and the same on every line.
+
+    A value that rounds to zero has no sign.
+    """
     if not 1e-12 * size < error < math.inf:
-        return lambda value: f"{value + 0.0:.6g}"
+        return lambda value: f"{value:z.6g}"
     last = math.floor(math.log10(error)) - 1
     if -7 <= last <= 9:
-        return lambda value: f"{value + 0.0:,.{max(-last, 0)}f}"
+        return lambda value: f"{value:z,.{max(-last, 0)}f}"
     digits = max(math.floor(math.log10(max(size, error))) - last, 2)
-    return lambda value: f"{value:.{digits}e}"
+    return lambda value: f"{value:z.{digits}e}"
 
 
 def _heading(summary: Summary, wording: Wording) -> list[str]:
