@@ -66,14 +66,17 @@ def analyze(
         repeats: how many splits `augmented` averages over; by default fewer as the rows grow.
         confidence: that of the intervals.
         sample_weight: sampling weights; only their ratios matter.
-        cluster: labels of groups of rows that are not independent.
+        cluster: labels of groups of rows that are not independent, or a list of the names of
+            columns whose combination marks them, such as `["stratum", "psu"]`.
         subgroup: true on the rows to which the result is to refer. Like a policy, it must depend
             on the covariates alone.
         outcome_model: a scikit-learn model of the outcome, fitted out of fold in each arm. Like
             the other models it gets encoded covariates; `RawColumns(model)` gets them as they are.
         drop_missing: drop the rows with a missing value, and count them in the report.
         keep_missing: keep the rows that lack only covariates or the outcome. Being missing is then
-            adjusted for, and the sensitivity model covers informative dropout too.
+            adjusted for, and the sensitivity model covers informative dropout too. It is not for
+            censoring, where an outcome is missing because follow-up ended: early events are then
+            seen and late survivors are not. Use a time up to which everyone was followed.
         clip: raise logging probabilities below this to it, and count them in the report.
         solver: any of the core's solvers.
         progress: show a bar once the work has taken a few seconds.

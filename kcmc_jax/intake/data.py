@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from kcmc_jax.intake.design import SampleDesign
+from kcmc_jax.intake.rows import describe_blank_rows
 from kcmc_jax.models import LikelihoodRatio, Model, Tan
 from kcmc_jax.support.warning import Doubt
 from kcmc_jax.tables.arms import Arms
@@ -26,11 +27,13 @@ class Data(abc.ABC):
     action: np.ndarray  # the position of an arm, or the dose itself
     covariates: np.ndarray  # (n, d), encoded
     design: SampleDesign
+    blank: np.ndarray  # the kept rows that lack the outcome and every covariate
     logging_prob: np.ndarray | None  # if given, or implied by a given propensity
     propensity_model: Any  # the user's scikit-learn estimator, or None
     arguments: dict[str, Any]  # how the rest was given, as plain JSON
     notes: tuple[str, ...]
     warnings: tuple[Doubt, ...]
+    losses: tuple[str, ...]  # the notes on arms that dropping removed, here or in the subgroup
     hidden: tuple[int, ...] = ()  # the positions of the covariates that are held constant
 
     def __len__(self) -> int:
@@ -65,6 +68,10 @@ class Data(abc.ABC):
 
     def mean(self, values: np.ndarray) -> float:
         return self.design.mean(values)
+
+    def describe_blank_rows(self) -> str:
+        """A sentence that names the blank rows and the remedy; empty if there are none."""
+        return describe_blank_rows(self.table, self.blank)
 
     @cached_property
     def may_repeat_rows(self) -> bool:

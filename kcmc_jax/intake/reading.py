@@ -7,17 +7,28 @@ from typing import Any
 
 import numpy as np
 
+from kcmc_jax.intake.clusters import as_combination, cluster_columns, read_clusters
 from kcmc_jax.intake.data import ContinuousData, Data, DiscreteData
-from kcmc_jax.intake.design import SampleDesign, by_appearance
+from kcmc_jax.intake.design import SampleDesign
+from kcmc_jax.intake.losses import Removal, loss_notes, lost_arms, refuse_unseen_arm
 from kcmc_jax.intake.roles import Needs, Roles, list_names, refuse_among_covariates, require_names
-from kcmc_jax.intake.rows import kept_dropouts, kept_gaps, usable_rows, weighted_rows
+from kcmc_jax.intake.rows import (
+    blank_rows,
+    kept_dropouts,
+    kept_gaps,
+    required_columns,
+    usable_rows,
+    weighted_rows,
+)
 from kcmc_jax.intake.treatments import Treatment, as_arms, as_dose, order_warnings
 from kcmc_jax.support.memo import Memo
 from kcmc_jax.support.warning import Doubt
+from kcmc_jax.tables.arms import LostArm
 from kcmc_jax.tables.columns import Column
 from kcmc_jax.tables.encoder import Encoder
-from kcmc_jax.tables.labels import plain_label, refuse_twins
+from kcmc_jax.tables.labels import hidden_twins, plain_label
 from kcmc_jax.tables.notation import KnownColumn
+from kcmc_jax.tables.numerals import labels_among_numbers
 from kcmc_jax.tables.parsing import read_labels, read_numbers
 from kcmc_jax.tables.sources import describe_source
 from kcmc_jax.tables.table import Table
@@ -37,6 +48,7 @@ class Intake:
     def __init__(self, table: Table, roles: Roles) -> None:
         self.table = table
         self.covariates = roles.covariate_names(table)
+        roles = replace(roles, cluster=as_combination(table, roles.cluster))
         self._described = {name: describe_source(getattr(roles, name)) for name in _SOURCES}
         sources = {name: table.resolve(getattr(roles, name)) for name in _SOURCES}
         covariates = None if roles.covariates is None else self.covariates
@@ -62,23 +74,27 @@ class Intake:
                 raise ValueError(f"Column {name!r} is both the outcome and the treatment.")
             refuse_among_covariates("outcome", name, self.covariates)
 
-    def read(self, table: Table, needs: Needs) -> Data:
-        """Check the rows that a question can use, in its own view of the `table`."""
+    def read(self, whole: Table, needs: Needs) -> Data:
+        """Check the rows that a question can use, in its own view of the `whole` table."""
         roles = self.roles
         parser = read_numbers if needs.continuous else read_labels
-        action = table.named(roles.treatment, "treatment", parser)
-        others = self._other_columns(table, needs)
-        covariates = [table.named(name, "covariates") for name in self.covariates]
+        action = whole.named(roles.treatment, "treatment", parser)
+        others = self._other_columns(whole, needs)
+        covariates = [whole.named(name, "covariates") for name in self.covariates]
         columns = [*needs.outcome, action, *others, *covariates]
 
-        table, incomplete = usable_rows(table, action, covariates, others, roles, needs)
-        table, weight, weightless = weighted_rows(table, roles.sample_weight)
-        treatment = self._treatment(table, needs, weight)
+        required = required_columns(action, covariates, others, roles, needs)
+        complete, incomplete = usable_rows(whole, required, covariates, roles, needs)
+        table, weight, weightless = weighted_rows(complete, roles.sample_weight)
+        removal = Removal.of(whole, complete, table, required) if len(table) < len(whole) else None
+        treatment = self._treatment(table, needs, weight, lost_arms(removal, action, needs))
+        losses = tuple(loss_notes(removal, action, treatment.arms, needs))
+        blank = blank_rows(table, needs.outcome, covariates)
         encoder, encoded = self._encodings.get(
             table.rows, lambda: Encoder.fit(table, self.covariates, weight)
         )
         design = self._designs.get(
-            table.rows, lambda: SampleDesign(weight, read_clusters(table, roles.cluster))
+            table.rows, lambda: SampleDesign(weight, read_clusters(table, roles.cluster, removal))
         )
         notes = (
             *_reading_notes(columns),
@@ -86,40 +102,50 @@ class Intake:
             *_time_units("treatment", [action] if needs.continuous else []),
             *incomplete,
             *weightless,
+            *losses,
             *kept_gaps(table, covariates),
-            *kept_dropouts(table, needs.outcome),
+            *kept_dropouts(table, needs.outcome, blank),
             *treatment.notes,
             *_unused_covariates(encoder, roles),
+            *_odd_categories(encoder),
         )
-        fields: dict[str, Any] = {
-            "table": table,
-            "treatment_name": str(roles.treatment),
-            "encoder": encoder,
+        refuse_unseen_arm(table, treatment.arms, treatment.action, needs)
+        warnings = (*_unclear_numbers(columns), *order_warnings(treatment.arms, needs.compared))
+        return self._data(
+            treatment,
+            table=table,
+            encoder=encoder,
+            covariates=encoded,
+            design=design,
+            blank=blank,
+            arguments=self._arguments(needs),
+            notes=notes,
+            losses=losses,
+            warnings=warnings,
+        )
+
+    def _data(self, treatment: Treatment, **fields: Any) -> Data:
+        fields |= {
+            "treatment_name": str(self.roles.treatment),
             "action": treatment.action,
-            "covariates": encoded,
-            "design": design,
             "logging_prob": treatment.logging_prob,
-            "propensity_model": roles.propensity_model,
-            "arguments": self._arguments(needs),
-            "notes": notes,
-            "warnings": (
-                *_unclear_numbers(columns),
-                *order_warnings(treatment.arms, needs.compared),
-            ),
+            "propensity_model": self.roles.propensity_model,
         }
         if treatment.arms is None:
             return ContinuousData(**fields)
         return DiscreteData(arms=treatment.arms, propensity=treatment.propensity, **fields)
 
-    def _treatment(self, table: Table, needs: Needs, weight: np.ndarray) -> Treatment:
+    def _treatment(
+        self, table: Table, needs: Needs, weight: np.ndarray, lost: tuple[LostArm, ...]
+    ) -> Treatment:
         def read() -> Treatment:
             if needs.continuous:
                 return as_dose(table, self.roles)
-            return as_arms(table, self.roles, needs.compared, weight)
+            return as_arms(table, self.roles, needs.compared, weight, lost)
 
         # The arms that a question names can decide which arm a column of propensities is for.
         compared = needs.compared if self.roles.propensity_columns else None
-        return self._treatments.get((table.rows, needs.continuous, repr(compared)), read)
+        return self._treatments.get((table.rows, needs.continuous, repr(compared), lost), read)
 
     def _other_columns(self, table: Table, needs: Needs) -> list[Column]:
         """Every column in use but the outcome, the treatment and the covariates."""
@@ -139,9 +165,7 @@ class Intake:
         for argument, source in needs.inputs.items():
             if not _is_left_out(table, source):
                 columns.append(_policy_input(table, source, argument))
-        if roles.cluster is not None:
-            columns.append(table.column(roles.cluster, "cluster", parser=None))
-        return columns
+        return columns + cluster_columns(table, roles.cluster)
 
     def _arguments(self, needs: Needs) -> dict[str, Any]:
         return {
@@ -185,6 +209,13 @@ def _unused_covariates(encoder: Encoder, roles: Roles) -> Iterator[str]:
         yield f"Left out as constant: {', '.join(constant)}."
 
 
+def _odd_categories(encoder: Encoder) -> Iterator[str]:
+    for covariate in encoder.covariates:
+        for check in (labels_among_numbers, hidden_twins):
+            if note := check(repr(covariate.name), covariate.categories or ()):
+                yield note
+
+
 def _unclear_numbers(columns: list[Column]) -> Iterator[Doubt]:
     for name, label in {x.name: x.unclear for x in columns if x.unclear is not None}.items():
         yield Doubt(
@@ -192,21 +223,6 @@ def _unclear_numbers(columns: list[Column]) -> Iterator[Doubt]:
             f"The point in {label!r}, in {name}, was read as a decimal point, but may separate "
             "thousands on every row. Convert the column to numbers.",
         )
-
-
-def read_clusters(table: Table, source: Any) -> np.ndarray:
-    """Each row's cluster, numbered in order of appearance."""
-    if source is None:
-        return np.arange(len(table))
-    column = table.column(source, "cluster", parser=None)
-    if column.coded:
-        refuse_twins(f"cluster, {column.name},", column.distinct()[0], match_case=True)
-    codes = by_appearance(column.values)
-    if codes.max() == 0:
-        raise ValueError(
-            "cluster is the same on every row; a standard error needs several clusters."
-        )
-    return codes
 
 
 def read_members(table: Table, source: Any) -> np.ndarray:

@@ -11,7 +11,7 @@ from kcmc_jax.intake.roles import Roles
 from kcmc_jax.intake.spikes import FEWEST_DOSES
 from kcmc_jax.support.estimators import is_classifier
 from kcmc_jax.support.warning import Doubt
-from kcmc_jax.tables.arms import Arms, read_arms
+from kcmc_jax.tables.arms import Arms, LostArm, describe_lost, read_arms
 from kcmc_jax.tables.parsing import read_labels, read_numbers
 from kcmc_jax.tables.size_limits import MAX_ARMS
 from kcmc_jax.tables.table import Table
@@ -34,15 +34,23 @@ class Treatment:
     notes: tuple[str, ...] = ()
 
 
-def as_arms(table: Table, roles: Roles, compared: Compared, weight: np.ndarray) -> Treatment:
-    arms, action = read_arms(table.named(roles.treatment, "treatment", read_labels))
+def as_arms(
+    table: Table, roles: Roles, compared: Compared, weight: np.ndarray, lost: tuple[LostArm, ...]
+) -> Treatment:
+    arms, action = read_arms(table.named(roles.treatment, "treatment", read_labels), lost)
     if roles.logging_prob is not None:
         taken = read_logging_prob(table, roles.logging_prob)
         return Treatment(action=action, arms=arms, logging_prob=taken)
     if (columns := roles.propensity_columns) is None:
         return Treatment(action=action, arms=arms)
     treated = _named_treated(arms, compared)
-    matrix, notes = read_propensity(table, columns, arms, action, weight, treated)
+    try:
+        matrix, notes = read_propensity(table, columns, arms, action, weight, treated)
+    except ValueError as error:
+        if not lost:
+            raise
+        # The columns were written for all the arms, and no longer match those that are left.
+        raise ValueError(f"{error} {describe_lost(lost)}") from None
     taken = matrix[np.arange(len(table)), action]
     return Treatment(
         action=action, arms=arms, logging_prob=taken, propensity=matrix, notes=tuple(notes)

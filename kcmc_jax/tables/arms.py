@@ -1,8 +1,9 @@
 """The arms of a discrete treatment."""
 
 import re
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,11 +13,27 @@ from kcmc_jax.tables.parsing import read_labels
 from kcmc_jax.tables.size_limits import MAX_ARMS, check_size
 
 _CONTINUOUS = "For a continuous action, pass policy=Gaussian(mean, std)."
+_REMEDY = "Mend those values, or do without the column that holds them."
 # Words that mark an arm as the lesser one, or as the absence of a treatment.
 _LESSER = re.compile(
     r"\b(no|not|non\w*|never|without|un(treated|exposed|vaccinated)|false|off|absent|control|placebo"
     r"|sham|usual|standard|baseline|before|pre|low|lower|less|small|short)\b"
 )
+
+
+class LostArm(NamedTuple):
+    """An arm that was logged, but only on rows that were dropped."""
+
+    label: Label
+    cause: str  # a whole sentence
+
+
+def describe_lost(lost: Sequence[LostArm]) -> str:
+    sentences = [arm.cause for arm in lost[:3]]
+    if rest := [quote(arm.label) for arm in lost[3:]]:
+        listed = ", ".join(rest[:12]) + (", ..." if len(rest) > 12 else ".")
+        sentences.append(f"It removed {len(rest):,} more arm(s) too: {listed}")
+    return " ".join(sentences)
 
 
 @dataclass(frozen=True)
@@ -25,6 +42,7 @@ class Arms:
 
     labels: tuple[Label, ...]
     marked: int | None = None  # None unless there are two, and they have an order
+    lost: tuple[LostArm, ...] = field(default=(), compare=False)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -58,6 +76,8 @@ class Arms:
         """The position of an arm to which a policy gives mass."""
         found = self.find(label)
         if found is None:
+            if (lost := Arms(tuple(arm.label for arm in self.lost)).find(label)) is not None:
+                raise ValueError(f"{self.lost[lost].cause} The question needs that arm. {_REMEDY}")
             raise ValueError(
                 f"The policy gives mass to the action {plain_label(label)!r}, which was never "
                 f"logged, so the data say nothing of it. The logged arms are {self}."
@@ -65,13 +85,18 @@ class Arms:
         return found
 
 
-def read_arms(column: Column) -> tuple[Arms, np.ndarray]:
+def read_arms(column: Column, lost: tuple[LostArm, ...] = ()) -> tuple[Arms, np.ndarray]:
     """The arms of a treatment column with no missing values, and each row's arm."""
     labels, codes = column.distinct()
     if len(labels) > MAX_ARMS:
         raise ValueError(
             f"The treatment, {column.name}, has {len(labels):,} different values; the limit is "
             f"{MAX_ARMS:,} arms. {_CONTINUOUS}"
+        )
+    if len(labels) < 2 and lost:
+        raise ValueError(
+            f"{describe_lost(lost)} Only the arm {quote(labels[0])} is left, and two are needed. "
+            f"{_REMEDY}"
         )
     if len(labels) < 2:
         raise ValueError(
@@ -87,4 +112,4 @@ def read_arms(column: Column) -> tuple[Arms, np.ndarray]:
     marked = None
     if len(labels) == 2 and (column.ordered or not worded):
         marked = int(rank[1]) if worded else 1
-    return Arms(tuple(labels[k] for k in order), marked), rank[codes]
+    return Arms(tuple(labels[k] for k in order), marked, lost), rank[codes]

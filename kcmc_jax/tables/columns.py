@@ -10,8 +10,10 @@ from typing import Any, Literal
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from kcmc_jax.tables.arrow import arrow_order, plain_arrow
 from kcmc_jax.tables.labels import Label as Label
 from kcmc_jax.tables.labels import plain_label as plain_label
+from kcmc_jax.tables.markers import is_missing, without_markers
 from kcmc_jax.tables.notation import Notation, Quantity
 
 Kind = Literal["number", "boolean", "date", "text", "category"]
@@ -72,6 +74,7 @@ def in_days(time: dt.date | dt.time | dt.timedelta) -> float:
 
 def read_column(name: str, source: Any) -> Column:
     """Copy a series, an array or a list into a `Column`."""
+    source = plain_arrow(source)
     series = nw.from_native(source, series_only=True, pass_through=True)
     if isinstance(series, nw.Series):
         return _from_series(name, series)
@@ -108,6 +111,7 @@ def _from_series(name: str, series: nw.Series) -> Column:
         return _from_objects(name, series.to_list(), null)
     # Every Polars Enum counts as ordered, whether or not its author meant an order.
     order = () if series.implementation.is_polars() else getattr(dtype, "categories", ())
+    order = order or arrow_order(series.to_native())
     items, codes, missing = _factorize(name, series.to_list(), null, order)
     labels = tuple(plain_label(item) for item in items)
     return Column(name, "category", codes, missing, labels, ordered=bool(order))
@@ -173,8 +177,10 @@ def _factorize(
     try:
         codes = np.array([seen.setdefault(item, len(seen)) for item in objects], int)
     except TypeError:
-        raise _nested_error(name) from None
-    present = np.array([not _is_missing(item) for item in seen], bool)
+        if (plain := without_markers(objects)) is objects:
+            raise _nested_error(name) from None
+        return _factorize(name, plain, null, first)
+    present = np.array([not is_missing(item) for item in seen], bool)
     items = [item for item, keep in zip(seen, present, strict=True) if keep]
     if any(isinstance(item, complex) for item in items):
         raise ValueError(f"{name} holds complex numbers; it must hold real ones.")
@@ -183,10 +189,3 @@ def _factorize(
 
 def _nested_error(name: str) -> ValueError:
     return ValueError(f"{name} holds lists or other nested values; it must hold one value a row.")
-
-
-def _is_missing(item: Any) -> bool:
-    if isinstance(item, str):
-        return not item.strip()
-    # pandas' two markers are known by name, since pandas need not be installed.
-    return item is None or type(item).__name__ in ("NAType", "NaTType") or bool(item != item)

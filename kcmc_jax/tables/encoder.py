@@ -8,6 +8,7 @@ import numpy as np
 from kcmc_jax.tables.columns import Column
 from kcmc_jax.tables.labels import Label, flatten, plain_label, quote, refuse_twins, tidy
 from kcmc_jax.tables.notation import KnownColumn, Notation
+from kcmc_jax.tables.numerals import labels_among_numbers
 from kcmc_jax.tables.size_limits import MAX_CATEGORIES, MAX_ENCODED_COLUMNS, check_size
 from kcmc_jax.tables.table import Table
 
@@ -142,7 +143,11 @@ def _fit_number(table: Table, name: Label, column: Column, weight: np.ndarray) -
 
 def _categories(column: Column) -> tuple[str, ...]:
     labels = list(dict.fromkeys(map(str, column.distinct()[0])))
-    if len(labels) >= _FEWEST_IDS and 2 * len(labels) > len(column.values):
+    is_id = len(labels) >= _FEWEST_IDS and 2 * len(labels) > len(column.values)
+    is_refused = is_id or len(labels) > MAX_CATEGORIES
+    if is_refused and (mixed := labels_among_numbers(column.name.removeprefix("column "), labels)):
+        raise ValueError(f"{column.name} has too many categories to fit. {mixed}")
+    if is_id:
         raise _id_error(column, len(labels))
     if len(labels) > MAX_CATEGORIES:
         raise ValueError(

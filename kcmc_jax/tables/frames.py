@@ -8,11 +8,14 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals.stable.v2.dependencies import is_polars_series
 
+from kcmc_jax.tables.arrow import arrow_order
+from kcmc_jax.tables.markers import without_markers
 from kcmc_jax.tables.sources import has_index
 
 
 def take_rows(source: Any, rows: np.ndarray) -> Any:
     """A copy of some rows of a column, an array or a dataframe, in its own library's form."""
+    source = without_markers(source)
     if has_index(source):
         return source.iloc[rows].reset_index(drop=True)
     if isinstance(source, list):
@@ -57,6 +60,9 @@ def _as_pandas(source: Any) -> Any:
     series = nw.from_native(source, series_only=True, pass_through=True)
     if not isinstance(series, nw.Series):
         return pd.Series(_flat(source)).infer_objects()
+    if order := arrow_order(source):
+        labels = [label for label in order if label is not None]
+        return pd.Series(series.to_list(), dtype=pd.CategoricalDtype(labels, ordered=True))
     is_category = series.dtype in (nw.Categorical, nw.Enum)
     return pd.Series(series.to_list(), dtype="category" if is_category else None)
 

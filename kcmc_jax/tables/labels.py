@@ -14,6 +14,8 @@ import numpy as np
 Label = bool | int | float | str
 
 _INVISIBLE = re.compile("[\u200b-\u200d\u2060\ufeff]")
+# A terminal's colour codes, and control characters such as the NUL that pads a fixed-width field.
+_CONTROL = re.compile(r"\x1b\[[\d;]*m|[\x00-\x1f\x7f]")
 _LONGEST_QUOTE = 80
 
 
@@ -54,6 +56,20 @@ def flatten(text: str) -> str:
 def word_of(label: Label) -> str:
     """A label tidied, in lower case and with one kind of minus sign."""
     return tidy(str(label)).casefold().replace("−", "-")
+
+
+def hidden_twins(name: str, labels: Iterable[str]) -> str:
+    """What to say of categories that print alike, since only control characters part them."""
+    groups = defaultdict(list)
+    for label in labels:
+        groups[_CONTROL.sub("", label).strip()].append(label)
+    twins = [" and ".join(map(quote, group)) for group in groups.values() if len(group) > 1]
+    if not twins:
+        return ""
+    return (
+        f"The covariate {name} has categories that differ only in control characters: "
+        f"{'; '.join(twins[:5])}. Give them one spelling if they are the same."
+    )
 
 
 def refuse_twins(name: str, labels: Iterable[Label], match_case: bool = False) -> None:

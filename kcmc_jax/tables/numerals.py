@@ -1,6 +1,7 @@
 """Numbers written as text, with a decimal point or comma, thousands separators and a unit."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from kcmc_jax.tables.labels import Label, quote, tidy, word_of
@@ -21,6 +22,8 @@ _DIGITS = {
 }
 # Bands such as "18-24" are few. More labels than this that open with a digit are measurements.
 _MOST_BANDS = 25
+# Fewer numbers than this lose little by being fitted as categories.
+_FEWEST_AMOUNTS = 5
 
 
 class Numeral(NamedTuple):
@@ -66,6 +69,21 @@ def require_numerals(name: str, labels: list[Label]) -> Numerals:
 def first_word(labels: list[Label]) -> Label:
     """The first label that is no number, or else the first."""
     return next((label for label in labels if _numeral(label) is None), labels[0])
+
+
+def labels_among_numbers(name: str, labels: Sequence[Label]) -> str:
+    """What to say of categories that are mostly numbers, as when a file labels only a top code."""
+    words = [label for label in labels if _numeral(label) is None]
+    numbers = len(labels) - len(words)
+    if not words or numbers <= len(words) or numbers < _FEWEST_AMOUNTS:
+        return ""
+    listed = ", ".join(map(quote, words[:5])) + (", ..." if len(words) > 5 else "")
+    return (
+        f"The covariate {name} mixes {numbers:,} numbers with the label(s) {listed}, so each "
+        "value is a category of its own and their order is not used. If they are amounts, replace "
+        "each label by a number or a missing value, and convert the column to numbers. pandas "
+        "reads a Stata or SPSS file without its labels under convert_categoricals=False."
+    )
 
 
 def infer_notation(name: str, numerals: Numerals) -> tuple[Notation, Label | None]:

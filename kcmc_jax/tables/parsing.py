@@ -1,6 +1,7 @@
 """Columns of text that stand for numbers, booleans or dates."""
 
 import re
+import string
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -15,6 +16,7 @@ from kcmc_jax.tables.notation import Notation
 _NO_VALUE = {
     *("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n"),
     *"-–—.?",
+    *(f".{letter}" for letter in f"{string.ascii_lowercase}_"),  # as Stata and SAS write them
 }
 _TRUTH = {"true": True, "false": False}
 _YES_NO = {"yes": True, "no": False}

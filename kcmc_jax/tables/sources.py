@@ -10,6 +10,7 @@ import numpy as np
 from narwhals.stable.v2.dependencies import is_pandas_like_dataframe, is_pandas_like_series
 from scipy.sparse import csc_array, issparse
 
+from kcmc_jax.tables.arrow import own_arrow
 from kcmc_jax.tables.labels import plain_label
 from kcmc_jax.tables.size_limits import MAX_ENCODED_COLUMNS
 
@@ -102,14 +103,11 @@ def own_source(source: Any) -> Any:
 def own_pandas(source: Any) -> Any:
     """A deep copy of a series or a dataframe. pandas' own would share the buffers of Arrow."""
     copy = source.copy(deep=True)
-    rows = np.arange(len(source))
     if is_pandas_like_series(source):
-        if hasattr(source.dtype, "pyarrow_dtype"):
-            return type(source)(source.array.take(rows), source.index, name=source.name)
-        return copy
+        return own_arrow(source) if hasattr(source.dtype, "pyarrow_dtype") else copy
     for position, dtype in enumerate(source.dtypes):
         if hasattr(dtype, "pyarrow_dtype"):
-            copy.isetitem(position, source.iloc[:, position].array.take(rows))
+            copy.isetitem(position, own_arrow(source.iloc[:, position]).array)
     return copy
 
 
@@ -148,7 +146,8 @@ def _with_matrices(sources: Sources) -> tuple[Sources, Blocks]:
 def matrix_width(source: Any) -> int:
     """The number of columns of a matrix, a dataframe or a list of rows; 0 for anything else."""
     if isinstance(source, list | tuple):
-        return len(source[0]) if source and isinstance(source[0], list | tuple | np.ndarray) else 0
+        has_rows = bool(source) and isinstance(source[0], list | tuple | np.ndarray)
+        return (count_rows(source[0]) or 0) if has_rows else 0
     shape: tuple[int, ...] = getattr(source, "shape", ())
     return shape[1] if len(shape) == 2 else 0
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from kcmc_jax.tables.arrow import plain_arrow
 from kcmc_jax.tables.columns import Column, read_column
 from kcmc_jax.tables.kinds import TableLike
 from kcmc_jax.tables.labels import plain_label, quote, word_of
@@ -51,6 +52,10 @@ class Table:
 
     def __contains__(self, name: Hashable) -> bool:
         return self.key(name) in self._sources
+
+    @property
+    def width(self) -> int:
+        return len(self._sources)
 
     def key(self, name: Hashable) -> Hashable:
         """The table's own name for a column."""
@@ -114,8 +119,8 @@ class Table:
         return source if self._detached else self.align(f"column {name!r}", source)
 
     def align(self, name: str, source: Any) -> Any:
-        """A pandas object in the order of the table's rows; anything else as it is."""
-        return self._index.align(name, source)
+        """A pandas object in the order of the table's rows; anything else in its own order."""
+        return self._index.align(name, plain_arrow(source))
 
     def named(self, name: Hashable, argument: str, parser: Parser | None = read_text) -> Column:
         """The column of that name, which the user gave as `argument`."""
@@ -153,7 +158,8 @@ class Table:
         column = read_numbers(column)
         self.refuse(column.missing, f"{column.name} must have no missing values")
         try:
-            values = column.values.astype(np.float64)
+            # Adding 0 turns the -0.0 that rounding leaves into 0.0, so no message prints "-0".
+            values = np.add(column.values, 0.0, dtype=np.float64, casting="unsafe")
         except OverflowError:
             raise ValueError(f"{column.name} holds an integer too large for a float.") from None
         self.refuse(~np.isfinite(values), f"{column.name} must be finite", values)

@@ -291,3 +291,11 @@ def test_limits_are_refused_before_any_large_array(columns, options, message):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 50e6
+
+
+@pytest.mark.parametrize("odd", ["Bern\0\0", "\x1b[31mBern\x1b[0m"])
+def test_categories_that_only_control_characters_part_are_noted(odd):
+    data = data_of(DATA | {"town": ["Bern", "Basel", odd] * (N // 3)}, ["town"])
+    (note,) = data.notes
+    assert "'town' has categories that differ only in control characters" in note
+    assert repr(odd) in note

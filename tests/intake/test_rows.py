@@ -1,4 +1,4 @@
-"""Missing covariates that are kept."""
+"""Missing covariates and outcomes that are kept."""
 
 import numpy as np
 import pandas as pd
@@ -92,3 +92,48 @@ def test_a_covariate_with_another_role_or_an_infinity_is_still_refused():
         data_of(HOLED, keep_missing=True, sample_weight="x1")
     with pytest.raises(ValueError, match=r"'x1' must be finite.*row 9"):
         data_of(HOLED | {"x1": changed(HOLED["x1"], 9, np.inf)}, keep_missing=True)
+
+
+UNSEEN = DATA | {"y": np.where(GAPS, np.nan, DATA["y"])}
+
+
+@pytest.mark.parametrize(
+    ("table", "options"),
+    [
+        (UNSEEN, {}),
+        (UNSEEN | {"x1": HOLED["x1"]}, {}),
+        (UNSEEN | {"x1": np.full(N, np.nan)}, {"drop_missing": True}),
+        (UNSEEN | {"t": changed(DATA["t"], 1, np.nan)}, {"keep_missing": True}),
+        (UNSEEN, {"keep_missing": True, "no_dropout": "it needs them"}),
+    ],
+)
+def test_an_error_that_offers_to_keep_outcomes_excepts_censoring(table, options):
+    with pytest.raises(ValueError, match=r"keep_missing=True.*not for censoring.*follow-up ended"):
+        data_of(table, **options)
+
+
+def test_censoring_is_noted_for_kept_outcomes_alone():
+    assert "not for censoring" in " ".join(data_of(UNSEEN, keep_missing=True).notes)
+    assert "censoring" not in " ".join(data_of(HOLED, keep_missing=True).notes)
+
+
+@pytest.mark.parametrize("gap", [np.nan, None, "", "NA"])
+def test_blank_rows_are_named_by_their_place_in_the_table(gap):
+    blank = np.arange(N) >= 400
+    table = UNSEEN | {"x1": HOLED["x1"], "t": changed(DATA["t"], 1, np.nan)}
+    table |= {x: np.where(blank, gap, table[x].astype(object)) for x in ["y", *COVARIATES]}
+    data = data_of(table, keep_missing=True, drop_missing=True)
+    assert data.blank.tolist() == np.delete(blank, 1).tolist()
+    named = "200 of 599 rows are blank, with no outcome and no covariate; the first is row 400."
+    assert named in " ".join(data.notes)
+    assert "1 of 2 rows" in data.take(np.array([0, 500])).describe_blank_rows()
+    assert "row 501" in data.take(np.array([0, 500])).describe_blank_rows()
+
+
+def test_without_covariates_no_row_is_blank():
+    assert data_of(UNSEEN, None, keep_missing=True).describe_blank_rows() == ""
+
+
+def test_the_error_that_offers_to_keep_blank_rows_names_them():
+    with pytest.raises(ValueError, match="86 of 600 rows are blank"):
+        data_of(UNSEEN | {"x1": HOLED["x1"]}, ["x1"])
