@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -16,6 +17,7 @@ from kcmc_jax.analysis.reporting.describe import record_of
 from kcmc_jax.analysis.reporting.diagnostics import find_warnings
 from kcmc_jax.analysis.reporting.listing import MOST_ENTRIES
 from kcmc_jax.analysis.reporting.notes import find_notes
+from kcmc_jax.analysis.screening import announce_levels
 from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.analysis.workload import workload
 from kcmc_jax.inference.joint import Sketch, correlation_of_dense, joint_confidence
@@ -23,7 +25,9 @@ from kcmc_jax.intake import Data, Intake
 from kcmc_jax.intake.design import first_rows
 from kcmc_jax.intake.reading import read_clusters
 from kcmc_jax.models import Model
+from kcmc_jax.support.memo import Memo
 from kcmc_jax.support.threads import MOST_SHARED_ROWS, fitting_context, parallel_map
+from kcmc_jax.support.warning import Doubt
 from kcmc_jax.tables.kinds import ColumnLike
 
 
@@ -75,14 +79,16 @@ def ask_all(
     questions = {}
     errors = {}
     continuous = next(iter(kinds), None)
+    known = Memo[list[Doubt]]()
     for name, estimand in estimands.items():
         try:
-            sample = sample_for(intake, outcome, subgroup, estimand, settings, continuous)
+            sample = sample_for(intake, outcome, subgroup, estimand, settings, continuous, known)
             questions[name] = Question.checked(sample, estimand, model, settings)
         except ValueError as error:
             errors[name] = error
     if not errors:
-        return questions
+        doubts = announce_levels(next(iter(questions.values())).sample, model)
+        return {name: replace(x, sample=x.sample.warning(*doubts)) for name, x in questions.items()}
     name, first = next(iter(errors.items()))
     if not questions and len(set(map(str, errors.values()))) == 1:
         raise first  # no entry is to blame

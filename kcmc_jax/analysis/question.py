@@ -14,6 +14,7 @@ from kcmc_jax.analysis.estimation.scores import ESTIMATORS, Estimator
 from kcmc_jax.analysis.nuisance.fits import FitRequest, FitStore
 from kcmc_jax.analysis.nuisance.nuisances import Nuisances
 from kcmc_jax.analysis.sample import Sample, read_sample
+from kcmc_jax.analysis.screening import policy_doubts, screened
 from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.analysis.workload import Workload, is_open
 from kcmc_jax.intake import ContinuousData, Data, Intake
@@ -24,6 +25,7 @@ from kcmc_jax.models import Box, Model, Tan
 from kcmc_jax.support.checks import SIDES
 from kcmc_jax.support.memo import Memo
 from kcmc_jax.support.threads import MOST_SHARED_ROWS, parallel_map
+from kcmc_jax.support.warning import Doubt
 from kcmc_jax.tables.kinds import ColumnLike
 
 DEFAULT_LEVELS = (1.0, 1.5, 2.0, 3.0)
@@ -36,13 +38,14 @@ def sample_for(
     estimand: Estimand,
     settings: Settings,
     continuous: bool | None = None,
+    known_doubts: Memo[list[Doubt]] | None = None,
 ) -> Sample:
     """Read what an estimand needs. `continuous` counts only if it has no view of its own."""
     if estimand._continuous is not None:
         continuous = estimand._continuous
     elif continuous is None:
         continuous = is_dose(intake.table.anew(), intake.roles)
-    return read_sample(
+    sample = read_sample(
         intake,
         outcome,
         subgroup,
@@ -52,6 +55,7 @@ def sample_for(
         inputs=estimand._inputs(),
         no_dropout=estimand._no_dropout,
     )
+    return screened(sample, known_doubts)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,6 +87,9 @@ class Question:
         model = on_rows(data, model)
         functionals = estimand._functionals(sample)
         check_logged(estimand, functionals, sample)
+        sample = sample.warning(
+            *estimand._doubts(sample), *policy_doubts(sample, estimand._inputs())
+        )
         return cls(
             sample=sample,
             estimand=estimand,
@@ -175,7 +182,7 @@ class FittedQuestion:
 
 def with_model_warnings(sample: Sample, settings: Settings) -> Sample:
     doubts = model_warnings(sample.data, settings.outcome_model, settings.transformers or ())
-    return replace(sample, data=sample.data.warning(*doubts))
+    return sample.warning(*doubts)
 
 
 def check_model(data: Data, model: Model) -> None:

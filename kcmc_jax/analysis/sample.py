@@ -10,6 +10,7 @@ from kcmc_jax.analysis.population import Population
 from kcmc_jax.intake import Data, Intake, Needs, SampleDesign
 from kcmc_jax.intake.reading import read_members
 from kcmc_jax.intake.spikes import with_spikes
+from kcmc_jax.support.warning import Doubt
 from kcmc_jax.tables.kinds import ColumnLike
 from kcmc_jax.tables.table import Table
 
@@ -58,6 +59,9 @@ class Sample:
 
     def noting(self, *notes: str) -> "Sample":
         return replace(self, data=self.data.noting(*notes))
+
+    def warning(self, *doubts: Doubt) -> "Sample":
+        return replace(self, data=self.data.warning(*doubts))
 
 
 def read_sample(

@@ -23,6 +23,7 @@ from kcmc_jax.analysis.reporting.describe import record_of
 from kcmc_jax.analysis.reporting.dose_response import DoseResponse, summarize_doses
 from kcmc_jax.analysis.reporting.report import Report, summarize
 from kcmc_jax.analysis.sample import Sample, read_sample
+from kcmc_jax.analysis.screening import announce_levels, screened
 from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.analysis.workload import is_open, workload
 from kcmc_jax.intake import Intake
@@ -48,6 +49,7 @@ def run_stages(
     settings: Settings,
     store: FitStore | None = None,
 ) -> Report:
+    sample = sample.warning(*announce_levels(sample, model))
     question = Question.checked(sample, estimand, model, settings)
     with (
         fitting_context(settings.n_jobs),
@@ -64,7 +66,7 @@ def run_stages(
 
 def dose_sample(intake: Intake, outcome: Any, subgroup: ColumnLike) -> Sample:
     needs = {"continuous": True, "no_dropout": NO_DROPOUT_WITH_DOSES}
-    return read_sample(intake, outcome, subgroup, handles_spikes=True, **needs)
+    return screened(read_sample(intake, outcome, subgroup, handles_spikes=True, **needs))
 
 
 def run_dose_stages(
@@ -84,7 +86,7 @@ def run_dose_stages(
         )
     enforce(model._requirements())
     doses = check_doses(sample, doses)
-    sample = with_model_warnings(sample, settings)
+    sample = with_model_warnings(sample, settings).warning(*announce_levels(sample, model))
     repeats = settings.repeats or default_repeats(sample.data)
     models = [model.with_level(np.float64(x)) for x in np.atleast_1d(model.level)]
     with (

@@ -12,6 +12,7 @@ from kcmc_jax.analysis.estimands.base import NO_DROPOUT_WITH_DOSES
 from kcmc_jax.analysis.estimation.scores import ESTIMATORS
 from kcmc_jax.analysis.question import check_model, on_rows
 from kcmc_jax.analysis.sample import Sample, read_sample
+from kcmc_jax.analysis.screening import announce_levels, screened
 from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.decision_rules.evaluation import Evaluation
 from kcmc_jax.decision_rules.learned import LearnedPolicy, acting_policy
@@ -84,6 +85,7 @@ def learn_rules(
     if model is None:
         model = logs.data.default_model(_DEFAULT_GAMMA)
     check_model(logs.data, model)
+    logs = screened(logs).warning(*announce_levels(logs, model))
     first, second = _split(logs, rule.held_out, settings)
     _check_basis(first, baseline, features=0)
     record = {

@@ -15,6 +15,7 @@ class Stream(IntEnum):
     JOINT_INTERVALS = 5
     AVERAGED_ROWS = 6
     SKETCH = 7
+    SCREENED_ROWS = 8
 
     def generator(self, seed: int, *further: int) -> np.random.Generator:
         return np.random.default_rng([seed, self.value, *further])

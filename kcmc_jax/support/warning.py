@@ -1,5 +1,6 @@
 """The warnings that put a result in doubt, and their codes."""
 
+import inspect
 import warnings
 from collections.abc import Iterable
 from typing import Literal, Self
@@ -8,19 +9,29 @@ from typing import Literal, Self
 Code = Literal[
     "arm_order",
     "beyond_subgroup",
+    "cell_means",
+    "codes_as_amounts",
     "column_positions",
     "dose_spike",
     "extrapolation",
     "fragile_bound",
     "imbalance",
     "large_basis",
+    "level_per_row",
+    "missing_code",
     "not_converged",
     "not_logged",
+    "outcome_coding",
     "outcome_copy",
+    "outcome_leak",
+    "policy_leak",
     "poor_overlap",
     "propensity_misfit",
+    "repeated_rows",
     "small_sample",
     "sparse_category",
+    "subgroup_leak",
+    "treatment_leak",
     "unbounded_weights",
     "unclear_number",
     "undefined_ratio",
@@ -29,6 +40,8 @@ Code = Literal[
     "weak_fits",
     "wrong_probabilities",
 ]
+# These are announced before the work starts, and so not issued again with its result.
+_ANNOUNCED: tuple[Code, ...] = ("level_per_row",)
 
 
 class Doubt(str):
@@ -69,4 +82,15 @@ class AnalysisWarning(UserWarning):
 def issue(doubts: Iterable[Doubt], stacklevel: int = 2) -> None:
     """Warn of each doubt. The level counts from the caller, as it does in `warnings.warn`."""
     for doubt in doubts:
-        warnings.warn(doubt, AnalysisWarning, stacklevel=stacklevel + 1)
+        if doubt.code not in _ANNOUNCED:
+            warnings.warn(doubt, AnalysisWarning, stacklevel=stacklevel + 1)
+
+
+def announce(doubt: Doubt) -> None:
+    """Warn now, from any depth, at the line that called the package."""
+    frame = inspect.currentframe()
+    stacklevel = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("kcmc_jax."):
+        frame = frame.f_back
+        stacklevel += 1
+    warnings.warn(doubt, AnalysisWarning, stacklevel=stacklevel)

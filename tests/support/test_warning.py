@@ -33,7 +33,7 @@ def test_the_code_goes_with_the_text_everywhere():
 def test_a_groups_warning_keeps_its_code():
     with pytest.warns(kcmc.AnalysisWarning) as issued:
         quick(DATA).by(DATA["t"])
-    assert {each.message.code for each in issued} == {"not_logged"}
+    assert {each.message.code for each in issued} == {"not_logged", "subgroup_leak"}
 
 
 def test_a_saved_policy_keeps_its_codes(tmp_path):

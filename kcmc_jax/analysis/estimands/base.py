@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -12,6 +12,7 @@ from kcmc_jax.analysis.estimands.functionals import Functional
 from kcmc_jax.analysis.estimands.scales import LINEAR, Scale
 from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.intake import Data
+from kcmc_jax.support.warning import Doubt
 from kcmc_jax.tables.columns import Label
 
 # Which scores: those of the functional at a position, or of a linear combination of them all.
@@ -71,6 +72,10 @@ class Estimand(abc.ABC):
     def _why_undefined(self, sample: Sample, functionals: Sequence[Functional]) -> str:
         """Why these outcomes give it no value, if they do not."""
         return ""
+
+    def _doubts(self, sample: Sample) -> Iterable[Doubt]:
+        """Why it may not mean for this sample what the user takes it to."""
+        return ()
 
     def _range(self, low: float, high: float) -> tuple[float, float]:
         """The values that it can take if the outcome lies between `low` and `high`."""

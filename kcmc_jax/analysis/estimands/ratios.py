@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import ClassVar
 
@@ -13,6 +13,7 @@ from kcmc_jax.analysis.estimands.effects import Effect
 from kcmc_jax.analysis.estimands.functionals import Functional
 from kcmc_jax.analysis.estimands.scales import LOG
 from kcmc_jax.analysis.sample import Sample
+from kcmc_jax.support.warning import Doubt
 
 _MOST_STEPS = 12
 _TOLERANCE = 1e-4
@@ -57,6 +58,17 @@ class Ratio(Estimand):
         advice = "Use a difference, such as ATE()."
         y = sample.outcome.for_side(1)
         sample.data.table.refuse(sample.outcome.observed & (y < 0), requirement, y, advice)
+
+    def _doubts(self, sample: Sample) -> Iterator[Doubt]:
+        outcome = sample.outcome
+        low, high = outcome.range
+        if outcome.is_binary and low > 0:
+            yield Doubt(
+                "outcome_coding",
+                f"The outcome {outcome.name!r} takes only the values {low:.12g} and {high:.12g}, "
+                "and the ratio is that of the means of those numbers. If they stand for yes and "
+                "no, it is no ratio of risks. Recode the event as 1 and its absence as 0.",
+            )
 
     def _degenerate(self, outcomes: np.ndarray) -> int | None:
         return None if outcomes.any() else 0
@@ -146,7 +158,10 @@ class OddsRatio(RiskRatio):
 
     def _check_outcome(self, sample: Sample) -> None:
         y = sample.outcome.values
-        advice = "Code the event as 1 and its absence as 0, or use RiskRatio()."
+        advice = "Code the event as 1 and its absence as 0."
+        # A ratio of the means of two codes, such as 1 and 2, is no ratio of risks either.
+        if not sample.outcome.is_binary:
+            advice += " For an amount, use RiskRatio()."
         requirement = "An odds ratio compares rates, so the outcome must lie in [0, 1]"
         sample.data.table.refuse(
             sample.outcome.observed & ((y < 0) | (y > 1)), requirement, y, advice

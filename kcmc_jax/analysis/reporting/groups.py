@@ -18,6 +18,7 @@ from kcmc_jax.analysis.reporting.layout import text_table
 from kcmc_jax.analysis.reporting.listing import MOST_ENTRIES, Group, Listing
 from kcmc_jax.analysis.reporting.summary import Summary, Wording
 from kcmc_jax.analysis.sample import Sample
+from kcmc_jax.analysis.screening import group_doubts
 from kcmc_jax.intake.reading import covariate_positions
 from kcmc_jax.support.progress import progress_bar
 from kcmc_jax.support.threads import fitting_context
@@ -54,6 +55,7 @@ class Groups(Listing):
 
     _name: str
     _report: Summary
+    _doubts: tuple[Doubt, ...] = ()  # of the grouping itself
 
     def __getitem__(self, label: Any) -> Group:
         key = None if label is None else plain_label(label)
@@ -68,7 +70,7 @@ class Groups(Listing):
         return "\n".join([self._report.estimand, *table, *warnings])
 
     def _warnings(self) -> list[Doubt]:
-        return [
+        return list(self._doubts) + [
             doubt.followed_by(f"This concerns the group {label!r}.")
             for label, group in self.items()
             for doubt in group.warnings
@@ -107,6 +109,7 @@ def find_groups(
         _wording=wording,
         _name=name,
         _report=report,
+        _doubts=() if _is_name(curve.sample, source) else tuple(group_doubts(curve.sample, codes)),
     )
 
 
@@ -130,15 +133,17 @@ def _why_unknown(curve: Curve) -> Doubt | None:
     return Doubt("undefined_ratio", reason) if reason else None
 
 
+def _is_name(sample: Sample, source: Any) -> bool:
+    if isinstance(source, tuple):
+        return source in sample.data.table
+    return np.isscalar(source) or source is None
+
+
 def _read_groups(sample: Sample, source: Any) -> tuple[str, list[Label | None], np.ndarray]:
     """What the groups are called, their labels, and each row's position among those."""
     data = sample.data
     members = sample.population.members
-    if (
-        np.isscalar(source)
-        or source is None
-        or (isinstance(source, tuple) and source in data.table)
-    ):
+    if _is_name(sample, source):
         try:
             (position,) = covariate_positions(data, [source], "groups")
         except ValueError as error:

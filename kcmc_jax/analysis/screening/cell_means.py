@@ -1,0 +1,82 @@
+"""A table collapsed to the mean outcome of each cell, with the cells' sizes as weights."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from kcmc_jax.analysis.screening.excerpt import Excerpt, fingerprints
+from kcmc_jax.support.warning import Doubt
+
+# The chance, at most, that people with equal covariates would never share an arm.
+_MOST_CHANCE = 1e-4
+# On a finer grid than this, any numbers would lie within rounding of it.
+_MOST_STEPS = 1e6
+_FEWEST_FRACTIONS = 10
+
+
+def cell_mean_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
+    outcome = excerpt.sample.outcome
+    weight = excerpt.sample.design.weight[excerpt.rows]
+    if np.ptp(weight) == 0 or outcome.is_binary or outcome.is_constant:
+        return
+    if _has_one_row_a_cell(excerpt, weight):
+        sign = "each combination of the covariates and the treatment has just one row"
+    elif _are_totals_over_counts(outcome.values[excerpt.rows], weight):
+        sign = "each is a whole total divided by the row's weight"
+    else:
+        return
+    yield Doubt(
+        "cell_means",
+        f"The values of {outcome.name!r} look like means of cells, with their counts as "
+        f"sample_weight: {sign}. The bounds depend on each person's outcome, so means make them "
+        "too narrow. Pass one row for each person; for a 0/1 outcome, repeat each cell's row once "
+        "for each 0 and each 1.",
+    )
+
+
+def _has_one_row_a_cell(excerpt: Excerpt, weight: np.ndarray) -> bool:
+    """Whether rows often share their covariates, and yet never their treatment too."""
+    key = fingerprints(excerpt.covariates, np.zeros(len(excerpt.covariates)))
+    order = np.lexsort((excerpt.action, key))
+    tied = np.diff(key[order]) == 0
+    if not tied.any() or (np.diff(excerpt.action[order])[tied] == 0).any():
+        return False
+    # One person under each treatment, or a matched pair, has one weight.
+    if np.mean(np.diff(weight[order])[tied] == 0) > 0.9:
+        return False
+    shares = np.unique(excerpt.action, return_counts=True)[1] / len(excerpt)
+    patterns = len(excerpt) - np.count_nonzero(tied)
+    is_full_grid = patterns > 1 and patterns * len(shares) == len(excerpt)
+    return bool(is_full_grid or (1 - shares @ shares) ** tied.sum() < _MOST_CHANCE)
+
+
+def _are_totals_over_counts(outcome: np.ndarray, weight: np.ndarray) -> bool:
+    """Whether the outcomes times the counts lie on a grid that the outcomes themselves do not."""
+    if (one := _common_step(weight)) is None:
+        return False
+    if (unit := _common_step(outcome * (weight / one).round())) is None:
+        return False
+    return len(np.unique(outcome[~_is_whole(outcome / unit)])) >= _FEWEST_FRACTIONS
+
+
+def _common_step(values: np.ndarray) -> float | None:
+    """The greatest number of which all are whole multiples, by Euclid's algorithm."""
+    largest = step = float(np.abs(values).max())
+    while step * _MOST_STEPS > largest:
+        off = values[~_is_whole(values / step)]
+        if not len(off):
+            return step
+        other = abs(float(off[0]))
+        previous = step
+        while other * _MOST_STEPS > largest:
+            step, other = other, abs(math.remainder(step, other))
+        # The largest value is a multiple too, which takes away the error that has built up.
+        step = largest / round(largest / step)
+        if step >= previous:
+            break
+    return None
+
+
+def _is_whole(values: np.ndarray) -> np.ndarray:
+    return np.abs(values - values.round()) < 1e-4

@@ -1,0 +1,121 @@
+"""A heap of equal values far from the rest, which is how a code for "missing" looks."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from kcmc_jax.analysis.screening.excerpt import Excerpt, run_starts
+from kcmc_jax.support.warning import Doubt
+
+# Surveys have up to five codes, for "refused", "does not know" and the like.
+_MOST_CODES = 5
+# Fewer equal values occur by chance in a rounded tail.
+_FEWEST_ROWS = 5
+# Two parts of about equal size are two modes.
+_MOST_SHARE = 0.4
+# On a scale from 1 to 5, the code 8 is three steps away.
+_LEAST_STEPS = 3
+# A gap is wide if it exceeds the stretch that holds this share of the rest, and this many rows.
+_TAIL_SHARE = 0.05
+_FEWEST_TAIL_ROWS = 40
+# Such as -1, 9, 77, 98, 999.9 and 99990.
+_USUAL_CODE = re.compile(r"-\d+|-?(9[9.]*[5-9]|[789]|(\d)\2+|99+0+)")
+
+
+@dataclass(frozen=True)
+class _Heap:
+    values: np.ndarray
+    rows: int
+    is_far: bool  # beside the rest's quartiles, and not only beside its tail
+    is_remote: bool  # beside several times the rest's whole range
+
+    @property
+    def looks_coded(self) -> bool:
+        """Real covariates and doses have lone far values too, such as the largest state's size."""
+        return self.is_remote or all(_USUAL_CODE.fullmatch(f"{x:.12g}") for x in self.values)
+
+
+def heap_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
+    data = excerpt.sample.data
+    outcome = excerpt.sample.outcome
+    # A rare code can move a mean a long way, so every outcome is read.
+    seen = np.sort(outcome.values[outcome.observed])
+    if heaps := [heap for heap in _heaps(seen) if heap.is_far]:
+        yield _doubt(f"The outcome {outcome.name!r}", heaps, len(seen), "or keep_missing=True")
+    if not excerpt.has_arms:
+        doses = np.sort(data.action)
+        if heaps := [heap for heap in _heaps(doses) if heap.looks_coded]:
+            yield _doubt(f"The dose {data.treatment_name!r}", heaps, len(doses), "")
+    for number in excerpt.numbers:
+        if heaps := [heap for heap in _heaps(number.ascending) if heap.looks_coded]:
+            subject = f"The covariate {number.covariate.name!r}"
+            yield _doubt(subject, heaps, len(number.values), "or keep_missing=True")
+
+
+def _doubt(subject: str, heaps: list[_Heap], rows: int, alternative: str) -> Doubt:
+    values = np.sort(np.concatenate([heap.values for heap in heaps]))
+    share = sum(heap.rows for heap in heaps) / rows
+    remedy = f"drop_missing=True {alternative}".rstrip()
+    return Doubt(
+        "missing_code",
+        f"{subject} is {' or '.join(f'{x:.12g}' for x in values)} on {100 * share:.2g}% of the "
+        "rows, in a heap far from its other values. That was read as an amount. If it is a code "
+        f'for "missing", replace it with NaN and pass {remedy}.',
+    )
+
+
+def _heaps(ascending: np.ndarray) -> Iterator[_Heap]:
+    """At each end, the largest set of outermost values that stands apart."""
+    starts = run_starts(ascending)
+    counts = np.diff(starts, append=len(ascending))
+    values = ascending[starts]
+    for inward in slice(None), slice(None, None, -1):
+        # A heap needs two other values beside it, or every 0/1 column would have one.
+        for size in range(min(_MOST_CODES, len(values) - 2), 0, -1):
+            if heap := _outermost(ascending[inward], values[inward], counts[inward], size):
+                yield heap
+                break
+
+
+def _outermost(
+    ordered: np.ndarray, values: np.ndarray, counts: np.ndarray, size: int
+) -> _Heap | None:
+    """The first `size` of the distinct `values`, if they are a heap. All run from one end."""
+    tallest = counts[:size].max()
+    if tallest < _FEWEST_ROWS:
+        return None
+    rows = int(counts[:size].sum())
+    # A long table's tail may reach the heap, with a few rows that are no part of it.
+    heaped = counts[:size] > max(_TAIL_SHARE * tallest, 1)
+    codes = values[:size][heaped]
+    if rows > _MOST_SHARE * len(ordered) or not codes.all():
+        return None
+    rest = ordered[rows:]
+    tail = min(max(int(_TAIL_SHARE * len(rest)), _FEWEST_TAIL_ROWS), len(rest) // 2)
+    edge = rest[min(int(_TAIL_SHARE * tallest), tail // 10)]
+    gap = abs(edge - values[size - 1])
+    step = abs(values[size + 1] - values[size])
+    # The slack keeps a whole number of steps from depending on the unit's rounding.
+    is_apart = gap > (1 + 1e-9) * abs(rest[tail] - edge) and (
+        counts[size] == 1 or gap > (_LEAST_STEPS - 1e-6) * step
+    )
+    is_negative = _is_only_negative(values, size) and bool(heaped[-1])
+    if not (is_apart or is_negative):
+        return None
+    quartiles = abs(rest[len(rest) // 4] - rest[3 * len(rest) // 4])
+    return _Heap(
+        values=codes,
+        rows=int(counts[:size][heaped].sum()),
+        is_far=is_negative or gap > (1 - 1e-9) * quartiles,
+        is_remote=gap > _LEAST_STEPS * abs(rest[-1] - rest[0]),
+    )
+
+
+def _is_only_negative(values: np.ndarray, size: int) -> bool:
+    """Whether just these are negative and off the others' grid, as -9 is among incomes."""
+    if not values[size - 1] < 0 <= values[size] or len(values) < size + _MOST_CODES:
+        return False
+    steps = (values[size] - values[size - 1]) / np.median(np.diff(values[size:][:_MOST_CODES]))
+    return not 2 / 3 < steps < 3 / 2

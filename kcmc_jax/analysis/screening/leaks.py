@@ -1,0 +1,122 @@
+"""Covariates that know the outcome or the treatment, and so cannot have preceded them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from kcmc_jax.analysis.screening.dependence import constant_on, in_same_order
+from kcmc_jax.analysis.screening.excerpt import Excerpt, correlation, run_starts
+from kcmc_jax.support.warning import Doubt
+
+# A copy of two equal arms with one row in eleven miscoded has this share of its variance from them.
+_LEAST_ARM_SHARE = 2 / 3
+_LEAST_DOSE_SHARE = 0.98
+# With fewer units for each arm, the arms explain much of any column.
+_FEWEST_ARM_UNITS = 15
+# A flag that comes only with the event is a leak if it marks this share of the events, and leaves
+# out this many. One that leaves out fewer may be the same state, measured before.
+_LEAST_FLAGGED = 0.25
+_FEWEST_UNFLAGGED = 20
+
+# The position of a column, and the end of a sentence that says what it knows.
+Findings = Iterator[tuple[int, str]]
+
+
+def leak_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
+    encoder = excerpt.sample.data.encoder
+    owners = encoder.owners
+    x = excerpt.covariates
+    named = set()
+    for column, reason in _knowing_outcome(excerpt):
+        if owners[column] not in named and not _is_reported_copy(excerpt, column):
+            yield Doubt(
+                "outcome_leak",
+                f"The covariate {encoder.names[owners[column]]!r} {reason}. Adjusting for "
+                "anything that is made from the outcome, or comes after it, hides the effect. "
+                "Remove it, unless it was settled before the treatment.",
+            )
+        named.add(owners[column])
+    # Outside a subgroup a covariate may well decide the treatment, which is why one was chosen.
+    members = excerpt.sample.population.members[excerpt.rows]
+    for column, reason in _knowing_treatment(excerpt, x.compress(members, axis=1), members):
+        if owners[column] not in named:
+            yield Doubt(
+                "treatment_leak",
+                f"The covariate {encoder.names[owners[column]]!r} {reason}, so few rows that are "
+                "alike in it differ in their treatment. If it records the treatment or follows "
+                "from it, remove it. If it decided the treatment, choose a subgroup with overlap.",
+            )
+        named.add(owners[column])
+
+
+def _is_reported_copy(excerpt: Excerpt, column: int) -> bool:
+    """An exact copy has a warning of its own."""
+    sample = excerpt.sample
+    return abs(correlation(sample.data.covariates[:, column], sample.outcome.values)) > 1 - 1e-9
+
+
+def _knowing_outcome(excerpt: Excerpt) -> Findings:
+    x = excerpt.covariates
+    y = excerpt.outcome
+    outcome = excerpt.sample.outcome
+    for row in y.argmin(), y.argmax():
+        rows = y == y[row]
+        value = outcome.values[excerpt.rows[row]]
+        for column in constant_on(x, rows, excerpt.cluster):
+            if _is_amount(x[column]) or _flags_the_event(x[column], rows):
+                yield column, f"never varies where the outcome {outcome.name!r} is {value:.12g}"
+    reason = (
+        f"puts the rows in the order of the outcome {outcome.name!r}, as the row number of a "
+        "sorted file does"
+    )
+    # Within arms covers a file that was sorted by the outcome alone, too.
+    for column in in_same_order(x, y, excerpt.sample.data.arm[excerpt.rows], excerpt.cluster):
+        yield column, reason
+
+
+def _is_amount(values: np.ndarray) -> bool:
+    return bool(((values != values.min()) & (values != values.max())).any())
+
+
+def _flags_the_event(flag: np.ndarray, without: np.ndarray) -> bool:
+    """A flag that only rules a rare event out, as sex does for a pregnancy, is an honest one."""
+    events = np.count_nonzero(~without)
+    flagged = np.count_nonzero(flag != flag[without.argmax()])
+    if flagged == events:
+        return True
+    is_rare = events < len(flag) / 2
+    return bool(is_rare and _LEAST_FLAGGED * events <= flagged <= events - _FEWEST_UNFLAGGED)
+
+
+def _knowing_treatment(excerpt: Excerpt, x: np.ndarray, rows: np.ndarray) -> Findings:
+    data = excerpt.sample.data
+    action = excerpt.action[rows]
+    cluster = excerpt.cluster[rows]
+    name = data.treatment_name
+    if excerpt.count_units(rows) < _FEWEST_ARM_UNITS * max(data.arm_count, 2) or not np.ptp(action):
+        return
+    least = _LEAST_ARM_SHARE if excerpt.has_arms else _LEAST_DOSE_SHARE
+    for column in np.flatnonzero(_explained_shares(x, action, excerpt.has_arms) > least).tolist():
+        yield column, f"is a copy of the treatment {name!r}, or nearly one"
+    for column in in_same_order(x, action, np.zeros(len(action), int), cluster):
+        yield column, f"puts the rows in the order of the treatment {name!r}"
+    for arm, label in enumerate(data.labels or ()):
+        for column in constant_on(x, action == arm, cluster):
+            # A flag that rules an arm out is a lack of overlap, which has its own warning.
+            if _is_amount(x[column]):
+                yield column, f"never varies where the treatment {name!r} is {label!r}"
+
+
+def _explained_shares(x: np.ndarray, action: np.ndarray, has_arms: bool) -> np.ndarray:
+    """The share of each column's variance that lies between the arms, or along the dose."""
+    x = x - x[:, :1]  # so that a constant column is exactly 0
+    x -= x.mean(axis=1, keepdims=True)
+    if has_arms:
+        order = np.argsort(action)
+        starts = run_starts(action[order])
+        sums = np.add.reduceat(x.take(order, axis=1), starts, axis=1)
+        explained = sums**2 @ (1 / np.diff(starts, append=len(action)))
+    else:
+        dose = (action - action.mean()) / np.ptp(action)
+        explained = (x @ dose) ** 2 / (dose @ dose)
+    return explained / np.maximum(np.einsum("dm,dm->d", x, x), 1e-300)
