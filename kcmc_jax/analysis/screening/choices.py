@@ -64,13 +64,16 @@ def _source_of(excerpt: Excerpt, members: np.ndarray) -> str:
     outcome = f"the outcome {excerpt.sample.outcome.name!r}"
     treatment = f"the treatment {data.treatment_name!r}"
     everyone = np.ones(len(excerpt), bool)
-    trials = [(outcome, excerpt.outcome, everyone)]
+    y = excerpt.outcome
+    # A subgroup of both tails ends at a wall in the distance from the middle of the rest.
+    middle = (y[~members].min() + y[~members].max()) / 2
+    trials = [(outcome, y, everyone), (outcome, np.abs(y - middle), everyone)]
     if excerpt.has_arms:
         arms = np.bincount(excerpt.action)
         absent = np.bincount(excerpt.action[members], minlength=len(arms)) == 0
         trials.insert(0, (treatment, 1.0 * absent[excerpt.action], everyone))
         largest = np.argsort(-arms, kind="stable")[:2]
-        trials += [(outcome, excerpt.outcome, excerpt.action == arm) for arm in largest]
+        trials += [(outcome, y, excerpt.action == arm) for arm in largest]
     else:
         trials.append((treatment, excerpt.treatment, everyone))
     for source, target, rows in trials:

@@ -32,15 +32,20 @@ def code_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
     # A few wild outcomes would hide the rest.
     outcome = np.clip(excerpt.outcome, *np.quantile(excerpt.outcome, [0.01, 0.99]))
     fits = [excerpt.linear_fit(target) for target in (outcome, excerpt.treatment)]
+    # Each further column is another chance of a false alarm.
+    least = _LEAST_SIGNIFICANCE + np.log(len(numbers)) / 3
     for number in numbers:
         rows = _one_row_a_cluster(excerpt, number)
         values, codes = np.unique(number.values[rows], return_inverse=True)
         own = excerpt.covariates[number.column]
         # Its own trend is put back, since a staircase less its trend is as rough as codes are.
         targets = (left + slopes[number.column] * own for slopes, left in fits)
-        of_outcome, of_treatment = (_jumps(values, codes, x[number.present][rows]) for x in targets)
-        together = (of_outcome + min(of_treatment, 2 * of_outcome)) / np.sqrt(2)
-        if max(of_outcome, together) > _LEAST_SIGNIFICANCE:
+        scores = (_jumps(values, codes, x[number.present][rows]) for x in targets)
+        score = next(scores)
+        # Jumps in the treatment alone confound nothing, but they confirm those in the outcome.
+        if least / 2 < score <= least:
+            score = (score + next(scores)) / np.sqrt(2)
+        if score > least:
             name = number.covariate.name
             yield Doubt(
                 "codes_as_amounts",

@@ -17,7 +17,11 @@ _MOST_BAND_DISTANCE = 4.0
 
 
 def in_same_order(
-    columns: np.ndarray, target: np.ndarray, strata: np.ndarray, cluster: np.ndarray
+    columns: np.ndarray,
+    target: np.ndarray,
+    strata: np.ndarray,
+    cluster: np.ndarray,
+    fewest_units: int = _FEWEST_UNITS,
 ) -> list[int]:
     """The columns that within each stratum never fall as the target rises, or never rise."""
     order = np.lexsort((target, strata))
@@ -40,7 +44,7 @@ def in_same_order(
             if (gaps[inner] < 0).any():
                 continue
             cuts = starts[1:][inner & (gaps > 0)]
-            is_clear = _units_cut_off(cuts, strata, cluster[order]) >= _FEWEST_UNITS
+            is_clear = _units_cut_off(cuts, strata, cluster[order]) >= fewest_units
             if is_clear and not _is_large_effect(x, target, strata):
                 found.add(int(position))
     return sorted(found)
@@ -51,9 +55,8 @@ def _units_cut_off(cuts: np.ndarray, strata: np.ndarray, cluster: np.ndarray) ->
     total = 0
     for stratum in np.unique(strata[cuts]):
         low, high = np.searchsorted(strata, [stratum, stratum + 1])
-        cut = cuts[
-            np.argmin(np.abs(cuts - (low + high) / 2) + len(strata) * (strata[cuts] != stratum))
-        ]
+        own = cuts[strata[cuts] == stratum]
+        cut = own[np.argmin(np.abs(own - (low + high) / 2))]
         total += min(len(np.unique(cluster[low:cut])), len(np.unique(cluster[cut:high])))
     return total
 

@@ -1,7 +1,7 @@
 """A heap of equal values far from the rest, which is how a code for "missing" looks."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,56 +27,63 @@ _USUAL_CODE = re.compile(r"-\d+|-?(9[9.]*[5-9]|[789]|(\d)\2+|99+0+)")
 @dataclass(frozen=True)
 class _Heap:
     values: np.ndarray
-    rows: int
     is_far: bool  # beside the rest's quartiles, and not only beside its tail
     is_remote: bool  # beside several times the rest's whole range
-
-    @property
-    def looks_coded(self) -> bool:
-        """Real covariates and doses have lone far values too, such as the largest state's size."""
-        return self.is_remote or all(_USUAL_CODE.fullmatch(f"{x:.12g}") for x in self.values)
 
 
 def heap_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
     data = excerpt.sample.data
     outcome = excerpt.sample.outcome
+    cluster = data.design.cluster
     # A rare code can move a mean a long way, so every outcome is read.
-    seen = np.sort(outcome.values[outcome.observed])
-    if heaps := [heap for heap in _heaps(seen) if heap.is_far]:
-        yield _doubt(f"The outcome {outcome.name!r}", heaps, len(seen), "or keep_missing=True")
-    if not excerpt.has_arms:
-        doses = np.sort(data.action)
-        if heaps := [heap for heap in _heaps(doses) if heap.looks_coded]:
-            yield _doubt(f"The dose {data.treatment_name!r}", heaps, len(doses), "")
+    seen = outcome.values[outcome.observed]
+    if marks := _marks(seen, cluster[outcome.observed], lambda heap: heap.is_far):
+        yield _doubt(f"The outcome {outcome.name!r}", marks, seen, can_keep=excerpt.has_arms)
+    if not excerpt.has_arms and (marks := _marks(data.action, cluster, _looks_coded)):
+        yield _doubt(f"The dose {data.treatment_name!r}", marks, data.action, can_keep=False)
     for number in excerpt.numbers:
-        if heaps := [heap for heap in _heaps(number.ascending) if heap.looks_coded]:
+        if marks := _marks(number.values, excerpt.cluster[number.present], _looks_coded):
             subject = f"The covariate {number.covariate.name!r}"
-            yield _doubt(subject, heaps, len(number.values), "or keep_missing=True")
+            yield _doubt(subject, marks, number.values, can_keep=True)
 
 
-def _doubt(subject: str, heaps: list[_Heap], rows: int, alternative: str) -> Doubt:
-    values = np.sort(np.concatenate([heap.values for heap in heaps]))
-    share = sum(heap.rows for heap in heaps) / rows
-    remedy = f"drop_missing=True {alternative}".rstrip()
+def _looks_coded(heap: _Heap) -> bool:
+    """Real covariates and doses have lone far values too, such as the largest state's size."""
+    return heap.is_remote or all(_USUAL_CODE.fullmatch(f"{x:.12g}") for x in heap.values)
+
+
+def _doubt(subject: str, marks: list[float], column: np.ndarray, can_keep: bool) -> Doubt:
+    share = np.isin(column, marks).mean()
+    remedy = "drop_missing=True or keep_missing=True" if can_keep else "drop_missing=True"
     return Doubt(
         "missing_code",
-        f"{subject} is {' or '.join(f'{x:.12g}' for x in values)} on {100 * share:.2g}% of the "
+        f"{subject} is {' or '.join(f'{x:.12g}' for x in marks)} on {100 * share:.2g}% of the "
         "rows, in a heap far from its other values. That was read as an amount. If it is a code "
         f'for "missing", replace it with NaN and pass {remedy}.',
     )
 
 
-def _heaps(ascending: np.ndarray) -> Iterator[_Heap]:
-    """At each end, the largest set of outermost values that stands apart."""
+def _marks(
+    column: np.ndarray, cluster: np.ndarray, is_suspect: Callable[[_Heap], bool]
+) -> list[float]:
+    """From each end, the largest set of outermost values that is a suspect heap."""
+    ascending = np.sort(column)
     starts = run_starts(ascending)
     counts = np.diff(starts, append=len(ascending))
     values = ascending[starts]
+    marks = []
     for inward in slice(None), slice(None, None, -1):
         # A heap needs two other values beside it, or every 0/1 column would have one.
         for size in range(min(_MOST_CODES, len(values) - 2), 0, -1):
-            if heap := _outermost(ascending[inward], values[inward], counts[inward], size):
-                yield heap
+            heap = _outermost(ascending[inward], values[inward], counts[inward], size)
+            if heap is None or not is_suspect(heap):
+                continue
+            # One unusual person with many rows makes a heap too.
+            units = len(np.unique(cluster[np.isin(column, heap.values)]))
+            if heap.is_remote or units >= _FEWEST_ROWS:
+                marks += heap.values.tolist()
                 break
+    return sorted(marks)
 
 
 def _outermost(
@@ -90,7 +97,10 @@ def _outermost(
     # A long table's tail may reach the heap, with a few rows that are no part of it.
     heaped = counts[:size] > max(_TAIL_SHARE * tallest, 1)
     codes = values[:size][heaped]
-    if rows > _MOST_SHARE * len(ordered) or not codes.all():
+    is_negative = _is_only_negative(values, size) and bool(heaped[-1])
+    # Several negative heaps are no mode, however many rows they hold.
+    is_mode = rows > _MOST_SHARE * len(ordered) and not (is_negative and len(codes) > 1)
+    if is_mode or not codes.all():
         return None
     rest = ordered[rows:]
     tail = min(max(int(_TAIL_SHARE * len(rest)), _FEWEST_TAIL_ROWS), len(rest) // 2)
@@ -101,13 +111,11 @@ def _outermost(
     is_apart = gap > (1 + 1e-9) * abs(rest[tail] - edge) and (
         counts[size] == 1 or gap > (_LEAST_STEPS - 1e-6) * step
     )
-    is_negative = _is_only_negative(values, size) and bool(heaped[-1])
     if not (is_apart or is_negative):
         return None
     quartiles = abs(rest[len(rest) // 4] - rest[3 * len(rest) // 4])
     return _Heap(
         values=codes,
-        rows=int(counts[:size][heaped].sum()),
         is_far=is_negative or gap > (1 - 1e-9) * quartiles,
         is_remote=gap > _LEAST_STEPS * abs(rest[-1] - rest[0]),
     )

@@ -17,6 +17,8 @@ _FEWEST_ARM_UNITS = 15
 # out this many. One that leaves out fewer may be the same state, measured before.
 _LEAST_FLAGGED = 0.25
 _FEWEST_UNFLAGGED = 20
+# A row number predicts nothing honestly, so it needs only enough events to rule out chance.
+_FEWEST_SORTED_EVENTS = 4
 
 # The position of a column, and the end of a sentence that says what it knows.
 Findings = Iterator[tuple[int, str]]
@@ -70,8 +72,21 @@ def _knowing_outcome(excerpt: Excerpt) -> Findings:
         "sorted file does"
     )
     # Within arms covers a file that was sorted by the outcome alone, too.
-    for column in in_same_order(x, y, excerpt.sample.data.arm[excerpt.rows], excerpt.cluster):
+    arm = excerpt.sample.data.arm[excerpt.rows]
+    for column in in_same_order(x, y, arm, excerpt.cluster):
         yield column, reason
+    for column in _row_numbers(excerpt):
+        if in_same_order(x[[column]], y, arm, excerpt.cluster, _FEWEST_SORTED_EVENTS):
+            yield column, reason
+
+
+def _row_numbers(excerpt: Excerpt) -> Iterator[int]:
+    """The columns whose values are whole and distinct, and span no more than the table's rows."""
+    for number in excerpt.numbers:
+        values = number.ascending
+        fits = values[-1] - values[0] < excerpt.sample.data.table.size
+        if fits and (values == values.round()).all() and np.diff(values).all():
+            yield number.column
 
 
 def _is_amount(values: np.ndarray) -> bool:
@@ -84,8 +99,8 @@ def _flags_the_event(flag: np.ndarray, without: np.ndarray) -> bool:
     flagged = np.count_nonzero(flag != flag[without.argmax()])
     if flagged == events:
         return True
-    is_rare = events < len(flag) / 2
-    return bool(is_rare and _LEAST_FLAGGED * events <= flagged <= events - _FEWEST_UNFLAGGED)
+    is_event = events < 2 * np.count_nonzero(without)
+    return bool(is_event and _LEAST_FLAGGED * events <= flagged <= events - _FEWEST_UNFLAGGED)
 
 
 def _knowing_treatment(excerpt: Excerpt, x: np.ndarray, rows: np.ndarray) -> Findings:

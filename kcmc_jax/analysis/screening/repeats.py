@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kcmc_jax.analysis.screening.excerpt import Excerpt, fingerprints
+from kcmc_jax.analysis.screening.excerpt import Excerpt, fingerprints, run_starts
 from kcmc_jax.support.streams import Stream
 from kcmc_jax.support.warning import Doubt
 
@@ -16,7 +16,7 @@ from kcmc_jax.support.warning import Doubt
 _LEAST_SHARE = 0.1
 # Covariates with any overlap do not make ties this much more alike than their neighbours.
 _MOST_DISAGREEMENT = 0.25
-# With fewer changes between neighbours, or fewer expected among ties, chance could do it.
+# Where fewer ties would be expected to differ, chance could make them all agree.
 _FEWEST_CHANGES = 25
 _SINGLE_COLUMNS = 4
 _RANDOM_SETS = 8
@@ -60,7 +60,8 @@ def _column_sets(excerpt: Excerpt) -> list[list[int]]:
     covariates = list(range(outcome))
     richest = sorted(excerpt.numbers, key=lambda x: -np.count_nonzero(np.diff(x.ascending)))
     sets = [[*covariates, outcome], covariates, [outcome]]
-    sets += [[number.column] for number in richest[:_SINGLE_COLUMNS]]
+    for number in richest[:_SINGLE_COLUMNS]:
+        sets += [[number.column], [x for x in sets[0] if x != number.column]]
     rng = Stream.SCREENED_ROWS.generator(0, 2)
     names = np.unique(owners)
     for _ in range(_RANDOM_SETS):
@@ -80,10 +81,10 @@ def _are_repeats(excerpt: Excerpt, key: np.ndarray, shared: np.ndarray, differin
     pairs = np.flatnonzero((np.diff(key) == 0) & (np.diff(excerpt.cluster[order]) != 0))
     if len(pairs) < fewest:
         return False
-    among_ties = np.mean(shared[pairs] != shared[pairs + 1])
+    # One pair stands for each tie, or a heap of zeros that are all controls would outvote the rest.
+    pairs = pairs[run_starts(key[pairs])]
+    among_ties = np.count_nonzero(shared[pairs] != shared[pairs + 1])
     # Only rows with ties are compared, since those may differ from the others in every way.
-    last = np.flatnonzero(np.diff(key[pairs]))
-    changes = np.count_nonzero(shared[pairs[last] + 1] != shared[pairs[last + 1]])
-    if changes < _FEWEST_CHANGES:
-        return False
-    return bool(among_ties < _MOST_DISAGREEMENT * min(changes / len(last), differing))
+    between = np.count_nonzero(shared[pairs[:-1] + 1] != shared[pairs[1:]])
+    expected = min(between, differing * len(pairs))
+    return bool(expected >= _FEWEST_CHANGES and among_ties < _MOST_DISAGREEMENT * expected)

@@ -20,12 +20,16 @@ def screened(sample: Sample, known: Memo[list[Doubt]] | None = None) -> Sample:
 
 def table_doubts(sample: Sample) -> list[Doubt]:
     excerpt = Excerpt(sample)
-    repeats = list(repeat_doubts(excerpt))
+    leaks = list(leak_doubts(excerpt))
+    repeats = []
+    # Rows that share a covariate which knows the treatment share the treatment too.
+    if not any(doubt.code == "treatment_leak" for doubt in leaks):
+        repeats = list(repeat_doubts(excerpt))
     return [
         *heap_doubts(excerpt),
         *cell_mean_doubts(excerpt),
         *repeats,
-        *leak_doubts(excerpt),
+        *leaks,
         *subgroup_doubts(excerpt),
         # Copies of a row share its noise, which would pass for an effect of each value.
         *([] if repeats else code_doubts(excerpt)),

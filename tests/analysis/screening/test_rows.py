@@ -1,0 +1,80 @@
+"""Rows that are not independent people."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.analysis.screening.tables import codes, doubts, people, take
+
+
+def stacked(table, copies):
+    """The copies in random order, and each row's person."""
+    person = np.random.default_rng(1).permutation(np.tile(np.arange(len(table["y"])), copies))
+    return take(table, person), person
+
+
+@pytest.mark.parametrize(("n", "copies"), [(100, 5), (400, 5), (400, 2), (100, 20), (10_000, 3)])
+@pytest.mark.parametrize("outcome", ["normal", "binary"])
+@pytest.mark.parametrize("covariates", ["continuous", "mixed"])
+@pytest.mark.parametrize("imputed", ["none", "some", "every row", "outcome"])
+def test_copies_need_a_cluster(n, copies, outcome, covariates, imputed):
+    table, person = stacked(people(n, 0, covariates, outcome), copies)
+    rng = np.random.default_rng(2)
+    gap = rng.integers(2 if imputed == "every row" else 5, size=n)[person]
+    if imputed == "outcome":
+        table["y"] = rng.permutation(people(n * copies, 1, outcome=outcome)["y"])
+    elif imputed != "none":
+        for position, name in enumerate("xz"):
+            draws = rng.normal(table[name].mean(), table[name].std(), len(gap))
+            table[name] = np.where(gap == position, draws, table[name])
+    (doubt,) = doubts(table)
+    assert (doubt.code, "cluster=" in doubt) == ("repeated_rows", True)
+    assert not doubts(table, cluster=person)
+
+
+def test_clusters_that_part_the_copies_do_not_cover_them():
+    table = take(people(400), np.tile(np.arange(400), 5))
+    (doubt,) = doubts(table, cluster=np.repeat(np.arange(5), 400))
+    assert "different clusters" in doubt
+
+
+def test_copies_show_among_few_covariates_by_their_outcomes():
+    assert codes(stacked(people(400, covariates="few"), 5)[0]) == ["repeated_rows"]
+
+
+def test_copies_within_one_arm_are_found():
+    table = people(1000)
+    again = np.tile(np.flatnonzero(table["t"]), 2)
+    assert codes(take(table, np.r_[np.arange(1000), again])) == ["repeated_rows"]
+
+
+def test_a_heap_of_zeros_in_one_arm_is_no_set_of_copies():
+    table = people(4000)
+    bill = np.random.default_rng(3).lognormal(7, 1, 4000).round()
+    is_idle = (table["t"] == 0) & (table["z"] > 0)
+    assert not doubts(table | {"bill": np.where(is_idle | (bill < 100), 0, bill)})
+
+
+def cells(covariates, outcome, n=20_000):
+    frame = pd.DataFrame(people(n, 0, covariates, outcome))
+    return frame.groupby(["x", "z", "t"]).y.agg(y="mean", count="size").reset_index()
+
+
+@pytest.mark.parametrize("outcome", ["binary", "rare", "normal", "ordinal"])
+@pytest.mark.parametrize("covariates", ["few", "discrete", "mixed"])
+def test_cell_means_are_found(covariates, outcome):
+    table = cells(covariates, outcome)
+    shares = table["count"] / table["count"].sum()
+    for each, weight in (table, "count"), (table.round(3), shares):
+        assert "cell_means" in codes(each, ["x", "z"], sample_weight=weight)
+
+
+@pytest.mark.parametrize("unit", [1, 100, 0.37])
+def test_cells_that_are_finer_than_the_covariates_are_found(unit):
+    table = cells("discrete", "binary")
+    assert "cell_means" in codes(table.assign(y=unit * table.y), ["z"], sample_weight="count")
+
+
+def test_a_table_of_frequencies_keeps_each_outcome():
+    frame = pd.DataFrame(people(5000, 0, "few", "ordinal"))
+    assert not doubts(frame.value_counts().reset_index(), ["x", "z"], sample_weight="count")
