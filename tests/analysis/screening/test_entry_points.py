@@ -1,7 +1,6 @@
 """Every way to ask of a table gives its warnings once, and clean tables give none."""
 
 import itertools
-import json
 import warnings
 from functools import partial
 
@@ -47,8 +46,9 @@ def test_a_learned_policy_warns_and_saves_the_code(tmp_path):
     policy, issued = heard(kcmc.learn, CODED, "y", "t", COVARIATES, steps=5, repeats=1)
     assert issued.count("missing_code") == 1
     policy.save(tmp_path / "policy.json")
-    assert json.loads((tmp_path / "policy.json").read_text())["version"] == 1
-    assert kcmc.LearnedPolicy.load(tmp_path / "policy.json").warnings[0].code == "missing_code"
+    loaded = kcmc.LearnedPolicy.load(tmp_path / "policy.json")
+    assert (loaded.warnings, loaded.settings) == (policy.warnings, policy.settings)
+    assert loaded.warnings[0].code == "missing_code"
 
 
 def test_groups_made_from_the_outcome_are_named():

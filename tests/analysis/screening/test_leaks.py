@@ -30,7 +30,7 @@ def test_the_row_number_of_a_sorted_file_is_named(n, outcome, sign, within_arm):
         ("binary", lambda y: (1 - y) * np.exp(NOISE)),
         ("binary", lambda y: np.where(y, NOISE, np.nan)),
         ("binary", lambda y: y * (OTHER > 0)),
-        ("binary", lambda y: np.where(y, np.where(OTHER > 0, "web", "shop"), "none")),
+        ("binary", lambda y: np.array(["left", "looked", "web", "shop"])[2 * y + (OTHER > 0)]),
         ("rare", lambda y: y * np.exp(NOISE)),
         ("zero-inflated", lambda y: (y > 0) * np.exp(NOISE)),
         ("zero-inflated", lambda y: y > 0),

@@ -6,6 +6,8 @@ import pytest
 
 from tests.analysis.screening.tables import codes, doubts, people, take
 
+SIZES = (100, 5), (400, 5), (400, 2), (100, 20)
+
 
 def stacked(table, copies):
     """The copies in random order, and each row's person."""
@@ -13,8 +15,14 @@ def stacked(table, copies):
     return take(table, person), person
 
 
-@pytest.mark.parametrize(("n", "copies"), [(100, 5), (400, 5), (400, 2), (100, 20), (10_000, 3)])
-@pytest.mark.parametrize("outcome", ["normal", "binary"])
+# Thousands of people with coarse covariates and a 0/1 outcome tie by chance, which hides copies.
+@pytest.mark.parametrize(
+    ("n", "copies", "outcome"),
+    [
+        *((*size, kind) for size in SIZES for kind in ("normal", "binary")),
+        (10_000, 3, "normal"),
+    ],
+)
 @pytest.mark.parametrize("covariates", ["continuous", "mixed"])
 @pytest.mark.parametrize("imputed", ["none", "some", "every row", "outcome"])
 def test_copies_need_a_cluster(n, copies, outcome, covariates, imputed):
