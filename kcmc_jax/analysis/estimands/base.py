@@ -114,6 +114,11 @@ class Estimand(abc.ABC):
         return not self._overrides("_estimate", "_population", "_tilt")
 
     @property
+    def _is_weighted_mean(self) -> bool:
+        """Whether it is the mean of the outcomes under its `_weights`, over the population's."""
+        return self._is_mean_score
+
+    @property
     def _reads_outcomes(self) -> bool:
         """Whether `_estimate` may read the outcome itself, and not only the scores."""
         return self._overrides("_estimate")

@@ -121,6 +121,10 @@ class EffectWithinArm(Effect):
         return self._sign_of_mean * sample.population.weight + ratios[0]
 
     @property
+    def _is_weighted_mean(self) -> bool:
+        return True
+
+    @property
     def _sign_of_mean(self) -> int:
         """The sign that E[Y] has in the effect."""
         return 1 if self._among == "treated" else -1

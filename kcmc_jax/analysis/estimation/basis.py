@@ -29,6 +29,8 @@ _KERNEL_CHUNK = 2_000
 _KERNEL_RANKS = (5, 11)
 # Kernel features are not tried where arms are so many that the basis would pass this width.
 _MOST_KERNEL_COLUMNS = 64
+# A feature that adds nothing, such as a constant spread, still moves the width by rounding.
+_LEAST_GAIN = 1e-5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +43,7 @@ class Basis:
     predictions: Predictions | None  # these come first among the features
     fixed: np.ndarray  # (n, k) the features that do not depend on the level
     widths: np.ndarray  # how many features each group uses
+    is_anchored: bool = False  # whether the fit starts from the predicted outcome, with slope 1
 
     @property
     def size(self) -> int:
@@ -58,23 +61,30 @@ class Basis:
     def for_target(self, data: Data, target: np.ndarray) -> "Basis":
         """The same features for another π: all of the user's, or as many as its groups support."""
         basis = constant_basis(data, target)
+        if self.predictions is not None:
+            basis = _with_predictions(basis, self.predictions, data, target)
         width = self.widths.max(initial=0)
         most = width if self.predictions is None else _most_features(basis, data)
         widths = np.minimum(basis.widths + width, most)
-        return replace(basis, predictions=self.predictions, fixed=self.fixed, widths=widths)
+        return replace(basis, fixed=self.fixed, widths=widths)
 
     def problem(
         self,
         outcome: np.ndarray,
+        sign: int,
         p: np.ndarray,
         target: np.ndarray,
         weight: np.ndarray,
         quantile: float,
     ) -> GroupedProblem:
-        """The problem with this basis, for a box that balances at this quantile."""
+        """The problem of an outcome times its `sign`, for a box that balances at this quantile."""
         features = list(self.fixed.T)
+        anchor = np.zeros(len(outcome))
         if self.predictions is not None:
             features = [*self.predictions.at_arm(self.arm, quantile), *features]
+            if self.is_anchored:
+                lower = sign * target > 0
+                anchor = sign * self.predictions.anchor(self.arm, quantile, lower, np.ptp(outcome))
         return GroupedProblem(
             outcome=outcome,
             logging_prob=p,
@@ -83,6 +93,7 @@ class Basis:
             group=self.group,
             features=features[: self.widths.max(initial=0)],
             widths=self.widths,
+            anchor=anchor,
             is_heavy_tailed=self.of_doses,
         )
 
@@ -138,12 +149,13 @@ def default_basis(
 ) -> Basis:
     """Add predictions and then kernel features, as far as the held-out bounds gain by them."""
     data = sample.data
+    if data.predictors.shape[1] == 0:
+        return basis
+    basis = _with_predictions(basis, repeat.predictions, data, target)
     leading = repeat.predictions.width
     most = _most_features(basis, data)
-    sizes = _candidate_sizes(basis, repeat.predictions, most)
-    if data.predictors.shape[1] == 0 or not sizes:
+    if not (sizes := _candidate_sizes(basis, repeat.predictions, most)):
         return basis
-    basis = replace(basis, predictions=repeat.predictions)
     trial = _Trial.of(basis, sample, repeat, target)
     candidate = basis.take(trial.rows)
     if sizes[-1] > leading:
@@ -157,7 +169,7 @@ def default_basis(
         gain = least - widths
         # Kernel features are many, and a gain that is mere noise would flatter the bounds.
         needed = trial.design.standard_error(gain) if size > leading else 0
-        if trial.design.mean(gain) > needed:
+        if trial.design.mean(gain) > max(needed, _LEAST_GAIN * trial.design.mean(np.abs(least))):
             best = candidate.widths
             least = widths
         elif size > leading:
@@ -166,6 +178,26 @@ def default_basis(
         features = _kernel_features(kernel, data.predictors, best.max() - leading)
         basis = replace(basis, fixed=features)
     return replace(basis, widths=best)
+
+
+def _with_predictions(
+    basis: Basis, predictions: Predictions, data: Data, target: np.ndarray
+) -> Basis:
+    """The constants with the predictions at hand, also for groups too small to fit a slope on them.
+
+    Such a group takes the slope as 1. What it has left to fit is a quantile of the residuals, which
+    it shares with the other small groups of its sign.
+    """
+    small = _most_features(basis, data) < predictions.width
+    basis = replace(basis, predictions=predictions, is_anchored=bool(small.any()))
+    if small.sum() < 2:
+        return basis
+    used = basis.group >= 0
+    kinds = np.where(small[basis.group[used]], len(small) + (target[used] < 0), basis.group[used])
+    present, renumbered = np.unique(kinds, return_inverse=True)
+    group = basis.group.copy()
+    group[used] = renumbered
+    return replace(basis, group=group, widths=np.zeros(len(present), int))
 
 
 def _candidate_sizes(basis: Basis, predictions: Predictions, most: np.ndarray) -> list[int]:
@@ -220,7 +252,8 @@ class _Trial:
 
         def side(sign: int) -> np.ndarray:
             y = sign * self.outcome
-            problem = basis.problem(y, self.logging_prob, self.target, self.design.weight, quantile)
+            weight = self.design.weight
+            problem = basis.problem(y, sign, self.logging_prob, self.target, weight, quantile)
             return solve_out_of_fold(problem, self.model, Newton(), self.folds.of_row).value
 
         return -np.sum(parallel_map(side, SIDES.values()), axis=0)

@@ -12,8 +12,10 @@ import numpy as np
 from kcmc_jax.analysis.estimands import Estimand, Functional
 from kcmc_jax.analysis.estimands.base import Combine, Which
 from kcmc_jax.analysis.estimands.scales import LINEAR
-from kcmc_jax.analysis.estimation.ends import Bound, Ends
+from kcmc_jax.analysis.estimation.ends import Bound, Ends, Side
 from kcmc_jax.analysis.estimation.estimates import estimate_bound
+from kcmc_jax.analysis.estimation.outcome_weights import OutcomeWeights
+from kcmc_jax.analysis.estimation.rare_events import RareEvents
 from kcmc_jax.analysis.estimation.scores import Estimator, Scores
 from kcmc_jax.analysis.nuisance.nuisances import Nuisances
 from kcmc_jax.analysis.sample import Sample
@@ -206,6 +208,10 @@ class Curve:
             [estimator.functional.target != 0 for estimator, _ in solves], found, found[0]
         )
 
+    @property
+    def outcome_weights(self) -> OutcomeWeights:
+        return OutcomeWeights(self.sample, self.estimand, self.functionals)
+
     def linearized(self) -> np.ndarray:
         """The (n, K) weights on the arms whose functional moves as the estimate does."""
         sample = self.sample
@@ -232,10 +238,22 @@ class Curve:
         return self._ends.estimate
 
     def bound(self, level: float | None, sign: int) -> float:
-        return self._ends.bound(self.raw_bound(level, sign), sign)
+        own = self._ends.bound(self.raw_bound(level, sign), sign)
+        return self._in_line(own, level, sign, self.estimate, self._side(sign).bound)
 
     def interval(self, level: float | None, sign: int) -> float:
-        return self._ends.interval(self.raw_bound(level, sign), sign)
+        own = self._ends.interval(self._widened(level, sign), sign)
+        innermost = self._ends.interval(self._unconfounded(sign), sign)
+        return self._in_line(own, level, sign, innermost, self._side(sign).interval)
+
+    def was_nested(self, level: float | None, sign: int) -> bool:
+        """Whether more than rounding was added to an interval, to hold those of lower levels."""
+        own = self._ends.interval(self._widened(level, sign), sign)
+        return sign * own > sign * self.interval(level, sign) + self.rounding
+
+    @property
+    def rounding(self) -> float:
+        return 1e-6 * self.raw_estimate.standard_error
 
     def ends(self, level: float | None) -> list[float]:
         """The interval's lower end, the two bounds, and the interval's upper end."""
@@ -248,8 +266,45 @@ class Curve:
 
     def fields(self) -> dict[str, Any]:
         """The numbers that a result shows, under their names."""
-        sides = {sign: [self.raw_bound(x, sign) for x in self.levels] for sign in SIDES.values()}
+        sides = {sign: self._side(sign) for sign in SIDES.values()}
         return self._ends.fields(sides) | {"levels": np.array(self.levels, float)}
+
+    def _side(self, sign: int) -> Side:
+        """One side at the model's own levels."""
+        if sign not in self._sides:
+            raws = [self._widened(level, sign) for level in self.levels]
+            levels = np.array(self.levels, float)
+            self._sides[sign] = self._ends.nested(self._unconfounded(sign), raws, levels, sign)
+        return self._sides[sign]
+
+    @cached_property
+    def _sides(self) -> dict[int, Side]:
+        return {}
+
+    def _in_line(
+        self, end: float, level: float | None, sign: int, innermost: float, shown: np.ndarray
+    ) -> float:
+        """An end at any level, held between those `shown` at the levels on either side of it."""
+        if level is None:
+            return float(shown[0])
+        levels = np.array(self.levels)
+        inner = np.min(sign * shown[levels <= level], initial=sign * innermost)
+        outer = np.max(sign * shown[levels >= level], initial=-np.inf)
+        return float(sign * np.clip(sign * end, outer, inner))
+
+    def _widened(self, level: float | None, sign: int) -> Bound:
+        """A raw bound, with what rare events add to its interval."""
+        shortfall = self._rare_events.shortfall(self.at(level), sign, self.confidence)
+        return replace(self.raw_bound(level, sign), shortfall=shortfall)
+
+    def _unconfounded(self, sign: int) -> Bound:
+        """The estimate, with what they add to one end of its interval."""
+        shortfall = self._rare_events.shortfall(None, sign, self.confidence)
+        return replace(self.raw_estimate, shortfall=shortfall)
+
+    @cached_property
+    def _rare_events(self) -> RareEvents:
+        return RareEvents(self.outcome_weights, self.nuisances.weighting)
 
     @cached_property
     def _ends(self) -> Ends:

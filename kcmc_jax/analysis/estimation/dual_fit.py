@@ -38,6 +38,7 @@ class GroupedProblem:
     group: np.ndarray  # −1 where π is 0
     features: list[np.ndarray]  # columns of shape (n,)
     widths: np.ndarray  # how many of them each group uses
+    anchor: np.ndarray  # a known part of the fit, so that only the outcome's residual is solved
     is_heavy_tailed: bool = False  # whether π/p is a ratio of densities
 
     def tempered(self) -> "GroupedProblem":
@@ -73,7 +74,8 @@ class GroupedProblem:
         values *= (target / p)[:, None]
         basis[:, first:width] = values[:, feature] * (self.group[index, None] == owner)
         weight = self.weight[index] * (np.arange(size) < len(rows))
-        return Problem._unchecked(self.outcome[index], p, target, basis, weight)
+        residual = self.outcome[index] - self.anchor[index]
+        return Problem._unchecked(residual, p, target, basis, weight)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,6 +87,7 @@ class DualFit:
     slope: np.ndarray  # S = p²·∂ℓ/∂p
     top_share: float  # the share of its distance from the estimate that `TOP_ROWS` rows carry
     failure: str | None  # why a solve did not converge
+    anchor: np.ndarray  # the problem's
     solve: tuple[Problem, Model, Solution] | None = None  # that in sample
 
     @property
@@ -117,7 +120,7 @@ def solve_in_sample(grouped: GroupedProblem, model: Model, solver: Solver) -> Du
     eta = np.asarray(solution.theta.eta)
     ratio = grouped.target / grouped.logging_prob
     # With a divergence the first column is the constant, the only one without the factor π/p.
-    h = (np.asarray(problem.basis) @ eta)[:n]
+    h = (np.asarray(problem.basis) @ eta)[:n] + ratio * grouped.anchor
     level = eta[0] if constant else 0.0
     shared = (np.full(n, x) for x in (level, float(solution.theta.eta_f)))
     value, slope, _ = _evaluate(grouped, model, h - level, *shared)
@@ -128,6 +131,7 @@ def solve_in_sample(grouped: GroupedProblem, model: Model, solver: Solver) -> Du
         slope=slope,
         top_share=_top_share(grouped.weight * carried),
         failure=first_failure(solution.status),
+        anchor=grouped.anchor,
         solve=(problem, on_rows, solution),
     )
 
@@ -159,7 +163,7 @@ def solve_out_of_fold(
         eta_f = theta.eta_f
         failure = failure or cause
     cell = fold * slopes.shape[2] + grouped.group % slopes.shape[2]
-    fit = slopes[0].take(cell)
+    fit = slopes[0].take(cell) + grouped.anchor
     for of_feature, values in zip(slopes[1:], grouped.features, strict=True):
         fit += of_feature.take(cell) * values
     if not constant:
@@ -168,7 +172,14 @@ def solve_out_of_fold(
     fit *= grouped.target / grouped.logging_prob
     value, slope, carried = _evaluate(grouped, model, fit, level[fold], eta_f[fold])
     share = _top_share(grouped.weight * carried)
-    return DualFit(model=model, value=value, slope=slope, top_share=share, failure=failure)
+    return DualFit(
+        model=model,
+        value=value,
+        slope=slope,
+        top_share=share,
+        failure=failure,
+        anchor=grouped.anchor,
+    )
 
 
 def _blocks(grouped: GroupedProblem, coupled: bool) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:

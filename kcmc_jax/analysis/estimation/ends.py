@@ -5,7 +5,7 @@ limits and given intervals here. A `Bound` holds one number in each field, or an
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -30,6 +30,7 @@ class Bound:
     optimism: Numbers = 0.0  # the remaining in-sample optimism of `value`
     top_share: float = 0.0  # the share of its distance from the estimate that `TOP_ROWS` rows carry
     failure: str | None = None  # why a solve did not converge
+    shortfall: float = 0.0  # the squared reach that rare events add to its interval
 
     @classmethod
     def of(
@@ -57,7 +58,19 @@ class Bound:
 
     def reach(self, confidence: float, skewness: Numbers = 0.0) -> Numbers:
         """How far beyond this side its two-sided interval ends, given the skewness that way."""
-        return interval(self.optimism, self.standard_error, confidence, self.freedom, skewness)[1]
+        margin = interval(0.0, self.standard_error, confidence, self.freedom, skewness)[1]
+        if self.shortfall:
+            margin = np.hypot(margin, math.sqrt(self.shortfall))
+        return self.optimism + margin
+
+
+@dataclass(frozen=True)
+class Side:
+    """The lower or the upper side of a result, with one entry or row a level."""
+
+    bound: np.ndarray
+    interval: np.ndarray
+    standard_error: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,13 +101,30 @@ class Ends:
         after = self.bound(raw, sign), self.interval(raw, sign)
         return not np.allclose(before, after, rtol=1e-9, atol=0)
 
-    def fields(self, sides: Mapping[int, Sequence[Bound]]) -> dict[str, Any]:
-        """The numbers of a result under their names, from each sign's bound at every level."""
+    def nested(
+        self, unconfounded: Bound, raws: Sequence[Bound], levels: Numbers, sign: int
+    ) -> Side:
+        """One side at some levels, where each holds what the lower levels hold.
+
+        The true bounds are nested. Their estimates need not be, and an interval can shrink with
+        the level, as where the worst case weights a few events down.
+        """
+        order = np.argsort(levels, kind="stable")
+
+        def outermost(end: Callable[[Bound, int], Numbers]) -> np.ndarray:
+            ends = np.array([end(raw, sign) for raw in (unconfounded, *(raws[k] for k in order))])
+            return sign * np.minimum.accumulate(sign * ends)[1:][np.argsort(order)]
+
+        errors = np.array([raw.standard_error for raw in raws])
+        return Side(outermost(self.bound), outermost(self.interval), errors)
+
+    def fields(self, sides: Mapping[int, Side]) -> dict[str, Any]:
+        """The numbers of a result under their names."""
         found = {"estimate": self.estimate, "standard_error": self.raw_estimate.standard_error}
-        for side, sign in SIDES.items():
-            found[side] = np.array([self.bound(raw, sign) for raw in sides[sign]])
-            found[f"{side}_ci"] = np.array([self.interval(raw, sign) for raw in sides[sign]])
-            found[f"{side}_se"] = np.array([raw.standard_error for raw in sides[sign]])
+        for name, sign in SIDES.items():
+            found[name] = sides[sign].bound.copy()
+            found[f"{name}_ci"] = sides[sign].interval.copy()
+            found[f"{name}_se"] = sides[sign].standard_error.copy()
         return found
 
     def _unheld_interval(self, raw: Bound, sign: int) -> Numbers:

@@ -20,6 +20,7 @@ from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.models import Model
 from kcmc_jax.solvers import Solver
 from kcmc_jax.support.checks import enforce
+from kcmc_jax.support.threads import fitting_context
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,6 +92,16 @@ class Estimator:
             raise RuntimeError(f"The solve for the weights did not converge. {fit.failure}")
         return fit.weights
 
+    def room(self, model: Model) -> float:
+        """Roughly how far the model lets the weights move the functional, in standard units."""
+        with fitting_context(1):
+            low, high = limits_of(model, self.logging_prob)
+        leeway = np.minimum(high - low, 1)
+        if model.divergence is not None:
+            leeway = np.minimum(leeway, np.sqrt(model.divergence.budget))
+        mass = self.sample.mean(np.abs(self.functional.target) / self.logging_prob * leeway)
+        return mass / self.sample.mean(self.sample.population.weight)
+
     def _unit(self) -> tuple[float, float]:
         """The origin and the unit in which the outcome is solved."""
         outcome = self.sample.outcome
@@ -146,7 +157,7 @@ class Estimator:
         y = self._outcome(sign)
         p = self.logging_prob
         weight = self.sample.design.weight
-        return self.basis.problem(y, p, self._target(), weight, self._quantile(model))
+        return self.basis.problem(y, sign, p, self._target(), weight, self._quantile(model))
 
     def _quantile(self, model: Model) -> float:
         """Only the features of an outcome with two values depend on it."""
@@ -182,9 +193,11 @@ class Normalized(Estimator):
         """The delta method's terms for the two scale factors. Their mean is 0."""
         ratio = self._target() / self.logging_prob
         terms = np.zeros(len(self.sample))
-        weights = 1.0 if fit is None else fit.weights
+        outcome = self._outcome(sign)
+        if fit is not None:
+            outcome = fit.anchor + fit.weights * (outcome - fit.anchor)
         for part, mass in self.functional.parts():
-            share = self.sample.mean(part * ratio * weights * self._outcome(sign))
+            share = self.sample.mean(part * ratio * outcome)
             terms += share * (mass - part * np.abs(ratio)) / self.sample.mean(mass)
         return terms
 

@@ -34,6 +34,11 @@ class Weighting:
     notes: tuple[str, ...]
 
     @property
+    def mean_used(self) -> np.ndarray:
+        """The probabilities whose inverses are the repeats' mean weights."""
+        return 1 / np.mean([1 / used for used in self.used], axis=0)
+
+    @property
     def for_any_rows(self) -> list[np.ndarray]:
         """Probabilities for a use that picks its own rows: the balanced ones, held near the fit."""
         pairs = zip(self.used, self.unbalanced, strict=True)
@@ -59,8 +64,8 @@ class Weighting:
         for arm in np.flatnonzero(self.arms).tolist():
             share = uses[codes >= 0, arm] / sample.population.weight[codes >= 0]
             if np.ptp(share) > 1e-9 * share.max():
-                found = _strata(sample, uses[:, arm], codes)
-                strata[arm] = [x for x in found if self._has_moved(x, sample.seen_in(arm))]
+                own = _strata(sample, uses[:, arm], codes)
+                strata[arm] = [x for x in own if self._has_moved(x, sample.seen_in(arm))]
         arms = np.array([bool(strata.get(arm)) for arm in range(len(self.arms))])
         if not arms.any():
             return self

@@ -30,6 +30,16 @@ class Predictions:
         """The `features` of every row under its own arm, as columns."""
         return self._features((np.arange(len(arm)), arm), quantile)
 
+    def anchor(
+        self, arm: np.ndarray, quantile: float, lower: np.ndarray, span: float
+    ) -> np.ndarray:
+        """Up to a constant, each row's `quantile` where `lower`, and elsewhere its mirror image.
+
+        `span` is the distance between the values of an outcome that has two.
+        """
+        mean, *steps = self.at_arm(arm, quantile)
+        return mean if self.rate is None else span * np.where(lower, steps[1], steps[0])
+
     def take(self, rows: np.ndarray) -> "Predictions":
         parts: list[Any] = [None if x is None else x[rows] for x in vars(self).values()]
         return Predictions(*parts)

@@ -52,34 +52,29 @@ class Balance:
         return {"raw": self.raw, "fitted": self.fitted, "balanced": self.balanced}
 
 
-def outcome_weights(curve: Curve, logging_prob: np.ndarray, logged: bool = True) -> np.ndarray:
-    """The signed weight of each row's outcome in the estimate, under these probabilities.
-
-    Unless `logged`, it leaves out the part of `Logged()`, which needs no overlap.
-    """
-    sample = curve.sample
-    ratios = [functional.target / logging_prob for functional in curve.functionals]
-    if logged:
-        pairs = zip(ratios, curve.functionals, strict=True)
-        ratios = [ratio + functional.logged_weights(sample) for ratio, functional in pairs]
-    return sample.design.weight * curve.estimand._weights(sample, ratios)
-
-
-def used_probabilities(curve: Curve) -> np.ndarray:
-    """The probabilities whose inverses are the repeats' mean weights."""
-    return 1 / np.mean([1 / used for used in curve.nuisances.weighting.used], axis=0)
-
-
 def find_balance(curve: Curve) -> Balance:
-    data = curve.data
-    x = curve.data.covariates
-    stages = _marginal(data), curve.nuisances.weighting.fitted.taken, used_probabilities(curve)
-    sides = [_sides(curve, outcome_weights(curve, p)) for p in stages]
+    weighting = curve.nuisances.weighting
+    raw, fitted, balanced = _differences(curve, [weighting.fitted.taken, weighting.mean_used])
+    return Balance(covariates=_names(curve.data), raw=raw, fitted=fitted, balanced=balanced)
+
+
+def worst_imbalances(curve: Curve) -> tuple[float, float]:
+    """The largest standardised difference under the fitted weights, and under those in use."""
+    found = find_balance(curve)
+    return np.abs(found.fitted).max(initial=0), np.abs(found.balanced).max(initial=0)
+
+
+def _differences(curve: Curve, stages: list[np.ndarray]) -> list[np.ndarray]:
+    """The standardised differences before weighting, and under each stage's probabilities."""
+    members = curve.sample.population.members
+    rows = slice(None) if members.all() else members
+    x = curve.data.covariates[rows]
+    weights = map(curve.outcome_weights, (_marginal(curve.data), *stages))
+    sides = [_sides(curve, each)[:, rows] for each in weights]
     variance = np.mean(np.einsum("sn,nd,nd->sd", sides[0], x, x) - (sides[0] @ x) ** 2, axis=0)
     # A covariate that is constant on both sides is measured by its overall spread, which is 1.
     spread = np.sqrt(np.where(variance > 1e-12, variance, 1))
-    raw, fitted, balanced = ((first - second) @ x / spread for first, second in sides)
-    return Balance(covariates=_names(data), raw=raw, fitted=fitted, balanced=balanced)
+    return [(first - second) @ x / spread for first, second in sides]
 
 
 def _sides(curve: Curve, weights: np.ndarray) -> np.ndarray:

@@ -89,7 +89,8 @@ def _shared_error(curve: Curve) -> str:
     shift, error = second_order_bias(curve)
     if abs(shift) <= max(_LEAST_LOCAL_SIGNIFICANCE * error, curve.raw_estimate.standard_error / 2):
         return ""
-    cause = f"both miss the same pattern, which accounts for at least {shift:.2g} of the estimate"
+    way = "high" if shift > 0 else "low"
+    cause = f"both miss the same pattern, so the estimate is too {way} by {abs(shift):.2g} or more"
     if (errors := curve.nuisances.local_errors) and errors.codes is not None:
         cause += (
             f" and goes by the exact value of {errors.codes!r}, so pass that as a category, or "

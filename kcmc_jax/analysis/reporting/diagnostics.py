@@ -9,7 +9,9 @@ from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.dual_fit import TOP_ROWS
 from kcmc_jax.analysis.estimation.scores import Estimator
 from kcmc_jax.analysis.reporting.bias import bias_warnings
+from kcmc_jax.analysis.reporting.last_check import last_check
 from kcmc_jax.analysis.reporting.overlap import overlap_warnings
+from kcmc_jax.analysis.reporting.tails import tail_warnings
 from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.support.checks import SIDES
 from kcmc_jax.support.warning import Doubt
@@ -29,13 +31,16 @@ def find_warnings(curve: Curve) -> list[Doubt]:
         *overlap_warnings(curve),
         *(message for each in curve.estimators for message in _crowded_basis(each[0])),
         *_small_sample(curve),
+        *_heavy_tail(curve),
         *_solves(curve),
+        *last_check(curve),
     ]
 
 
 def group_warnings(curve: Curve) -> list[Doubt]:
     """Those of the warnings that depend on the rows which a result is for."""
-    return [*overlap_warnings(curve), *_small_sample(curve), *_solves(curve)]
+    checks = overlap_warnings, _small_sample, _heavy_tail, _solves, last_check
+    return [doubt for check in checks for doubt in check(curve)]
 
 
 def copy_warnings(sample: Sample) -> Iterator[Doubt]:
@@ -78,6 +83,11 @@ def _small_sample(curve: Curve) -> Iterator[Doubt]:
     return small_sample_warnings(curve.sample, parts, curve.raw_estimate.freedom)
 
 
+def _heavy_tail(curve: Curve) -> Iterator[Doubt]:
+    weights = curve.outcome_weights(curve.nuisances.weighting.fitted.taken)
+    return tail_warnings(curve.sample, curve.nuisances, [weights > 0, weights < 0])
+
+
 def small_sample_warnings(
     sample: Sample, parts: list[np.ndarray], freedom: float
 ) -> Iterator[Doubt]:
@@ -85,7 +95,7 @@ def small_sample_warnings(
     clusters = min(sample.design.count_units(rows) for rows in parts)
     units = min(sample.design.effective_units(rows) for rows in parts)
     events = min(_events(sample.outcome.values[rows]) for rows in parts)
-    remedy = "Trust the bounds more than the intervals, or gather more"
+    remedy = "Read them as rough, or gather more"
     if clusters < _FEWEST_CLUSTERS:
         cause = f"only {clusters} independent rows or clusters"
     elif units < _FEWEST_EFFECTIVE_UNITS:
@@ -95,6 +105,7 @@ def small_sample_warnings(
     elif events < _FEWEST_EVENTS and not sample.outcome.is_constant:
         rarer = "outcome" if sample.outcome.is_binary else "outcomes"
         cause = f"only {events} row(s) with the rarer {rarer}"
+        remedy = "The bounds leave that noise out, so report the intervals, or gather more"
     elif freedom < _LEAST_FREEDOM:
         cause = f"a few extreme rows or clusters ({freedom:.1f} degrees of freedom)"
         remedy = "Check them for wild outcomes and large weights, or gather more"

@@ -26,10 +26,12 @@ from kcmc_jax.analysis.reporting.exports import (
     json_numbers,
     json_record,
 )
+from kcmc_jax.analysis.reporting.last_check import last_dose_check
 from kcmc_jax.analysis.reporting.layout import Layout
 from kcmc_jax.analysis.reporting.notes import constant_notes
 from kcmc_jax.analysis.reporting.plots.dose_response import plot_dose_response
 from kcmc_jax.analysis.reporting.summary import Wording
+from kcmc_jax.analysis.reporting.tails import tail_warnings
 from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.learners import Learner
 from kcmc_jax.models import Model
@@ -160,20 +162,23 @@ def summarize_doses(
     population = sample.population
     confidence = settings["confidence"]
     ends = Ends(raw_estimate=curve.estimate, limits=outcome.range, confidence=confidence)
+    levels = np.array(model.level, float, ndmin=1)
+    sides = {x: ends.nested(curve.estimate, raws, levels, x) for x, raws in curve.sides.items()}
+    fields = ends.fields(sides)
     return DoseResponse(
         estimand=f"Mean {outcome.name} at each dose of {data.treatment_name}{population.phrase}",
         doses=curve.doses,
-        levels=np.array(model.level, float, ndmin=1),
+        levels=levels,
         effective_size=curve.units,
         sparse=curve.sparse,
         rows=data.table.rows.copy(),
         learners=nuisances.learners,
-        warnings=tuple(_warnings(curve, sample, nuisances)),
+        warnings=(*_warnings(curve, sample, nuisances), *last_dose_check(fields, levels, outcome)),
         notes=(*data.notes, *nuisances.notes, *_held_notes(curve, ends), *constant_notes(outcome)),
         settings=settings | {"bandwidth": curve.bandwidth},
         _wording=Wording.of(outcome, model, confidence, parameter="Gamma"),
         _rug=np.quantile(data.action[population.members], (np.arange(_RUG) + 0.5) / _RUG),
-        **ends.fields(curve.sides),
+        **fields,
     )
 
 
@@ -212,7 +217,9 @@ def _warnings(curve: DoseCurve, sample: Sample, nuisances: Nuisances) -> Iterato
             "such a dose, so the curve rests on extrapolation there. Those doses are marked "
             "`sparse`.",
         )
-    yield from small_sample_warnings(sample, [sample.usable & sample.population.members], np.inf)
+    used = [sample.usable & sample.population.members]
+    yield from small_sample_warnings(sample, used, np.inf)
+    yield from tail_warnings(sample, nuisances, used)
     failures = (each.failure for side in curve.sides.values() for each in side)
     if failure := next(filter(None, failures), None):
         message = f"A solve did not converge, so a bound may be wider than it need be. {failure}"

@@ -44,10 +44,10 @@ def _conservative(curve: Curve) -> Iterator[str]:
 
 def _held(curve: Curve) -> Iterator[str]:
     low, high = curve.limits
-    rounding = 1e-6 * curve.raw_estimate.standard_error
     limited = []
     crossed = []
     infinite = []
+    nested = []
     for level in curve.levels:
         for sign in SIDES.values():
             value = curve.raw_bound(level, sign).value
@@ -56,8 +56,10 @@ def _held(curve: Curve) -> Iterator[str]:
                 infinite.append(level)
             elif low < high and (interval in (low, high) or not low <= value <= high):
                 limited.append(level)
-            elif sign * (value - curve.bound(level, sign)) > rounding:
+            elif sign * (value - curve.estimate) > curve.rounding:
                 crossed.append(level)
+            elif curve.was_nested(level, sign):
+                nested.append(level)
     if infinite:
         yield (
             f"The denominator can reach 0{curve.where(infinite)}, or the numerator has no limit, "
@@ -72,4 +74,9 @@ def _held(curve: Curve) -> Iterator[str]:
         yield (
             f"Sampling noise put a bound on the wrong side of the estimate{curve.where(crossed)}, "
             "so that bound was set to the estimate."
+        )
+    if nested:
+        yield (
+            f"Sampling noise left an interval{curve.where(nested)} short of a lower level's, so it "
+            "was widened to hold that."
         )

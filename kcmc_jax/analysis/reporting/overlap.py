@@ -7,7 +7,8 @@ import numpy as np
 from kcmc_jax.analysis.estimands import Functional
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.dose_support import dose_limits
-from kcmc_jax.analysis.reporting.balance import outcome_weights, used_probabilities
+from kcmc_jax.analysis.reporting.tails import INFINITE_VARIANCE, tail_index
+from kcmc_jax.analysis.reporting.unreached import unreached_kinds
 from kcmc_jax.inference.intervals import effective_size
 from kcmc_jax.intake import ContinuousData, Data
 from kcmc_jax.support.warning import Doubt
@@ -19,30 +20,53 @@ _MOST_ON_ONE_ROW = 0.5
 # or over this share of the policy goes to actions that had this chance, relative to an even draw.
 _MOST_UNSUPPORTED = 0.01
 _NO_CHANCE = 0.002
-_INFINITE_VARIANCE = 0.5
+# The advice for two arms is the rule of Crump and others (2009), which keeps 0.1 to 0.9.
+_FAIR_CHANCE = 0.2
 
 
 def overlap_warnings(curve: Curve) -> Iterator[Doubt]:
-    taken = used_probabilities(curve)
-    signed = outcome_weights(curve, taken, logged=False)
-    sides = [side for side in np.maximum([signed, -signed], 0) if side.any()]
+    kinds = list(unreached_kinds(curve))
     causes = [
-        *_concentrated(curve.data, sides, taken),
+        *kinds,
+        *_concentrated(curve.data, _sides(curve), curve.nuisances.weighting.mean_used),
         *_heavy_tailed(curve),
         *_wrong_totals(curve),
         *_unsupported(curve),
     ]
-    if not causes:
-        return
+    if causes:
+        yield Doubt(
+            "poor_overlap",
+            f"Poor overlap: {'; '.join(causes)}. The effective sample size is "
+            f"{effective_rows(curve)}. {_remedy(curve, bool(kinds))}",
+        )
+
+
+def effective_rows(curve: Curve) -> str:
+    """In words, Kish's effective size of the rows in use, on the weaker side of a contrast."""
+    sides = _sides(curve) or [curve.sample.design.weight * curve.sample.population.weight]
     size, count = min((effective_size(side), np.count_nonzero(side)) for side in sides)
     user = "the policy" if len(sides) == 1 else "one side of the contrast"
-    remedy = "a subgroup in which every action occurs"
+    return f"{size:,.1f} of the {count:,} rows that {user} uses"
+
+
+def _sides(curve: Curve) -> list[np.ndarray]:
+    """The weights of each sign, without those of `Logged()`."""
+    signed = curve.outcome_weights(curve.nuisances.weighting.mean_used, logged=False)
+    return [side for side in np.maximum([signed, -signed], 0) if side.any()]
+
+
+def _remedy(curve: Curve, names_rows: bool) -> str:
     if isinstance(curve.data, ContinuousData):
-        remedy = "a policy nearer the logs"
-    yield Doubt(
-        "poor_overlap",
-        f"Poor overlap: {'; '.join(causes)}. The effective sample size is {size:,.1f} of "
-        f"the {count:,} rows that {user} uses. Consider {remedy}, or clip=.",
+        return "Consider a policy nearer the logs."
+    advice = "Pass a subgroup in which every action occurs"
+    if names_rows:
+        return f"The result extrapolates to such rows. {advice}, which leaves them out."
+    if curve.nuisances.weighting.propensities.by_arm is None:
+        return f"{advice}, or a policy nearer the logs."
+    least = _FAIR_CHANCE / curve.data.arm_count
+    return (
+        f"{advice}, such as the rows on which report.propensity gives each needed arm at least "
+        f"{least:.2g}, or a policy nearer the logs."
     )
 
 
@@ -64,7 +88,8 @@ def _heavy_tailed(curve: Curve) -> Iterator[str]:
     if not (targets and isinstance(curve.data, ContinuousData)):
         return
     ratio = np.abs(targets[-1]) / curve.nuisances.weighting.fitted.taken
-    if _tail_index(ratio[ratio > 0]) > _INFINITE_VARIANCE:
+    ratio = ratio[ratio > 0]
+    if tail_index(ratio, int(min(len(ratio) / 5, 3 * np.sqrt(len(ratio))))) > INFINITE_VARIANCE:
         yield (
             "the weights have so heavy a tail that their variance may be infinite, and then the "
             "intervals are too narrow"
@@ -94,13 +119,6 @@ def _unsupported(curve: Curve) -> Iterator[str]:
     share = max(_unsupported_share(curve, functional) for functional in curve.functionals)
     if share > _MOST_UNSUPPORTED:
         yield f"{share:.0%} of the policy falls on actions that are all but never logged there"
-
-
-def _tail_index(weights: np.ndarray) -> float:
-    """Hill's estimate of k in P(weight > x) ∝ x^(−1/k), from the largest weights."""
-    top = int(min(len(weights) / 5, 3 * np.sqrt(len(weights))))
-    logs = np.log(np.sort(weights)[-top - 1 :])
-    return float(np.mean(logs[1:] - logs[0])) if top else 0.0
 
 
 def _unsupported_share(curve: Curve, functional: Functional) -> float:

@@ -16,8 +16,6 @@ from kcmc_jax.analysis.reporting import display
 from kcmc_jax.analysis.reporting.balance import (
     Balance,
     find_balance,
-    outcome_weights,
-    used_probabilities,
 )
 from kcmc_jax.analysis.reporting.benchmarking import Calibration, calibrate, strongest
 from kcmc_jax.analysis.reporting.conditional import Conditional, find_conditional
@@ -34,6 +32,7 @@ from kcmc_jax.analysis.reporting.exports import (
 from kcmc_jax.analysis.reporting.groups import Groups, find_groups
 from kcmc_jax.analysis.reporting.layout import Layout
 from kcmc_jax.analysis.reporting.notes import find_notes
+from kcmc_jax.analysis.reporting.overlap import effective_rows
 from kcmc_jax.analysis.reporting.page import as_page
 from kcmc_jax.analysis.reporting.plots import diagnostics
 from kcmc_jax.analysis.reporting.plots.bounds import Trace, plot_bounds
@@ -197,8 +196,7 @@ class Report(Summary, Tabular, Printed):
 
     def plot_overlap(self, ax: "Axes | None" = None) -> "Axes":
         """Draw how the logging probabilities are spread within each arm, and return the axes."""
-        weights = outcome_weights(self._curve, used_probabilities(self._curve))
-        return diagnostics.plot_overlap(ax, self, self._curve.data, weights)
+        return diagnostics.plot_overlap(ax, self, self._curve.data, effective_rows(self._curve))
 
     def plot_balance(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each covariate's `balance` before and after weighting, and return the axes."""

@@ -14,6 +14,7 @@ def grouped(n, groups, widths):
     rng = np.random.default_rng(0)
     x, group = rng.normal(size=(max(widths), n)), rng.choice(len(groups), n, p=groups) - 1
     return GroupedProblem(
+        anchor=np.zeros(len(group)),
         outcome=x[0] * group + rng.normal(size=n),
         logging_prob=rng.uniform(0.2, 0.8, n),
         target=np.where(group < 0, 0.0, (-1.0) ** group),

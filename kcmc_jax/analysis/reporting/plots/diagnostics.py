@@ -18,7 +18,6 @@ from kcmc_jax.analysis.reporting.plots.style import (
 )
 from kcmc_jax.analysis.reporting.summary import Summary, Wording
 from kcmc_jax.analysis.sample import Sample
-from kcmc_jax.inference.intervals import effective_size
 from kcmc_jax.intake import Data
 
 if TYPE_CHECKING:
@@ -28,8 +27,8 @@ _MOST_POINTS = 5_000
 _MOST_COVARIATES = 25
 
 
-def plot_overlap(ax: "Axes | None", report: Summary, data: Data, weights: np.ndarray) -> "Axes":
-    """Draw the propensities in each arm; `weights` are the estimand's own, for its title."""
+def plot_overlap(ax: "Axes | None", report: Summary, data: Data, size: str) -> "Axes":
+    """Draw the propensities in each arm, under a title that gives the effective `size`."""
     ax = new_axes(ax)
     if report.arms is not None and len(report.arms) == 2 and report.propensity is not None:
         treated = report.settings["treated"]
@@ -47,9 +46,7 @@ def plot_overlap(ax: "Axes | None", report: Summary, data: Data, weights: np.nda
         shares = shares / data.weight[rows].sum()
         ax.stairs(shares, bins, color=COLORS[k], alpha=0.15, fill=True)
         ax.stairs(shares, bins, color=COLORS[k], linestyle=LINES[k], linewidth=1.5, label=name)
-    size = effective_size(np.abs(weights)) if weights.any() else 0
-    title = f"Overlap: effective sample size {size:,.0f} of {len(data):,} rows"
-    ax.set_title(title, fontsize="medium")
+    ax.set_title(f"Overlap: effective sample size {size}", fontsize="medium", wrap=True)
     ax.set(xlabel=literal(label), ylabel="share of rows")
     ax.legend(fontsize="small")
     return ax

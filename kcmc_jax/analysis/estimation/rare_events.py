@@ -1,0 +1,135 @@
+"""What an interval needs beyond Student's, where an outcome with two values is seldom one of them.
+
+With no event the estimated variance is 0, and with few it is small just when the rate is
+underestimated. So each side of the estimand gets Wilson's score limit on its effective rows, passed
+through the model's worst case. What that reaches beyond the side's own standard error is added in
+quadrature, as in the method of variance estimates recovery (Zou and Donner, 2008).
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtri
+
+from kcmc_jax.analysis.estimation.dual_fit import limits_of
+from kcmc_jax.analysis.estimation.outcome_weights import OutcomeWeights
+from kcmc_jax.analysis.nuisance.weighting import Weighting
+from kcmc_jax.inference.intervals import effective_size
+from kcmc_jax.models import AbstractDivergence, Model
+from kcmc_jax.support.threads import fitting_context
+
+# The correction fades out at this many effective events, where Student's interval is sound.
+_ENOUGH_EVENTS = 30
+# A divergence's worst rate is sought among these shares of the way from the rate to 1.
+_STEPS = np.geomspace(1e-8, 1, 2048)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Leeway:
+    """How far a model can move the weights of one side."""
+
+    least: float = 1.0  # the mean factors, where a box limits them
+    most: float = 1.0
+    divergence: AbstractDivergence | None = None
+    share: float = 1.0  # of the sample that the side holds, which can spend the whole budget
+
+    def worst(self, rate: float) -> float:
+        """The highest that it can make a rate."""
+        if not 0 < rate < 1:
+            return rate
+        worst = min(self.most * rate, 1 - self.least * (1 - rate))
+        if self.divergence is None:
+            return worst
+        rates = rate + (1 - rate) * _STEPS
+        factors = np.array([rates / rate, np.maximum(1 - rates, 0) / (1 - rate)])
+        with fitting_context(1):
+            raised, lowered = np.asarray(self.divergence.f(jnp.asarray(factors.ravel()))).reshape(
+                2, -1
+            )
+        cost = self.share * (rate * raised + (1 - rate) * lowered)
+        return min(worst, rates[cost <= self.divergence.budget].max(initial=rate))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _RareSide:
+    """The rows whose weights have one sign, if few of them have one of the two outcomes."""
+
+    rows: np.ndarray  # their positions
+    total: float  # the estimand's change if their rate went from 0 to 1
+    rate: float  # of the higher outcome
+    error: float  # that rate's standard error
+    size: float  # the effective number of rows
+
+    def shortfall(self, sign: int, confidence: float, leeway: _Leeway) -> float:
+        """The squared reach that a standard error lacks, below (sign 1) or above the estimand."""
+        rate = self.rate if sign * self.total < 0 else 1 - self.rate
+        z = -ndtri((1 - confidence) / 2)
+        pull = z**2 / self.size
+        spread = math.sqrt(pull * rate * (1 - rate) + pull**2 / 4)
+        score_limit = min((rate + pull / 2 + spread) / (1 + pull), 1)
+        start = leeway.worst(rate)
+        needed = leeway.worst(score_limit) - start
+        covered = leeway.worst(min(rate + z * self.error, 1)) - start
+        fading = 1 - self.size * min(rate, 1 - rate) / _ENOUGH_EVENTS
+        return self.total**2 * fading * max(needed**2 - covered**2, 0)
+
+
+@dataclass(frozen=True)
+class RareEvents:
+    """The sides of one estimate that have few events. Most estimates have none."""
+
+    weights: OutcomeWeights
+    weighting: Weighting
+
+    def shortfall(self, model: Model | None, sign: int, confidence: float) -> float:
+        """The squared reach to add to one end, under a model or with no confounding."""
+        return sum(
+            side.shortfall(sign, confidence, self._leeway(side, model)) for side in self._sides
+        )
+
+    @cached_property
+    def _sides(self) -> list[_RareSide]:
+        sample = self.weights.sample
+        estimand = self.weights.estimand
+        # A ratio needs none of this: on its log scale, few events make an interval wide.
+        if not (sample.outcome.is_binary and estimand._is_weighted_mean):
+            return []
+        low, high = sample.outcome.range
+        events = sample.outcome.values == high
+        weights = self.weights(self.weighting.mean_used)
+        sides = []
+        for sign in (1, -1):
+            own = np.maximum(sign * weights, 0)
+            if not own.any():
+                continue
+            rate = float(np.clip(own @ events / own.sum(), 0, 1))
+            size = effective_size(own)
+            if size * min(rate, 1 - rate) < _ENOUGH_EVENTS:
+                terms = own * (events - rate) / own.mean()
+                error = sample.design.unweighted().standard_error(terms)
+                total = sign * (high - low) * own.mean() / sample.mean(estimand._population(sample))
+                rows = np.flatnonzero(own)
+                sides.append(_RareSide(rows=rows, total=total, rate=rate, error=error, size=size))
+        return sides
+
+    def _leeway(self, side: _RareSide, model: Model | None) -> _Leeway:
+        if model is None:
+            return _Leeway()
+        p = self.weighting.mean_used
+        with fitting_context(1):
+            low, high = limits_of(model, p)
+
+        def total(factors: np.ndarray) -> float:
+            # Without a box the limits are 0 and infinity, for which these stand in.
+            return self.weights(p / np.clip(factors, _STEPS[0], 1 / _STEPS[0]))[side.rows].sum()
+
+        factors = np.array([total(low), total(high)]) / total(np.ones(1))
+        return _Leeway(
+            least=max(factors.min(), 0),
+            most=factors.max(),
+            divergence=model.divergence,
+            share=self.weights.sample.design.weight[side.rows].sum() / len(p),
+        )

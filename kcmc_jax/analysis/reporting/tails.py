@@ -1,0 +1,65 @@
+"""Heavy tails, under which an interval misses just when the sample lacks its extreme rows.
+
+So no count of extreme rows can warn of them. The index of the tail shows in every sample.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from kcmc_jax.analysis.nuisance.nuisances import Nuisances
+from kcmc_jax.analysis.sample import Sample
+from kcmc_jax.support.warning import Doubt
+
+INFINITE_VARIANCE = 0.5  # the least index of a tail that has none
+# With fewer different values in it, as for ratings and small counts, a tail has no index.
+_FEWEST_VALUES = 8
+
+
+def tail_index(sizes: np.ndarray, top: int) -> float:
+    """Hill's estimate of k in P(size > x) ∝ x^(−1/k), from the `top` largest sizes."""
+    if top < 1:
+        return 0.0
+    largest = np.partition(sizes, -top - 1)[-top - 1 :]
+    return float(np.mean(np.log(largest[1:] / largest[0]))) if largest[0] > 0 else 0.0
+
+
+def tail_warnings(
+    sample: Sample, nuisances: Nuisances, sides: Iterable[np.ndarray]
+) -> Iterator[Doubt]:
+    """Whether the outcome's residuals have a heavy tail on any of these sets of rows, or on all."""
+    outcome = sample.outcome
+    if outcome.is_binary or not (sides := [rows for rows in sides if rows.any()]):
+        return
+    if len(sides) > 1:
+        sides.append(np.any(sides, axis=0))
+    y = outcome.standard
+    residual = y - sample.data.at_action(nuisances.outcome.predictions[0].mean)
+    index = max(_clear_index(y[rows], residual[rows]) for rows in sides)
+    if index > INFINITE_VARIANCE:
+        yield Doubt(
+            "heavy_tail",
+            f"The outcome {outcome.name!r} has a heavy tail, of index {index:.2f}, where "
+            f"{INFINITE_VARIANCE} means an infinite variance. Its mean depends on rare rows that a "
+            "sample often lacks, so the intervals may be too narrow, the more so at high levels. "
+            "Analyse its logarithm, a capped value, or whether it passes a threshold.",
+        )
+
+
+def _clear_index(y: np.ndarray, residual: np.ndarray) -> float:
+    """The index that both the outcome and its residual have; 0 if noise could explain it."""
+    # A heap, such as the zeros of those who spend nothing, is no part of the tail's scale.
+    values, counts = np.unique(y, return_counts=True)
+    if counts.max() > len(y) / 2:
+        spread = y != values[counts.argmax()]
+        y = y[spread]
+        residual = residual[spread]
+    top = int(min(len(y) / 10, 3 * np.sqrt(len(y))))
+    if top < _FEWEST_VALUES:
+        return 0.0
+    sizes = np.abs(y - np.median(y))
+    if len(np.unique(np.partition(sizes, -top)[-top:])) < _FEWEST_VALUES:
+        return 0.0
+    index = min(tail_index(sizes, top), tail_index(np.abs(residual - np.median(residual)), top))
+    # The estimate's standard error is k/√top.
+    return index if index > INFINITE_VARIANCE * (1 + 1 / np.sqrt(top)) else 0.0

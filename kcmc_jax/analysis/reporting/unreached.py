@@ -1,0 +1,173 @@
+"""Kinds of row on which a needed arm is never taken, or the outcome never seen.
+
+A shrunk fit gives such rows a modest chance, and no weight is large, since none of them is in the
+arm. The result then rests on the outcome model alone. So each covariate is searched for a run of
+values that lacks the arm, and is far longer than its neighbours would let chance make it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betaln
+
+from kcmc_jax.analysis.estimands.functionals import arm_uses
+from kcmc_jax.analysis.estimation.curve import Curve
+from kcmc_jax.intake import Data, DiscreteData, SampleDesign
+from kcmc_jax.tables.notation import number_label
+
+_FALSE_ALARMS = 0.002  # over all the runs that are tested
+_NEIGHBORS = 20  # the rows of the arm on each side of a run, which give its expected rate
+# A run matters if an error of this many standard deviations on it is a standard error of the whole.
+_LARGE_ERROR = 15.0
+_MOST_ROWS = 200_000
+_MOST_NAMED = 3
+
+
+@dataclass(frozen=True)
+class _Run:
+    """The values strictly between two of those that the arm has, or beyond them all."""
+
+    low: float
+    high: float
+    window: tuple[float, float]  # the run with its neighbours
+    evidence: float  # minus the log of the chance of a run this long, over the places tried
+
+
+def unreached_kinds(curve: Curve) -> Iterator[str]:
+    """In words, the first few such kinds that matter to the estimand."""
+    if isinstance(curve.data, DiscreteData):
+        kinds = list(_kinds(curve))
+        yield from kinds[:_MOST_NAMED]
+        if len(kinds) > _MOST_NAMED:
+            yield f"{len(kinds) - _MOST_NAMED} more kinds of row are like these"
+
+
+def _kinds(curve: Curve) -> Iterator[str]:
+    sample = curve.sample
+    data = sample.data
+    observed = sample.outcome.observed
+    population = curve.estimand._population(sample)
+    uses = arm_uses(curve.functionals)
+    read = np.count_nonzero(data.at_action(uses) * observed)
+    # Each row's share in the estimand, in units of the least that matters.
+    unit = data.weight * (population > 0) / (data.weight @ population)
+    stakes = uses * (unit * _LARGE_ERROR * np.sqrt(read) / 2)[:, None]
+    arms = np.flatnonzero(uses.any(axis=0)).tolist()
+    search = _Search(curve, np.zeros(len(data), bool), len(arms))
+    if sample.outcome.has_dropout:
+        for kind in search.lacking(observed, uses.max(axis=1) > 0, stakes.max(axis=1), None):
+            yield f"the outcome is never seen on {kind}"
+    chances = curve.nuisances.weighting.fitted.by_arm
+    for arm in arms:
+        seen = sample.seen_in(arm)
+        chance = None if chances is None else chances[:, arm]
+        action = f"{data.treatment_name} = {(data.labels or ())[arm]!r}"
+        if sample.outcome.has_dropout:
+            action += " with an observed outcome"
+        for kind in search.lacking(seen, uses[:, arm] > 0, stakes[:, arm], chance):
+            yield f"none of {kind} has {action}"
+
+
+@dataclass(frozen=True)
+class _Search:
+    curve: Curve
+    named: np.ndarray  # the rows of the kinds that were found so far
+    arm_count: int
+
+    def lacking(
+        self, seen: np.ndarray, needed: np.ndarray, stakes: np.ndarray, chance: np.ndarray | None
+    ) -> Iterator[str]:
+        """Kinds of the `needed` rows of which none is `seen`, the clearest first."""
+        data = self.curve.data
+        design = self.curve.nuisances.splits.design
+        rows = np.flatnonzero(needed)
+        rows = rows[:: max(-(-len(rows) // _MOST_ROWS), 1)]
+        if not seen[rows].any():
+            return
+        # The fitted chance finds kinds that several covariates make together.
+        columns = [*data.covariates.T, *([] if chance is None else [chance])]
+        least = np.log(max(len(columns), 1) * self.arm_count / _FALSE_ALARMS)
+        found = [
+            (column, run)
+            for column, values in enumerate(columns)
+            for run in _longest_runs(values[rows], seen[rows])
+            if run.evidence > least and (values is not chance or run.low == -np.inf)
+        ]
+        found.sort(key=lambda pair: (columns[pair[0]] is chance, -pair[1].evidence))
+        for column, run in found:
+            values = columns[column]
+            inside = needed & (run.low < values) & (values < run.high)
+            if stakes @ (inside & ~self.named) < max(1, stakes @ inside / 2) or seen[inside].any():
+                continue
+            around = needed & (run.window[0] <= values) & (values <= run.window[1]) & ~inside
+            if design.has_clusters and _among_clusters(design, inside, around, seen) < least:
+                continue
+            self.named[inside] = True
+            yield f"the {inside.sum():,} rows {_condition(data, column, values, inside)}"
+
+
+def _longest_runs(values: np.ndarray, seen: np.ndarray) -> Iterator[_Run]:
+    """The run at each end, and the longest between."""
+    every = np.sort(values)
+    own = np.sort(values[seen])
+    first = np.searchsorted(every, own, "left")
+    last = np.searchsorted(every, own, "right")
+    lengths = np.r_[first, len(every)] - np.r_[0, last]
+    tried = {0: 2, len(own): 2}
+    if len(own) > 1:
+        tried[1 + int(lengths[1:-1].argmax())] = max(int(np.count_nonzero(np.diff(own))), 1)
+    edges = np.r_[-np.inf, own, np.inf]
+    for place, tries in tried.items():
+        if (length := lengths[place]) <= 0:
+            continue
+        left = max(place - _NEIGHBORS, 0)
+        right = min(place + _NEIGHBORS, len(own)) - 1
+        start = min(first[left], last[place - 1] if place else 0)
+        stop = max(last[right], len(every) if place == len(own) else 0)
+        hits = np.searchsorted(own, own[right], "right") - np.searchsorted(own, own[left], "left")
+        evidence = _evidence(length, stop - start - length, hits) - np.log(tries)
+        yield _Run(edges[place], edges[place + 1], (own[left], own[right]), evidence)
+
+
+def _evidence(inside: int, around: int, hits: int) -> float:
+    """Minus the log of the chance that all the hits fall around the run, at an even rate."""
+    return float(betaln(around - hits + 1, hits) - betaln(around + inside - hits + 1, hits))
+
+
+def _among_clusters(
+    design: SampleDesign, inside: np.ndarray, around: np.ndarray, seen: np.ndarray
+) -> float:
+    """The same in clusters, if those are treated whole. Rows of a mixed one count for more."""
+    hit = np.bincount(design.cluster[around & seen], minlength=design.cluster_count) > 0
+    mixed = hit[design.cluster[around & ~seen]]
+    if mixed.size and mixed.mean() > 0.5:
+        return np.inf
+    return _evidence(design.count_units(inside), design.count_units(around), int(hit.sum()))
+
+
+def _condition(data: Data, column: int, values: np.ndarray, inside: np.ndarray) -> str:
+    """The kind of row as the end of a phrase, in the user's own names and units."""
+    low = values[inside].min()
+    high = values[inside].max()
+    owners = data.encoder.owners
+    if column == len(owners):
+        return f"whose fitted chance of it is at most {high:.2g}"
+    covariate = data.encoder.covariates[owners[column]]
+    position = column - int(np.searchsorted(owners, owners[column]))
+    name = repr(covariate.name)
+    if covariate.has_gaps and position == len(covariate.center) - 1:
+        return f"where {name} is {'missing' if low > 0 else 'not missing'}"
+    if covariate.categories is not None:
+        return f"where {name} is {'' if low > 0 else 'not '}{covariate.categories[position]!r}"
+
+    def shown(value: float) -> str:
+        raw = value * covariate.scale[0] + covariate.center[0]
+        # Undoing the standardisation leaves rounding errors of the size of the centre.
+        raw = round(raw, 9 - int(np.log10(abs(covariate.center[0]) + covariate.scale[0])))
+        label = number_label(raw + 0.0, covariate.notation)
+        return f"{label:.6g}" if isinstance(label, float) else str(label)
+
+    if low == high:
+        return f"where {name} is {shown(low)}"
+    return f"where {name} is from {shown(low)} to {shown(high)}"
