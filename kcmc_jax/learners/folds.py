@@ -74,7 +74,10 @@ def make_folds(
     design = data.design
     if design.cluster_count < count:
         name = "clusters" if design.has_clusters else "rows"
-        raise ValueError(f"folds is {count}, but there are only {design.cluster_count} {name}.")
+        message = f"folds is {count}, but there are only {design.cluster_count} {name}"
+        if dropped := data.table.size - len(data):
+            message += f" in use, as {dropped:,} rows of the table are left out"
+        raise ValueError(f"{message}.")
     units = design.cluster if units is None else units
     first = first_rows(units)
     # The first repeat is drawn from the seed itself.
@@ -99,8 +102,11 @@ def check_arms_spread(data: Data, folds: Folds, arms: np.ndarray) -> None:
     """Refuse a marked arm whose rows all lie in one fold."""
     for arm, label in enumerate(data.labels or ()):
         if arms[arm] and np.ptp(folds.of_row[data.action == arm]) == 0:
+            rows = data.action == arm
+            size = f"{rows.sum()} row(s)"
+            if data.design.has_clusters:
+                size += f" in {data.design.count_units(rows)} cluster(s)"
             raise ValueError(
-                f"The arm {label!r} has {np.sum(data.action == arm)} row(s), all in one fold, so "
-                "its propensity cannot be fitted out of fold. Merge or drop that arm, or pass "
-                "propensity or logging_prob."
+                f"The arm {label!r} has {size}, all in one fold, so its propensity cannot be "
+                "fitted out of fold. Merge or drop that arm, or pass propensity or logging_prob."
             )

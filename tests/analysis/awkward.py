@@ -269,7 +269,8 @@ def trial(study, seed):
             results = {None: report, **report.by(labels)}
     except Exception as error:
         last = traceback.extract_tb(error.__traceback__)[-1]
-        is_ours = "kcmc_jax" in last.filename and last.line.startswith("raise ValueError")
+        is_ours = "kcmc_jax" in last.filename and last.line.startswith("raise ")
+        is_ours &= type(error) is ValueError
         return {"refused" if is_ours else "crashed": f"{error!r} in {last.name}"}
     truths = study.sharp_bounds()
     found = [

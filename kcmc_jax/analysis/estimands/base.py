@@ -170,7 +170,8 @@ def check_logged(estimand: Estimand, functionals: tuple[Functional, ...], sample
     """Refuse an estimand that needs an action which no row took."""
     if not all(functional.is_logged for functional in functionals):
         where = "" if sample.population.has_all_rows else " of the subgroup"
-        raise ValueError(
+        message = (
             f"No logged row{where} takes an action that {estimand!r} needs there, so the "
             "data say nothing of its value."
         )
+        raise ValueError(" ".join([message, *sample.data.losses]))

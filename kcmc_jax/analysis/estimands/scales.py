@@ -29,7 +29,8 @@ def _difference(value: float, other: float) -> float:
 
 
 def _log_ratio(value: float, other: float) -> float:
-    return value * math.log(other / value) if min(value, other) > 0 else math.inf
+    is_defined = 0 < value < math.inf and 0 < other < math.inf
+    return value * (math.log(other) - math.log(value)) if is_defined else math.inf
 
 
 LINEAR = Scale("linear", _add, _difference)

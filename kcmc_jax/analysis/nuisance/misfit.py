@@ -59,14 +59,14 @@ def _arm_misfit(data: Data, splits: Splits, chances: np.ndarray, arms: np.ndarra
     largest = np.argsort(-counts * arms, kind="stable")[:checked]
     for arm in largest[np.minimum(counts, len(data) - counts)[largest] >= _FEWEST_ROWS]:
         log_odds = logit(np.clip(chances[:, arm], _CERTAIN, 1 - _CERTAIN))
-        # As an input too, so that probabilities which are too extreme or too flat are caught.
-        learner = _quick_learner(
-            data, np.column_stack([data.covariates, log_odds.round(9)]), splits
-        )
         target = Target(values=data.action == arm, known=np.ones(len(data), bool), binary=True)
-        loss, corrected = learner.correct(target, log_odds)
-        if _is_clear(splits, loss - corrected):
-            return Misfit(int(arm), data.mean(loss), data.mean(corrected))
+        # The log odds are an input too, which catches probabilities that are too extreme or too
+        # flat. But not beside the covariates: what sets them apart from a function of those is how
+        # a fit out of fold differs by fold, and that betrays each fold's own actions.
+        for x in (data.covariates, log_odds.round(9)[:, None]):
+            loss, corrected = _quick_learner(data, x, splits).correct(target, log_odds)
+            if _is_clear(splits, loss - corrected):
+                return Misfit(int(arm), data.mean(loss), data.mean(corrected))
     return None
 
 

@@ -141,6 +141,6 @@ def _floored(data: Data, taken: np.ndarray, floor: float | None) -> np.ndarray:
         ~(taken > 0),
         "The fitted propensity must be above 0 for the action that was taken",
         taken,
-        "Use a smoother model, or set a floor such as clip=0.01.",
+        data.describe_blank_rows() or "Use a smoother model, or set a floor such as clip=0.01.",
     )
     return taken

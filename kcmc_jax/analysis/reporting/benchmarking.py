@@ -20,6 +20,8 @@ from kcmc_jax.support.threads import fitting_context
 from kcmc_jax.tables.columns import Label, plain_label
 
 QUANTILES = (0.9, 0.95, 0.99)
+# Covariates are ranked and drawn by this one. The largest ratio is that of one row, and is noisy.
+_STABLE = 0.95
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Strength:
 
 @dataclass(frozen=True, repr=False)
 class Calibration(Mapping[Label, Strength]):
-    """A mapping from each covariate to its `Strength`, the strongest first."""
+    """A mapping from each covariate to its `Strength`, the strongest on 95% of rows first."""
 
     strengths: dict[Label, Strength]
     note: str
@@ -54,11 +56,13 @@ class Calibration(Mapping[Label, Strength]):
         return pd.DataFrame(self._rows(), pd.Index(list(self), name="covariate"), columns)
 
     def __repr__(self) -> str:
-        header = ["covariate", "Gamma", *(f"{q:.0%} of rows" for q in QUANTILES)]
-        rows = [
-            [str(name), *(f"{x:,.2f}" if x < 1e6 else f"{x:.1e}" for x in row)]
-            for name, row in zip(self, self._rows(), strict=True)
-        ]
+        others = [q for q in QUANTILES if q != _STABLE]
+        header = ["covariate", f"Gamma on {_STABLE:.0%} of rows", *(f"on {q:.0%}" for q in others)]
+        header.append("on all")
+        rows = []
+        for name, each in self.items():
+            gammas = [*(each.quantiles[q] for q in (_STABLE, *others)), each.gamma]
+            rows.append([str(name), *(f"{x:,.2f}" if x < 1e6 else f"{x:.1e}" for x in gammas)])
         return "\n".join([*text_table([header, *rows], left=1), self.note])
 
     def _rows(self) -> list[list[float]]:
@@ -110,7 +114,7 @@ def calibrate(curve: Curve, progress: bool, groups: Any = None) -> Calibration:
             reduced = refit(~np.isin(owners, positions))
             strengths[name] = _strength(full[rows], reduced[rows], weight, odds)
             bar.update()
-    note = f"Gamma is the largest {'odds' if odds else 'likelihood'} ratio between "
+    note = f"Gamma limits the {'odds' if odds else 'likelihood'} ratio between "
     what = (
         "the chances of taking an arm and being observed,"
         if curve.sample.outcome.has_dropout
@@ -121,7 +125,8 @@ def calibrate(curve: Curve, progress: bool, groups: Any = None) -> Calibration:
         kind = "logistic" if isinstance(data, DiscreteData) else "normal"
         given = "given probabilities" if data.propensity_model is None else "fitted model"
         note += f" The {given} cannot be refitted, so both fits are {kind}."
-    return Calibration(dict(sorted(strengths.items(), key=lambda item: -item[1].gamma)), note)
+    ranked = sorted(strengths.items(), key=lambda item: -item[1].quantiles[_STABLE])
+    return Calibration(dict(ranked), note)
 
 
 def _read_groups(data: Data, groups: Any) -> dict[Label, list[int]]:
@@ -137,13 +142,13 @@ def _read_groups(data: Data, groups: Any) -> dict[Label, list[int]]:
 
 
 def strongest(strengths: Calibration, covariates: Any) -> dict[Label, float]:
-    """The Γ of the named covariates, or of that many of the strongest."""
+    """The Γ on 95% of rows of the named covariates, or of that many of the strongest."""
     if isinstance(covariates, Integral):
         covariates = list(strengths)[: int(covariates)]
     names = [covariates] if isinstance(covariates, str) else list(covariates)
     if unknown := [name for name in names if name not in strengths]:
         raise ValueError(f"{unknown[0]!r} is not among the covariates {list(strengths)}.")
-    return {name: strengths[name].gamma for name in names}
+    return {name: strengths[name].quantiles[_STABLE] for name in names}
 
 
 def _strength(full: np.ndarray, reduced: np.ndarray, weight: np.ndarray, odds: bool) -> Strength:

@@ -72,8 +72,10 @@ def _beyond_range(error: float, outcome: Outcome) -> Iterator[str]:
 
 
 def _flat_bounds(where: str, outcome: Outcome) -> str:
-    cause = "on every row" if outcome.is_constant else "on the rows in use, or given the covariates"
-    return f"the bounds have no width{where}, as if the outcome could not vary {cause}"
+    cause = "as if the covariates fixed the outcome"
+    if outcome.is_constant:
+        cause = f"since the outcome is {outcome.range[0]:zg} on every row"
+    return f"the bounds have no width{where}, {cause}"
 
 
 def _largest_error(curve: Curve, fields: Mapping[str, Any]) -> float:
@@ -92,6 +94,9 @@ def _largest_error(curve: Curve, fields: Mapping[str, Any]) -> float:
 def _no_width(curve: Curve, fields: Mapping[str, Any]) -> Iterator[str]:
     outcome = curve.sample.outcome
     unit = outcome.scale if curve.estimand._is_weighted_mean else abs(curve.estimate)
+    read = np.any([functional.target != 0 for functional in curve.functionals], axis=0)
+    if read.any() and np.ptp(outcome.values[read]) == 0 and not outcome.is_constant:
+        return  # the warning of too few events says so
     flat = []
     for level, lower, upper in zip(curve.levels, fields["lower"], fields["upper"], strict=True):
         model = curve.at(level)
@@ -109,7 +114,9 @@ def _worse_balance(curve: Curve) -> Iterator[str]:
     if not curve.nuisances.weighting.is_balanced:
         return
     before, after = worst_imbalances(curve)
-    if after > before + _USUAL_IMBALANCE:
+    # Among few rows, a standardised difference moves by about this much through chance alone.
+    noise = 2 / math.sqrt(curve.sample.design.effective_units(curve.sample.population.weight))
+    if after > before + max(_USUAL_IMBALANCE, noise):
         yield (
             f"balancing made the weights worse, from a largest standardised difference of "
             f"{before:.2f} to one of {after:.2f}"

@@ -60,7 +60,8 @@ def _remedy(curve: Curve, names_rows: bool) -> str:
         return "Consider a policy nearer the logs."
     advice = "Pass a subgroup in which every action occurs"
     if names_rows:
-        return f"The result extrapolates to such rows. {advice}, which leaves them out."
+        advice = f"The result rests on the outcome model there. {advice}, to leave those rows out."
+        return f"{advice} {curve.data.describe_blank_rows()}".rstrip()
     if curve.nuisances.weighting.propensities.by_arm is None:
         return f"{advice}, or a policy nearer the logs."
     least = _FAIR_CHANCE / curve.data.arm_count
@@ -106,7 +107,7 @@ def _wrong_totals(curve: Curve) -> Iterator[str]:
             excess = ratio * rows - mass
             expected = design.mean(mass)
             if abs(design.mean(excess)) > max(5 * design.standard_error(excess), expected / 4):
-                totals.append(f"{1 + design.mean(excess) / expected:.2f}")
+                totals.append(f"{1 + design.mean(excess) / expected:z.2f}")
     if totals:
         yield (
             f"the mean importance weight is {' and '.join(totals)}, and should be 1, so either the "

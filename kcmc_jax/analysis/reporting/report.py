@@ -180,7 +180,8 @@ class Report(Summary, Tabular, Printed):
         """Draw the bounds and intervals over the level, and return the axes.
 
         The breakdown point is marked for `null`, by default 0 for an effect and 1 for a ratio.
-        `covariates` is how many of the strongest to mark at their Γ, or a list of their names.
+        `covariates` is how many of the strongest to mark, or a list of their names. Each is
+        marked at the Γ that it amounts to on 95% of rows.
         """
         curve = self._curve
         roots = {}

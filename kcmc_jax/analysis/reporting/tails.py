@@ -57,9 +57,15 @@ def _clear_index(y: np.ndarray, residual: np.ndarray) -> float:
     top = int(min(len(y) / 10, 3 * np.sqrt(len(y))))
     if top < _FEWEST_VALUES:
         return 0.0
-    sizes = np.abs(y - np.median(y))
+    sizes = _sizes(y)
     if len(np.unique(np.partition(sizes, -top)[-top:])) < _FEWEST_VALUES:
         return 0.0
-    index = min(tail_index(sizes, top), tail_index(np.abs(residual - np.median(residual)), top))
+    index = min(tail_index(sizes, top), tail_index(_sizes(residual), top))
     # The estimate's standard error is k/√top.
     return index if index > INFINITE_VARIANCE * (1 + 1 / np.sqrt(top)) else 0.0
+
+
+def _sizes(values: np.ndarray) -> np.ndarray:
+    """Distances from the far side of the bulk. From its middle, any skewed tail looks heavy."""
+    low, middle, high = np.quantile(values, [0.25, 0.5, 0.75])
+    return np.abs(values - middle) + (high - low)

@@ -123,11 +123,11 @@ def _longest_runs(values: np.ndarray, seen: np.ndarray) -> Iterator[_Run]:
             continue
         left = max(place - _NEIGHBORS, 0)
         right = min(place + _NEIGHBORS, len(own)) - 1
-        start = min(first[left], last[place - 1] if place else 0)
-        stop = max(last[right], len(every) if place == len(own) else 0)
+        start = first[left] if place > _NEIGHBORS else 0
+        stop = last[right] if place + _NEIGHBORS < len(own) else len(every)
         hits = np.searchsorted(own, own[right], "right") - np.searchsorted(own, own[left], "left")
         evidence = _evidence(length, stop - start - length, hits) - np.log(tries)
-        yield _Run(edges[place], edges[place + 1], (own[left], own[right]), evidence)
+        yield _Run(edges[place], edges[place + 1], (every[start], every[stop - 1]), evidence)
 
 
 def _evidence(inside: int, around: int, hits: int) -> float:

@@ -51,9 +51,12 @@ class Candidate:
 class CandidateSearch:
     """The candidates of one task. Terms and variables are built once, when first needed."""
 
-    def __init__(self, task: Task, input_map: InputMap, linear: Posterior, flexible: bool) -> None:
+    def __init__(
+        self, task: Task, input_map: InputMap, linear: Posterior, flexible: bool, steps_index: bool
+    ) -> None:
         self.task = task
         self.flexible = flexible
+        self.steps_index = steps_index
         self.variables = [Variable.of_input(task.inputs, j) for j in range(len(input_map.binary))]
         varies = np.ptp(task.inputs, axis=0) > 0
         self.usable = [self.variables[j] for j in np.flatnonzero(varies & ~input_map.skewed)]
@@ -83,7 +86,7 @@ class CandidateSearch:
         yield from self._pairs(pool, fit)
         if self.index is not None:
             yield Candidate(self._term("curve", self.index.spline, self.index), 2)
-            if count <= _MOST_STEPPED_INDEX:
+            if self.steps_index and count <= _MOST_STEPPED_INDEX:
                 yield from self._steps(self.index, fit, 2)
         yield from self._broad_terms(fit)
         yield from self._sigmoids([x for x in graded if isinstance(x.key, int)][:_TILTED], fit)

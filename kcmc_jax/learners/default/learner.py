@@ -93,7 +93,7 @@ class DefaultLearner:
         learning_curve = 1.0
         if self.traces_learning and not target.binary and _EXACT < fit.loss < _MOSTLY_NOISE:
             halves = replace(self.splits.first, of_row=self.splits.first.of_row % 2)
-            learning_curve = fit.loss_on(halves) / fit.loss
+            learning_curve = fit.growth_on(halves)
         predicts = fit.predicts
 
         def at_doses(rows: np.ndarray, doses: np.ndarray) -> list[np.ndarray]:
@@ -230,7 +230,9 @@ class DefaultLearner:
         columns = self._columns.with_groups
         input_map = self._columns.input_map
         selection_rows, rows = subsamples(task, self.splits.first.seed)
-        model = select_terms(task.take(selection_rows), input_map, flexible)[1].model
+        # Hiding any column, even one of noise, would push some rows over a step of the linear fit.
+        selection = task.take(selection_rows)
+        model = select_terms(selection, input_map, flexible, steps_index=False)[1].model
         # The column of the data that each of the learner's columns comes from.
         numbered = [np.full(len(np.unique(x[:, j])), j) for j in numbered_groups(self.data)]
         sources = np.concatenate([np.arange(x.shape[1]), *numbered])

@@ -44,12 +44,17 @@ def select_terms(
     input_map: InputMap,
     flexible: bool = True,
     tick: Callable[[float], Any] = lambda share: None,
+    steps_index: bool = True,
 ) -> tuple[Posterior, Posterior]:
-    """Return the tuned linear fit, and the fit with every term that the data support."""
+    """Return the tuned linear fit, and the fit with every term that the data support.
+
+    `steps_index` allows steps along the linear fit, which every input has a share in.
+    """
     model = _linear_model(task, input_map)
     fit = linear = tune(model, task, model.design(task), None)
     entered: set[Hashable] = set()
-    search = CandidateSearch(task, input_map, linear, flexible and len(task) >= _FEWEST_ROWS)
+    flexible = flexible and len(task) >= _FEWEST_ROWS
+    search = CandidateSearch(task, input_map, linear, flexible, steps_index)
     left = 1.0
     for _ in range(_MOST_ROUNDS):
         added = _best_terms(search.candidates(fit), fit, task, entered)

@@ -54,7 +54,7 @@ class StackedFit:
     parameters: float  # the effective number of the ridge fit's
     importance: np.ndarray  # for each input, the share of the fit that depends on it
     loss: float  # held out
-    loss_on: Callable[[Folds], float]  # the same on another split
+    growth_on: Callable[[Folds], float]  # how many times larger its errors are on another split
 
 
 def fit_stack(
@@ -82,6 +82,11 @@ def fit_stack(
 
     def loss_of(member: Member) -> float:
         return training.loss(training.at_arm(member.predictor))
+
+    def error_of(member: Member) -> float:
+        """The mean absolute error, squared. A few wild rows would set a ratio of two losses."""
+        errors = np.abs(training.target - training.at_arm(member.predictor))
+        return float(np.average(errors, weights=training.weight)) ** 2
 
     def fit_split(folds: Folds) -> tuple[Member, dict[str, tuple[float, float]]]:
         """The stack on the training rows, and each member's loss and weight."""
@@ -115,7 +120,9 @@ def fit_stack(
         parameters=selected.parameters(task),
         importance=_importance(selection, input_map, selected),
         loss=float(np.mean(list(map(loss_of, stacks)))),
-        loss_on=lambda folds: loss_of(fit_split(folds)[0]),
+        growth_on=lambda folds: (
+            error_of(fit_split(folds)[0]) / np.mean(list(map(error_of, stacks)))
+        ),
     )
 
 
