@@ -25,6 +25,8 @@ _LEAST_EDGE_DENSITY = 0.4
 _LEAST_CORRELATION = 0.15
 _LEAST_SIGNIFICANCE = 5.0
 _LEAST_DOSE_CORRELATION = 0.98
+# A cut in an outcome is ranked about 0.985 right by a predictor that has a correlation of 0.95.
+_LEAST_RANKED = 0.992
 _MOST_GROUPS = 10
 
 
@@ -105,7 +107,17 @@ def _beyond_wall(
 def _is_honest(excerpt: Excerpt, choice: np.ndarray, target: np.ndarray) -> bool:
     """Whether the covariates account for the way in which a choice goes with a target."""
     least = max(_LEAST_CORRELATION, _LEAST_SIGNIFICANCE / np.sqrt(len(excerpt)))
-    return _follows_a_covariate(excerpt, choice) or _partial(excerpt, choice, target) < least
+    if _follows_a_covariate(excerpt, choice) or _follows_a_score(excerpt, choice):
+        return True
+    return _partial(excerpt, choice, target) < least
+
+
+def _follows_a_score(excerpt: Excerpt, choice: np.ndarray) -> bool:
+    """Whether a linear fit ranks nearly every row of its higher values above the others."""
+    score = choice - excerpt.linear_fit(choice)[1]
+    is_high = choice > choice.mean()
+    others = np.sort(score[~is_high])
+    return bool(np.searchsorted(others, score[is_high]).mean() > _LEAST_RANKED * len(others))
 
 
 def _follows_a_covariate(excerpt: Excerpt, choice: np.ndarray) -> bool:
@@ -133,15 +145,14 @@ def policy_doubts(sample: Sample, inputs: Mapping[str, Any]) -> Iterator[Doubt]:
     data = sample.data
     excerpt = Excerpt(sample)
     for name, source in inputs.items():
-        # A learned policy reads covariates, and a number is the same on every row.
-        if isinstance(source, KnownColumn | int | float):
+        if isinstance(source, int | float) or _is_learned_input(sample, source):
             continue
         column = data.table.column(source, name).take(excerpt.rows)
         if column.coded or column.missing.any():
             continue
         if _follows_the_action(excerpt, column.values.astype(float)):
             action = "action" if excerpt.has_arms else "dose"
-            subject = f"{name}, {column.name}," if isinstance(source, str) else name
+            subject = f"{name}, {column.name}," if isinstance(source, str | KnownColumn) else name
             yield Doubt(
                 "policy_leak",
                 f"In the policy, {subject} follows the {action} that was taken, "
@@ -150,6 +161,13 @@ def policy_doubts(sample: Sample, inputs: Mapping[str, Any]) -> Iterator[Doubt]:
                 "for what was actually done.",
             )
             return
+
+
+def _is_learned_input(sample: Sample, source: Any) -> bool:
+    """A learned policy reads covariates, and the column of its subgroup if the table has one."""
+    if not isinstance(source, KnownColumn):
+        return False
+    return source.optional or source.name in sample.data.encoder.names
 
 
 def _follows_the_action(excerpt: Excerpt, values: np.ndarray) -> bool:
@@ -164,6 +182,6 @@ def _follows_the_action(excerpt: Excerpt, values: np.ndarray) -> bool:
             for rows in arms
         )
     if in_same_order(values[None], action, np.zeros(len(action), int), cluster):
-        return not _is_honest(excerpt, values, action)
+        return not _follows_a_covariate(excerpt, values) and _partial(excerpt, values, action) > 0
     is_close = _partial(excerpt, values, action) > _LEAST_DOSE_CORRELATION
     return is_close and not _follows_a_covariate(excerpt, values)

@@ -11,8 +11,9 @@ from kcmc_jax.support.warning import Doubt
 
 # Surveys have up to five codes, for "refused", "does not know" and the like.
 _MOST_CODES = 5
-# Fewer equal values occur by chance in a rounded tail.
-_FEWEST_ROWS = 5
+# Fewer equal values occur by chance in a rounded tail, though not several ranges beyond it.
+_FEWEST_UNITS = 5
+_FEWEST_REMOTE_ROWS = 3
 # Two parts of about equal size are two modes.
 _MOST_SHARE = 0.4
 # On a scale from 1 to 5, the code 8 is three steps away.
@@ -49,7 +50,9 @@ def heap_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
 
 def _looks_coded(heap: _Heap) -> bool:
     """Real covariates and doses have lone far values too, such as the largest state's size."""
-    return heap.is_remote or all(_USUAL_CODE.fullmatch(f"{x:.12g}") for x in heap.values)
+    # The ones of a flag are remote too, where its gaps were filled with a small mean.
+    is_huge = heap.is_remote and bool((np.abs(heap.values) > 1).all())
+    return is_huge or all(_USUAL_CODE.fullmatch(f"{x:.12g}") for x in heap.values)
 
 
 def _doubt(subject: str, marks: list[float], column: np.ndarray, can_keep: bool) -> Doubt:
@@ -80,7 +83,7 @@ def _marks(
                 continue
             # One unusual person with many rows makes a heap too.
             units = len(np.unique(cluster[np.isin(column, heap.values)]))
-            if heap.is_remote or units >= _FEWEST_ROWS:
+            if heap.is_remote or units >= _FEWEST_UNITS:
                 marks += heap.values.tolist()
                 break
     return sorted(marks)
@@ -91,7 +94,7 @@ def _outermost(
 ) -> _Heap | None:
     """The first `size` of the distinct `values`, if they are a heap. All run from one end."""
     tallest = counts[:size].max()
-    if tallest < _FEWEST_ROWS:
+    if tallest < _FEWEST_REMOTE_ROWS:
         return None
     rows = int(counts[:size].sum())
     # A long table's tail may reach the heap, with a few rows that are no part of it.

@@ -74,7 +74,9 @@ def _knowing_outcome(excerpt: Excerpt) -> Findings:
     # Within arms covers a file that was sorted by the outcome alone, too.
     arm = excerpt.sample.data.arm[excerpt.rows]
     for column in in_same_order(x, y, arm, excerpt.cluster):
-        yield column, reason
+        # Two flags were compared above, on the rows of all arms together.
+        if _is_amount(x[column]) or not outcome.is_binary:
+            yield column, reason
     for column in _row_numbers(excerpt):
         if in_same_order(x[[column]], y, arm, excerpt.cluster, _FEWEST_SORTED_EVENTS):
             yield column, reason

@@ -86,5 +86,5 @@ def _are_repeats(excerpt: Excerpt, key: np.ndarray, shared: np.ndarray, differin
     among_ties = np.count_nonzero(shared[pairs] != shared[pairs + 1])
     # Only rows with ties are compared, since those may differ from the others in every way.
     between = np.count_nonzero(shared[pairs[:-1] + 1] != shared[pairs[1:]])
-    expected = min(between, differing * len(pairs))
+    expected = min(float(between), differing * len(pairs))
     return bool(expected >= _FEWEST_CHANGES and among_ties < _MOST_DISAGREEMENT * expected)

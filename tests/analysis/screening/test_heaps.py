@@ -69,6 +69,17 @@ def test_zeros_and_top_codes_are_no_codes(zeros):
     assert not doubts(table | {"y": earnings[0], "before": earnings[1]})
 
 
+def test_three_remote_rows_are_a_heap():
+    table = people(500)
+    table["y"][:3] = 999
+    assert codes(table) == ["missing_code"]
+
+
+def test_a_flag_whose_gaps_were_filled_with_its_mean_has_no_code():
+    flag = np.random.default_rng(4).choice([0, 0.12, 1], 2000, p=[0.8, 0.09, 0.11])
+    assert not doubts(people() | {"flag": flag})
+
+
 def test_the_size_of_the_largest_state_is_no_code():
     sizes = np.array([1.2, 2.5, 3.1, 4.4, 5.0, 6.3, 7.7, 9.1, 24.6])
     assert not doubts(people() | {"size": np.random.default_rng(4).choice(sizes, 2000)})
