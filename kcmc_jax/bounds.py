@@ -20,6 +20,7 @@ from kcmc_jax.program import Program
 from kcmc_jax.solvers import Newton, Solver
 from kcmc_jax.support.checks import enforce, first_broken, is_concrete
 from kcmc_jax.support.compiling import is_eager, quick_jit
+from kcmc_jax.support.forks import refuse_fork
 
 Side = Literal["lower", "upper"]
 
@@ -79,6 +80,7 @@ def upper_bound(problem: Problem, model: Model, solver: Solver = Newton()) -> So
 
 def check_arguments(problem: Problem, model: Model, solver: Solver) -> None:
     """Refuse arguments of the wrong kind, such as a class in place of its instance."""
+    refuse_fork()
     for name, value, kind, example in (
         ("problem", problem, Problem, "Problem(outcome, logging_prob, target_prob, basis)"),
         ("model", model, Model, "Tan(2.0)"),

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from kcmc_jax.models import AbstractDivergence, Model
 from kcmc_jax.problem import Problem, Theta
 from kcmc_jax.support.checks import enforce
+from kcmc_jax.support.forks import refuse_fork
 
 
 def dual_loss(theta: Theta, problem: Problem, model: Model) -> Float[Array, " n"]:
@@ -33,6 +34,7 @@ def dual_loss(theta: Theta, problem: Problem, model: Model) -> Float[Array, " n"
         >>> dual_loss(Theta(jnp.array([2.0]), 0.0), problem, LikelihoodRatio(2)).tolist()
         [0.0, -2.5]
     """
+    refuse_fork()
     if jnp.ndim(model.level if model.level is not None else 0):
         raise ValueError("`dual_loss` takes a model at one level. Use `vmap` for several.")
     if jnp.shape(theta.eta) != problem.basis.shape[1:]:

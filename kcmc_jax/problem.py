@@ -20,6 +20,7 @@ from kcmc_jax.support.checks import (
     on_host,
     own_copy,
 )
+from kcmc_jax.support.forks import refuse_fork
 from kcmc_jax.support.sharding import count_shards, leave_layout_to_compiler
 
 
@@ -147,6 +148,8 @@ class Problem(eqx.Module):
     @property
     def ratio(self) -> Float[Array, " n"]:
         """π/p, the inverse-probability weight of each row."""
+        if not isinstance(self.target_prob, np.ndarray):  # a new problem is checked in NumPy
+            refuse_fork()
         return self.target_prob / self.logging_prob
 
     @property
@@ -158,6 +161,7 @@ class Problem(eqx.Module):
     @property
     def mass(self) -> Float[Array, " n"]:
         """The sample weights, scaled to sum to 1."""
+        refuse_fork()
         if self.sample_weight is None:
             return jnp.full_like(self.outcome, 1 / self.outcome.shape[0])
         relative = self.sample_weight / jax.lax.stop_gradient(jnp.max(self.sample_weight))

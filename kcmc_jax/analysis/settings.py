@@ -6,7 +6,7 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, get_args
 
 from kcmc_jax.solvers import Newton, Solver
-from kcmc_jax.support.checks import check_count, read_confidence
+from kcmc_jax.support.checks import check_count, plain_scalar, read_confidence
 from kcmc_jax.support.estimators import Features, SupervisedModel, check_estimator, is_estimator
 from kcmc_jax.support.threads import check_n_jobs
 from kcmc_jax.tables.kinds import ColumnLike, TableLike
@@ -40,6 +40,8 @@ class Settings:
             if not holds:
                 raise ValueError(f"{name} must be {condition}, not {getattr(self, name)!r}.")
 
+        for name in ("folds", "repeats", "seed", "n_jobs"):
+            object.__setattr__(self, name, plain_scalar(getattr(self, name)))
         names = get_args(EstimatorName)
         require(self.estimator in names, "estimator", f"one of {names}")
         check_count("folds", self.folds, least=2)

@@ -12,6 +12,7 @@ from kcmc_jax.support.checks import (
     check_count,
     read_confidence,
 )
+from kcmc_jax.support.forks import refuse_fork
 from kcmc_jax.support.progress import progress_bar
 
 
@@ -54,7 +55,8 @@ def percentile_bootstrap(
         >>> [round(float(end), 1) for end in interval]
         [0.4, 0.6]
     """
-    check_count("draws", draws, least=2)
+    refuse_fork()
+    draws = check_count("draws", draws, least=2)
     confidence = float(read_confidence(confidence))
     rng, ends = np.random.default_rng(seed), []
     given = problem.sample_weight

@@ -12,6 +12,7 @@ from kcmc_jax.support.checks import (
     enforce,
     not_finite,
 )
+from kcmc_jax.support.forks import refuse_fork
 
 
 def ipw(problem: Problem) -> Float[Array, ""]:
@@ -31,6 +32,7 @@ def ipw(problem: Problem) -> Float[Array, ""]:
         >>> float(ipw(Problem([1.0, 4.0], [0.5, 0.25], [1.0, 1.0], [[1.0], [1.0]])))
         9.0
     """
+    refuse_fork()
     return jnp.sum(problem.mass * problem.reward)
 
 
@@ -69,6 +71,7 @@ def normalize(problem: Problem, mass: float | None = None) -> Problem:
         >>> normalize(ate).ratio.tolist()
         [-2.0, 2.0]
     """
+    refuse_fork()
     pi, size = problem.target_prob, problem.mass * jnp.abs(problem.ratio)
     plus, minus = (jnp.sum(jnp.where(part, size, 0)) for part in (pi > 0, pi < 0))
     empty = (plus == 0) | ((minus == 0) & jnp.any(pi < 0))

@@ -43,7 +43,7 @@ class _Design(ABC):
 
     def sample(self, n: int, seed: int = 0) -> dict[str, np.ndarray]:
         """Draw a table of `n` rows, as a dict of NumPy arrays of shape (n,)."""
-        check_count("n", n)
+        n = check_count("n", n)
         rng = np.random.default_rng(seed)
         x = self._mean + rng.normal(size=(n, len(self._mean)))
         return dict(zip(self.covariates, x.T.copy(), strict=True)) | self._log(x, rng)

@@ -4,12 +4,14 @@ Every later release must read what this one writes. A change of meaning takes a 
 and the reader of each earlier version stays.
 """
 
+import dataclasses
 import json
 import os
 import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +19,14 @@ import msgspec
 
 from kcmc_jax.decision_rules.schema import Document
 from kcmc_jax.support.files import write_text
+from kcmc_jax.tables.notation import Notation
 
 FORMAT = "kcmc-jax policy"
 VERSIONS = (1, 2)
 _KEYS_OF_VERSION_2 = {"notation", "has_gaps", "baseline"}
 _DEEPEST = 100
+WARNING_CODES = "warning_codes"
+_SETTINGS_READ = ("subgroup", WARNING_CODES)
 
 File = str | os.PathLike[str]
 
@@ -55,7 +60,10 @@ def read_document(path: File) -> Document:
         )
     with blaming(path):
         _check_numbers(content, "$")
-        return msgspec.convert(content, Document)
+        document = msgspec.convert(content, Document)
+        _check_notations(content["policy"], "$.policy")
+        _check_settings(document.settings)
+        return document
 
 
 @contextmanager
@@ -74,6 +82,29 @@ def _needs_version_2(entry: Any) -> bool:
     if isinstance(entry, dict):
         return bool(entry.keys() & _KEYS_OF_VERSION_2) or _needs_version_2(list(entry.values()))
     return isinstance(entry, list | tuple) and any(map(_needs_version_2, entry))
+
+
+def _check_notations(entry: Any, place: str) -> None:
+    """Refuse an unknown key in a notation, which is a dataclass, and so would ignore it."""
+    if isinstance(entry, list):
+        for position, item in enumerate(entry):
+            _check_notations(item, f"{place}[{position}]")
+    elif isinstance(entry, dict):
+        known = {field.name for field in dataclasses.fields(Notation)}
+        for key in entry.get("notation") or ():
+            if key not in known:
+                raise ValueError(
+                    f"Object contains unknown field `{key:.60}`, at `{place}.notation`"
+                )
+        for key, item in entry.items():
+            _check_notations(item, f"{place}.{key}")
+
+
+def _check_settings(settings: dict[str, Any]) -> None:
+    """Any release may add a setting, so only a near miss of one that `load` reads is damage."""
+    for name in _SETTINGS_READ:
+        if name not in settings and (near := get_close_matches(name, settings, 1, cutoff=0.75)):
+            raise ValueError(f"its 'settings' have {near[0]!r:.60} in place of {name!r}")
 
 
 def _integer(digits: str) -> int | float:

@@ -20,7 +20,7 @@ from kcmc_jax.tables.kinds import TableLike
 from kcmc_jax.tables.table import Table
 
 # The codes of the warnings are saved among the settings, which every format version leaves open.
-_CODES = "warning_codes"
+_CODES = files.WARNING_CODES
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

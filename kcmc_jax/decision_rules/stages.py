@@ -49,7 +49,7 @@ class RuleSettings:
     steps: int
 
     def __post_init__(self) -> None:
-        check_hidden(self.hidden)
+        object.__setattr__(self, "hidden", check_hidden(self.hidden))
         if self.continuous:
             check_std(self.std)
 
@@ -91,7 +91,7 @@ def learn_rules(
     record = {
         "baseline": None if baseline is None else repr(baseline),
         "decide_on": encoder.names,
-        "hidden": [int(width) for width in rule.hidden],
+        "hidden": list(rule.hidden),
         "std": rule.std and float(rule.std),
         "steps": ascent.steps,
         "training_rows": len(first),

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from kcmc_jax.features.inputs import numbers, require
 from kcmc_jax.support.checks import check_row_labels, is_concrete
+from kcmc_jax.support.forks import refuse_fork
 
 # Beyond this many labels, or where most labels occur once, the action is surely continuous.
 _MAX_ARMS = 1000
@@ -56,6 +57,7 @@ def build_basis(
         >>> build_basis([[2.0], [3.0]], ["a", "b"], [0.5, 0.25], [1.0, 1.0]).tolist()
         [[2.0, 0.0, 4.0, 0.0], [0.0, 4.0, 0.0, 12.0]]
     """
+    refuse_fork()
     rows = {"logging_prob": logging_prob, "target_prob": target_prob}
     check_row_labels({"features": features, "action": action, **rows})
     p = numbers("logging_prob", logging_prob, 1)

@@ -12,7 +12,7 @@ from scipy.spatial.distance import pdist, squareform
 
 from kcmc_jax.features.inputs import training_rows
 from kcmc_jax.features.linear import FittedLinear, Linear
-from kcmc_jax.support.checks import check_count
+from kcmc_jax.support.checks import check_count, plain_scalar
 from kcmc_jax.tables.size_limits import MAX_LANDMARKS
 
 _LANDMARKS = 256
@@ -62,10 +62,10 @@ class KernelPCA(eqx.Module):
         (100, 5)
     """
 
-    rank: int = eqx.field(static=True)
-    bandwidth: float | None = eqx.field(static=True, default=None)
-    landmarks: int | None = eqx.field(static=True, default=None)
-    seed: int = eqx.field(static=True, default=0)
+    rank: int = eqx.field(static=True, converter=plain_scalar)
+    bandwidth: float | None = eqx.field(static=True, default=None, converter=plain_scalar)
+    landmarks: int | None = eqx.field(static=True, default=None, converter=plain_scalar)
+    seed: int = eqx.field(static=True, default=0, converter=plain_scalar)
 
     def __check_init__(self) -> None:
         check_count("rank", self.rank)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from kcmc_jax.features.inputs import numbers, training_rows
+from kcmc_jax.support.forks import refuse_fork
 
 # A column whose range is this small beside its size differs by rounding alone (0.1 + 0.2 and
 # 0.3), and standardising it would turn that noise into a feature.
@@ -22,6 +23,7 @@ class FittedLinear(eqx.Module):
 
     def transform(self, x: Float[ArrayLike, "n d"]) -> Float[Array, "n d"]:
         """Standardise each row; a covariate that was constant in `fit` gives a zero column."""
+        refuse_fork()
         return jnp.asarray(self._standardise(x))
 
     def _standardise(self, x: Any) -> Any:

@@ -133,7 +133,7 @@ def _summary(losses: Array, problem: Problem, cluster: Clusters) -> tuple[Array,
 def _read_folds(folds: Any, units: Int[np.ndarray, " n"], seed: int) -> Int[np.ndarray, " n"]:
     kept, count = units >= 0, units.max() + 1
     if np.ndim(folds) == 0:
-        check_count("folds", folds, least=2)
+        folds = check_count("folds", folds, least=2)
         if folds > count:
             raise ValueError(f"`folds` is {folds}, but only {count} rows or clusters have weight.")
         of_unit = assign_folds(np.random.default_rng(seed).permutation(count), folds)

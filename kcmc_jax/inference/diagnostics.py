@@ -53,7 +53,7 @@ def weight_diagnostics(problem: Problem, solution: Solution, top: int = 5) -> We
     """
     check_types(problem=problem, solution=solution)
     require_weights("weight_diagnostics", solution)
-    check_count("top", top)
+    top = check_count("top", top)
     found = solution.weights.shape[-1], solution.theta.eta.shape[-1]
     if found != problem.basis.shape:
         raise ValueError(

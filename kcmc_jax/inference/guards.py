@@ -11,10 +11,12 @@ from kcmc_jax.problem import Problem, Solution, Status, first_failure
 from kcmc_jax.solvers.base import Solver
 from kcmc_jax.support.checks import check_count, enforce
 from kcmc_jax.support.compiling import is_eager
+from kcmc_jax.support.forks import refuse_fork
 
 
 def check_types(**arguments: Any) -> None:
     """Refuse a `problem`, `model` or `solution` of another type, as when two are swapped."""
+    refuse_fork()
     kinds = {"problem": Problem, "model": Model, "solution": Solution}
     for name, value in arguments.items():
         if not isinstance(value, kinds[name]):

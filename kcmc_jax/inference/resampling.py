@@ -18,6 +18,7 @@ from kcmc_jax.problem import Problem, Solution
 from kcmc_jax.solvers import Newton, Solver
 from kcmc_jax.support.checks import check_count, read_confidence
 from kcmc_jax.support.compiling import quick_jit
+from kcmc_jax.support.forks import refuse_fork
 from kcmc_jax.support.progress import progress_bar
 
 # A batch holds at most this many weights, and few enough draws for the bar to keep moving.
@@ -46,6 +47,7 @@ class Bootstrap(eqx.Module):
 
         The resamples carry the optimism twice, the sample's and their own, so both are removed.
         """
+        refuse_fork()
         confidence = read_confidence(confidence, single=False)
         levels = jnp.array([1 - confidence, 1 + confidence], self.values.dtype) / 2
         low, high = jnp.quantile(self.values, levels) - 2 * self.bias
@@ -86,7 +88,7 @@ def bootstrap(
         0.03
     """
     check_resampling("bootstrap", problem, model, solver, seed)
-    check_count("draws", draws, least=2)
+    draws = check_count("draws", draws, least=2)
     bound, _ = read_side(side)
     units = number_units(problem, read_clusters(cluster, problem))
     batch = int(np.clip(_BATCH_WEIGHTS // len(units), 1, _BATCH_DRAWS))

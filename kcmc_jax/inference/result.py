@@ -10,6 +10,7 @@ from kcmc_jax.inference import intervals
 from kcmc_jax.inference.sides import read_side
 from kcmc_jax.problem import Status
 from kcmc_jax.support.checks import read_confidence
+from kcmc_jax.support.forks import refuse_fork
 
 
 class Inference(eqx.Module):
@@ -69,6 +70,7 @@ class Inference(eqx.Module):
         Returns:
             The lower and the upper end.
         """
+        refuse_fork()
         center, confidence = self._center(corrected), read_confidence(confidence, single=False)
         return intervals.interval(
             center, self.standard_error, confidence, self.degrees_of_freedom, self.skewness
@@ -79,6 +81,7 @@ class Inference(eqx.Module):
 
         It is 0.05 at the ends of the 95% `interval` with the same `corrected`.
         """
+        refuse_fork()
         distance = self._center(corrected) - jnp.asarray(null)
         return intervals.p_value(
             distance, self.standard_error, self.degrees_of_freedom, self.skewness

@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from kcmc_jax.features.inputs import numbers, require
 from kcmc_jax.support.checks import check_count, check_row_labels
+from kcmc_jax.support.forks import refuse_fork
 from kcmc_jax.tables.size_limits import check_network
 
 
@@ -25,9 +26,9 @@ class ParametricPolicy(eqx.Module):
     biases: tuple[Any, ...]
 
     def __init__(self, covariates: int, outputs: int, hidden: Sequence[int], seed: int) -> None:
-        check_count("covariates", covariates, least=0)
+        covariates = check_count("covariates", covariates, least=0)
         check_count("seed", seed, least=0)
-        check_hidden(hidden)
+        hidden = check_hidden(hidden)
         check_network([covariates, *hidden, outputs])
         rng = np.random.default_rng(seed)
         widths = [covariates, *hidden]
@@ -67,6 +68,7 @@ class ParametricPolicy(eqx.Module):
         return x, action
 
     def _covariates(self, x: Any) -> Any:
+        refuse_fork()
         x = numbers("x", x, 2)
         first = self.weights[0]
         if first.ndim != 2:
@@ -128,7 +130,7 @@ class SoftmaxPolicy(ParametricPolicy):
     def __init__(
         self, covariates: int, arms: int, *, hidden: Sequence[int] = (), seed: int = 0
     ) -> None:
-        check_count("arms", arms, least=2)
+        arms = check_count("arms", arms, least=2)
         super().__init__(covariates, arms, hidden, seed)
 
     def predict(self, x: Float[ArrayLike, "n d"]) -> Float[Array, "n arms"]:
@@ -176,12 +178,11 @@ class GaussianPolicy(ParametricPolicy):
         return jax.scipy.stats.norm.pdf(action, scores[:, 0], self.std)
 
 
-def check_hidden(hidden: Any) -> None:
-    """Refuse what is not a list of the widths of hidden layers."""
+def check_hidden(hidden: Any) -> tuple[int, ...]:
+    """Return the widths of hidden layers, and refuse what is not a list of them."""
     if not isinstance(hidden, Sequence):
         raise ValueError(f"`hidden` must list the layers' widths, as in (16,). Got {hidden!r}.")
-    for width in hidden:
-        check_count("hidden", width)
+    return tuple(check_count("hidden", width) for width in hidden)
 
 
 def check_std(std: Any) -> None:

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from kcmc_jax.problem import Status
 from kcmc_jax.support.checks import Requirement, as_numbers, enforce, is_concrete, not_finite
+from kcmc_jax.support.forks import refuse_fork
 
 Limits = tuple[Float[Array, " n"], Float[Array, " n"]]
 # The type that a level was given in, which tells a type checker one level from a sweep.
@@ -112,20 +113,24 @@ class AbstractDivergence(Model, Generic[Level]):
 
     def conjugate(self, v: Array) -> Array:
         """Return f*(v), the largest u·v − f(u) over u ≥ 0, for each v."""
+        refuse_fork()
         outside = v > self.max_slope
         return jnp.where(outside, jnp.inf, self._conjugate(jnp.where(outside, 0, v)))
 
     def tilt(self, v: Array) -> Array:
         """Return the u that attains f*(v), for each v."""
+        refuse_fork()
         _, u = jax.jvp(self.conjugate, (v,), (jnp.ones_like(v),))
         return jnp.where((v > self.max_slope) | jnp.isnan(u), jnp.where(v > 0, jnp.inf, 0), u)
 
     def slope(self, u: Array) -> Array:
         """Return f′(u) for each u."""
+        refuse_fork()
         return jax.jvp(self.f, (u,), (jnp.ones_like(u),))[1]
 
     def curvature(self, u: Array) -> Array:
         """Return f″(u) for each u."""
+        refuse_fork()
         return jax.jvp(self.slope, (u,), (jnp.ones_like(u),))[1]
 
     @property
@@ -142,6 +147,7 @@ class AbstractDivergence(Model, Generic[Level]):
         return model
 
     def limits(self, logging_prob: Float[Array, " n"]) -> Limits:
+        refuse_fork()
         return jnp.zeros_like(logging_prob), jnp.full_like(logging_prob, jnp.inf)
 
     def _requirements(self, logging_prob: Any = None) -> Iterator[Requirement]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from kcmc_jax.models.base import AbstractBox, Level, Limits, as_level
 from kcmc_jax.problem import Status
 from kcmc_jax.support.checks import Requirement, not_finite
+from kcmc_jax.support.forks import refuse_fork
 from kcmc_jax.tables.row_index import RowIndex
 from kcmc_jax.tables.sources import has_index
 
@@ -57,6 +58,7 @@ class Tan(GammaBox[Level]):
     """
 
     def limits(self, logging_prob: Float[Array, " n"]) -> Limits:
+        refuse_fork()
         gamma, rest = jnp.asarray(self.gamma, logging_prob.dtype), 1 - logging_prob
         # Written around 1, so that both limits are exactly 1 at Γ = 1 and at p = 1.
         return 1 - rest * ((gamma - 1) / gamma), 1 + rest * (gamma - 1)
@@ -84,6 +86,7 @@ class LikelihoodRatio(GammaBox[Level]):
     """
 
     def limits(self, logging_prob: Float[Array, " n"]) -> Limits:
+        refuse_fork()
         gamma = jnp.full_like(logging_prob, self.level)
         return 1 / gamma, gamma
 
@@ -138,6 +141,7 @@ class Box(AbstractBox):
         raise ValueError("A `Box` has no level to vary. Use `Tan` or `LikelihoodRatio`.")
 
     def limits(self, logging_prob: Float[Array, " n"]) -> Limits:
+        refuse_fork()
         for name, limit in (("lower", self.lower), ("upper", self.upper)):
             if np.shape(limit) not in ((), logging_prob.shape):
                 raise ValueError(

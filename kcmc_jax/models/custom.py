@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from kcmc_jax.models.base import AbstractDivergence, Level, as_level
 from kcmc_jax.support.checks import is_concrete
+from kcmc_jax.support.forks import refuse_fork
 
 _PROBES = np.exp(np.linspace(-3, 3, 61))
 
@@ -33,10 +34,12 @@ class Divergence(AbstractDivergence[Level]):
     _samples: tuple[float, ...] = eqx.field(static=True)
 
     def __init__(self, f: Callable[[Array], Array], budget: Level) -> None:
+        refuse_fork()
         self._function, self._samples = f, _sample(f)
         self.budget = as_level("budget", budget)
 
     def f(self, u: Array) -> Array:
+        refuse_fork()
         u = jnp.maximum(u, _smallest(u))
         derivatives, function = [], self._function
         for _ in range(5):
@@ -59,6 +62,7 @@ class Divergence(AbstractDivergence[Level]):
 
     def tilt(self, v: Array) -> Array:
         """Solve f′(u) = v by bisection on log u."""
+        refuse_fork()
         v, smallest = lax.stop_gradient(v), _smallest(v)
 
         def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:

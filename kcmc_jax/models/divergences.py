@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from kcmc_jax.models.base import AbstractDivergence, Level
+from kcmc_jax.support.forks import refuse_fork
 
 
 class KL(AbstractDivergence[Level]):
@@ -27,6 +28,7 @@ class KL(AbstractDivergence[Level]):
     """
 
     def f(self, u: Array) -> Array:
+        refuse_fork()
         return u * jnp.log(jnp.where(u == 0, 1, u)) - (u - 1)
 
     def _conjugate(self, v: Array) -> Array:
@@ -51,6 +53,7 @@ class ReverseKL(AbstractDivergence[Level]):
     max_slope: ClassVar[float] = 1.0
 
     def f(self, u: Array) -> Array:
+        refuse_fork()
         return (u - 1) - jnp.log(u)
 
     def _conjugate(self, v: Array) -> Array:
@@ -75,6 +78,7 @@ class Hellinger(AbstractDivergence[Level]):
     max_slope: ClassVar[float] = 1.0
 
     def f(self, u: Array) -> Array:
+        refuse_fork()
         return (jnp.sqrt(u) - 1) ** 2
 
     def _conjugate(self, v: Array) -> Array:
@@ -97,6 +101,7 @@ class Pearson(AbstractDivergence[Level]):
     """
 
     def f(self, u: Array) -> Array:
+        refuse_fork()
         return (u - 1) ** 2
 
     def _conjugate(self, v: Array) -> Array:
@@ -121,9 +126,11 @@ class Neyman(AbstractDivergence[Level]):
     max_slope: ClassVar[float] = 1.0
 
     def f(self, u: Array) -> Array:
+        refuse_fork()
         return (u - 1) ** 2 / u
 
     def slope(self, u: Array) -> Array:
+        refuse_fork()
         # Autodiff of f would lose f″ = 2/u³ to cancellation at large u.
         return (1 - 1 / u) * (1 + 1 / u)
 
@@ -150,6 +157,7 @@ class TotalVariation(AbstractDivergence[Level]):
     _piecewise_linear: ClassVar[bool] = True
 
     def f(self, u: Array) -> Array:
+        refuse_fork()
         return jnp.abs(u - 1) / 2
 
     def _conjugate(self, v: Array) -> Array:

@@ -107,8 +107,8 @@ def neural_bound(
     model.limits(problem.logging_prob)  # Refuses a `Box` of another length, before rows are taken.
     _, sign = read_side(side)
     check_optimizer(optimizer)
-    check_count("batch_size", batch_size)
-    check_count("max_steps", max_steps, least=0)
+    batch_size = check_count("batch_size", batch_size)
+    max_steps = check_count("max_steps", max_steps, least=0)
     y, weight = np.asarray(problem.outcome, np.float64), np.asarray(problem.mass, np.float64)
     inputs = np.asarray(numbers("inputs", inputs, 2, len(y)))
     if np.ptp(y) > 0 and (same := np.isclose(inputs, y[:, None], atol=0).all(axis=0)).any():
@@ -130,7 +130,7 @@ def neural_bound(
         program = _program(_take(standard, rows), _take(model, rows))
         return Part(program, scaler.transform(inputs[rows]).astype(dtype))
 
-    start_key, draw_key = jax.random.split(jax.random.key(seed))
+    start_key, draw_key = jax.random.split(jax.random.key(int(seed)))
     if network is None:
         network = eqx.nn.MLP(inputs.shape[1], 1, 64, 2, jax.nn.silu, dtype=dtype, key=start_key)
     _check_network(network, inputs.shape[1], dtype)

@@ -28,6 +28,7 @@ from kcmc_jax.streaming.frame import Frame, draw_sample, fit_frame, tally
 from kcmc_jax.streaming.source import Batches, Rows, Source
 from kcmc_jax.support.checks import check_side
 from kcmc_jax.support.compiling import is_eager, quick_jit
+from kcmc_jax.support.forks import refuse_fork
 from kcmc_jax.support.progress import progress_bar
 
 
@@ -65,6 +66,7 @@ def streaming_bound(
         >>> round(float(streaming_bound(batches, Tan(2)).value), 2)
         1.75
     """
+    refuse_fork()
     _check_arguments(model, side, solver)
     sign = 1 if side == "lower" else -1
     with progress_bar("Streaming", None, progress) as bar:

@@ -109,10 +109,16 @@ def first_broken(requirements: Iterable[Requirement], otherwise: Any) -> Any:
     return status
 
 
-def check_count(argument: str, value: object, least: int = 1) -> None:
-    """Refuse a setting that is not a whole number of at least `least`."""
+def plain_scalar(value: Any) -> Any:
+    """Return a NumPy scalar as Python's own, which a static field needs, and all else as it is."""
+    return value.item() if isinstance(value, np.number | np.bool_) else value
+
+
+def check_count(argument: str, value: object, least: int = 1) -> int:
+    """Return a whole number of at least `least` as an `int`, which cannot overflow."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"`{argument}` must be a whole number of at least {least}. Got {value!r}.")
+    return int(value)
 
 
 def read_confidence(confidence: Any, single: bool = True) -> Any:

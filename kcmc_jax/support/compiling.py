@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from kcmc_jax.support.checks import is_concrete
+from kcmc_jax.support.forks import refuse_fork
 
 _Result = TypeVar("_Result")
 
@@ -24,6 +25,7 @@ _QUICK_FLOAT64 = _QUICK | {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 
 def is_eager(*trees: Any) -> bool:
     """Tell whether a computation on these values would run now, outside any transform."""
+    refuse_fork()
     # Inside `jit` even an operation on constants is traced.
     return is_concrete(trees, jnp.logical_not(True))
 

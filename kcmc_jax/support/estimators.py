@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, Union
 
+from kcmc_jax.support.composites import final_models, hides_probabilities
+
 
 class Fittable(Protocol):
     """Anything with `fit(X, y)`. Libraries name and type its arguments in many ways."""
@@ -64,7 +66,21 @@ def unwrap(model: Any) -> Any:
 
 
 def is_classifier(model: object) -> bool:
-    return hasattr(unwrap(model), "predict_proba")
+    """Whether it gives probabilities, or may once it is fitted, as a `StackingClassifier` does."""
+    model = unwrap(model)
+    return hasattr(model, "predict_proba") or any(
+        hasattr(x, "predict_proba") or (hides_probabilities(x) and predicts_classes(x))
+        for x in final_models(model)
+    )
+
+
+def predicts_classes(model: object) -> bool:
+    """Whether scikit-learn takes it for a classifier, with probabilities or without."""
+    from sklearn import base
+
+    if isinstance(model, base.ClassifierMixin):
+        return True
+    return isinstance(model, base.BaseEstimator) and base.is_classifier(model)
 
 
 def is_estimator(candidate: object) -> bool:

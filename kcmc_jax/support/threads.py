@@ -21,6 +21,9 @@ from typing import Any, Generic, TypeVar
 import jax
 import numpy as np
 
+from kcmc_jax.support.forks import refuse_fork
+from kcmc_jax.support.jax_settings import current_settings, following
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -30,6 +33,15 @@ _MOST_DEFAULT_THREADS = 4
 FEWEST_SHARED_ROWS = 5_000
 # On more, a step that holds arrays of all the rows runs alone, to spare memory.
 MOST_SHARED_ROWS = 4_000_000
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OMP_THREAD_LIMIT",
+    "VECLIB_MAXIMUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "GOTO_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+)
 
 # scikit-learn swaps the process's warning filters and thread limits in and out as it works. Two
 # threads that do so together restore each other's, and leave them changed for good.
@@ -72,6 +84,7 @@ def fitting_context(n_jobs: int | None = None) -> Iterator[None]:
     Unless `n_jobs` says otherwise, it uses no more threads than BLAS was allowed, and only the
     caller's while another call is under way. Within another such context it does nothing.
     """
+    refuse_fork()
     if _TEAM.get() is not None:
         yield
         return
@@ -134,6 +147,7 @@ class _SharedWork(Generic[Item, Result]):
     def __init__(self, team: _Team, function: Callable[[Item], Result], pieces: list[Item]) -> None:
         self.team = team
         self.function = function
+        self.jax_settings = current_settings()
         self.waiting = deque(enumerate(pieces))
         self.helpers: list[Future[None]] = []
         self.values: dict[int, Result] = {}
@@ -181,7 +195,7 @@ class _SharedWork(Generic[Item, Result]):
 
     def _help(self) -> None:
         try:
-            with self.team.thread_settings():
+            with self.team.thread_settings(), following(self.jax_settings):
                 while self._do_next(recruit=False):
                     pass
         finally:
@@ -226,7 +240,16 @@ if hasattr(os, "register_at_fork"):  # a child process has none of its parent's 
 
 def _default_threads(libraries: Any) -> int:
     allowed = [each["num_threads"] or 1 for each in libraries.select(user_api="blas").info()]
-    return min(max(allowed, default=_MOST_DEFAULT_THREADS), _cores(), _MOST_DEFAULT_THREADS)
+    limits = [max(allowed)] if allowed else _limits_without_blas(libraries)
+    return min(*limits, _cores(), _MOST_DEFAULT_THREADS)
+
+
+def _limits_without_blas(libraries: Any) -> list[int]:
+    """What the user asked of a BLAS that cannot be asked itself, such as Apple's Accelerate."""
+    # OpenMP's variable may list a number for each level of nesting, the outermost first.
+    given = (os.environ.get(name, "").partition(",")[0].strip() for name in _THREAD_VARIABLES)
+    limits = [int(text) for text in given if text.isdecimal() and int(text) > 0]
+    return limits + [x["num_threads"] or 1 for x in libraries.select(user_api="openmp").info()]
 
 
 @lru_cache(maxsize=1)

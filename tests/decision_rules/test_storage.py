@@ -188,3 +188,39 @@ def test_a_file_cut_short_is_refused_and_a_failed_save_leaves_nothing_behind(tmp
     with pytest.raises(OSError, match="folder"):
         kcmc.LearnedPolicy.load(VERSION_1).save(tmp_path / "folder")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["cut.json", "folder"]
+
+
+def misspellings(entry):
+    """Misspell each key within the entry in turn, and put it right afterwards."""
+    if isinstance(entry, dict):
+        for key in list(entry):
+            entry[key + "x"] = entry.pop(key)
+            yield key
+            entry[key] = entry.pop(key + "x")
+    if isinstance(entry, dict | list):
+        for item in entry.values() if isinstance(entry, dict) else entry:
+            yield from misspellings(item)
+
+
+@pytest.mark.parametrize("kind", ["rule", "subgroup", "baseline"])
+def test_any_misspelt_key_within_a_policy_is_refused(tmp_path, kind):
+    saved = json.loads(VERSION_1.with_name("policy-v2.json").read_text())
+    rule = saved["policy"].get("rule", saved["policy"])
+    column = {"name": "share", "notation": {"unit": "%", "from_text": True}}
+    baseline = {"kind": "discrete", "arms": [[saved["arms"][0], column]]}
+    subgroup = {"kind": "subgroup", "rule": rule, "column": "in", "baseline": baseline}
+    saved["policy"] = {"rule": rule, "subgroup": subgroup, "baseline": baseline}[kind]
+    assert load(tmp_path, saved).arms == tuple(saved["arms"])
+    tried = set()
+    for key in misspellings(saved["policy"]):
+        with pytest.raises(ValueError, match="is damaged"):
+            load(tmp_path, saved)
+        tried.add(key)
+    assert "unit" in tried
+
+
+@pytest.mark.parametrize("key", ["subgruop", "warning_code"])
+def test_a_misspelt_setting_that_would_lose_a_warning_is_refused(tmp_path, key):
+    with pytest.raises(ValueError, match=f"is damaged.*'{key}' in place of"):
+        load(tmp_path, document() | {"settings": {key: "old"}})
+    assert load(tmp_path, document() | {"settings": {"later": 1}}).settings == {"later": 1}

@@ -70,3 +70,29 @@ def test_a_bare_booster_is_asked_for_its_predictions():
     booster = models("lightgbm")[0].fit(TABLE[NAMES], TABLE["t"]).booster_
     with pytest.raises(ValueError, match=r"got a Booster.*Pass its predictions"):
         quick(TABLE, NAMES, propensity=booster)
+
+
+@pytest.mark.parametrize("names", [("t", "age in years"), ("was treated", "age"), (" a  b", "c d")])
+def test_a_frozen_outcome_model_finds_the_names_that_it_rewrote(library, names):
+    def report(treatment, age):
+        table = TABLE.rename(columns={"t": treatment, "age": age})
+        model = models(library, False)[1].fit(table[[age, treatment, "income"]], table["y"])
+        options = {"outcome_model": FrozenEstimator(model), "propensity": 0.5, "features": ()}
+        options |= {"model": kcmc.Tan(1), "repeats": 1}
+        return unwarned(kcmc.analyze, table, "y", treatment, [age, "income"], **options)
+
+    spaced = report(*names)
+    assert spaced.estimate == pytest.approx(report("t", "age").estimate, abs=1e-9)
+    assert "with each arm" in " ".join(spaced.notes)
+
+
+@pytest.mark.parametrize(
+    ("library", "name"), [("lightgbm", "class_weight"), ("catboost", "class_weights")]
+)
+def test_their_class_weights_may_name_the_arms(library, name):
+    def propensity(arms, weights):
+        model = models(library, False)[0].set_params(**{name: weights})
+        table = TABLE.assign(t=np.array(arms)[TABLE["t"]])
+        return unwarned(quick, table, NAMES, propensity=model, policy=kcmc.ATE(arms[1])).propensity
+
+    assert_allclose(propensity(["a", "b"], {"b": 1, "a": 3}), propensity([0, 1], {0: 3, 1: 1}))

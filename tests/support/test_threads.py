@@ -1,19 +1,21 @@
 """Work on several cores, which changes no result and leaves no setting changed."""
 
 import gc
+import os
 import subprocess
 import sys
 import threading
 import time
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
 import kcmc_jax as kcmc
 from kcmc_jax.support import progress, threads
@@ -176,3 +178,74 @@ def test_the_bar_rises_in_small_steps_to_its_end(monkeypatch):
     kcmc.analyze(table, "y", "t", covariates)
     assert seen[-1] == pytest.approx(100)
     assert 0 <= np.diff(seen).min() <= np.diff(seen).max() < 12
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("default_device", "cpu"),
+        ("default_matmul_precision", "highest"),
+        ("numpy_rank_promotion", "warn"),
+        ("debug_nans", True),
+        ("disable_jit", True),
+        ("transfer_guard_device_to_host", "log"),
+    ],
+)
+def test_helpers_follow_the_callers_jax_settings_and_then_drop_them(name, value):
+    together = threading.Barrier(2, timeout=30)
+
+    def setting(_):
+        together.wait()
+        return getattr(jax.config, f"jax_{name}")
+
+    usual = getattr(jax.config, f"jax_{name}")
+    with getattr(jax, name)(value), fitting_context(2):
+        assert parallel_map(setting, range(2)) == [value] * 2
+    with fitting_context(2):
+        assert parallel_map(setting, range(2)) == [usual] * 2
+
+
+ON_THE_SECOND_DEVICE = """
+import jax
+jax.config.update("jax_num_cpu_devices", 2)
+import kcmc_jax as kcmc
+from kcmc_jax import bounds
+from tests.analysis.tables import two_arms
+
+solve, seen = bounds._compiled, set()
+
+def watched(*arguments):
+    seen.add(jax.numpy.zeros(()).devices().pop().id if bounds.is_eager() else 1)
+    return solve(*arguments)
+
+bounds._compiled = watched
+with jax.default_device(jax.devices()[1]):
+    report = kcmc.analyze(two_arms(), "y", "t", ["x1", "x2"], estimator="normalized", n_jobs=3)
+    report.breakdown()
+print(seen)
+"""
+
+
+@pytest.mark.slow
+def test_an_analysis_and_its_later_work_run_on_the_default_device():
+    command = [sys.executable, "-c", ON_THE_SECOND_DEVICE]
+    root = Path(__file__).parents[2]
+    ended = subprocess.run(command, capture_output=True, text=True, timeout=300, cwd=root)
+    assert ended.stdout == "{1}\n", ended.stderr
+
+
+@pytest.mark.parametrize(
+    ("variables", "count"),
+    [
+        ({}, 3),
+        ({"OMP_NUM_THREADS": "1"}, 1),
+        ({"OMP_NUM_THREADS": " 2,1"}, 2),
+        ({"VECLIB_MAXIMUM_THREADS": "1", "OMP_NUM_THREADS": "8"}, 1),
+        ({"MKL_NUM_THREADS": "1"}, 1),
+        ({"OMP_NUM_THREADS": "", "OPENBLAS_NUM_THREADS": "0", "MKL_NUM_THREADS": "many"}, 3),
+    ],
+)
+def test_the_environment_limits_the_threads_where_no_blas_is_seen(monkeypatch, variables, count):
+    monkeypatch.setattr(threads, "_cores", lambda: 3)
+    monkeypatch.setattr(os, "environ", variables)
+    assert threads._default_threads(ThreadpoolController().select(user_api=[])) == count

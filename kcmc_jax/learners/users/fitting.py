@@ -4,16 +4,26 @@ import copy
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from kcmc_jax.learners.users.inputs import ModelInputs
-from kcmc_jax.learners.users.inspection import is_frozen, parameters, parts
+from kcmc_jax.learners.users.inspection import is_frozen, parts
+from kcmc_jax.learners.users.sample_weights import weighting
+from kcmc_jax.support.composites import parameters
 from kcmc_jax.support.estimators import unwrap
 from kcmc_jax.support.threads import SCIKIT_LEARN, own_threads
 
 Result = TypeVar("Result")
+
+
+class NoProbabilitiesError(ValueError):
+    """A model lacks `predict_proba` where nothing else will do, whatever columns it is given."""
+
+    @classmethod
+    def of(cls, argument: str, model: Any) -> Self:
+        return cls(f"{argument} must be a classifier with predict_proba, not {model!r}.")
 
 
 @dataclass(frozen=True)
@@ -25,14 +35,22 @@ class UserModel:
     inputs: ModelInputs
 
     def fit(
-        self, rows: np.ndarray, target: np.ndarray | None, weight: np.ndarray, seed: int
+        self,
+        rows: np.ndarray,
+        target: np.ndarray | None,
+        weight: np.ndarray,
+        seed: int,
+        adjust: Callable[[Any], None] | None = None,
     ) -> Any:
-        """A copy fitted on these rows, or the model itself if it is frozen."""
+        """A copy, adjusted and then fitted on these rows, or the model itself if it is frozen."""
         if is_frozen(self.model):
             return unwrap(self.model)
         fresh = fresh_copy(self.model, seed)
+        if adjust is not None:
+            adjust(fresh)
         given = () if target is None else (target,)
-        fitted = fresh.fit(self.inputs.take(rows), *given, **weighting(fresh, weight))
+        weights = weighting(fresh, weight)
+        fitted = fresh.fit(self.inputs.take(rows), *given, **weights)
         return fresh if fitted is None else fitted
 
     def run(self, work: Callable[[], Result]) -> Result:
@@ -57,7 +75,7 @@ class UserModel:
                     config_context(transform_output=output, enable_metadata_routing=False),
                 ):
                     return work()
-            except (MemoryError, Warning):
+            except (MemoryError, Warning, NoProbabilitiesError):
                 raise
             except Exception as error:
                 errors.append(error)
@@ -85,18 +103,3 @@ def fresh_copy(model: Any, seed: int) -> Any:
             with suppress(AttributeError):  # a splitter, such as KFold(shuffle=True)
                 part.random_state = int(seed)
     return fresh
-
-
-def weighting(model: Any, weight: np.ndarray) -> dict[str, np.ndarray]:
-    """The argument that gives `fit` its sample weights; none if they are equal or not taken."""
-    from sklearn.utils.validation import has_fit_parameter
-
-    if np.ptp(weight) == 0:
-        return {}
-    prefix = ""
-    model = unwrap(model)
-    while hasattr(model, "steps"):
-        name, model = model.steps[-1]
-        prefix += f"{name}__"
-    takes = has_fit_parameter(model, "sample_weight")
-    return {f"{prefix}sample_weight": weight} if takes else {}

@@ -65,7 +65,8 @@ def reads_treatment(model: Any, data: Data) -> bool:
     """Whether a frozen model was fitted on the treatment's column."""
     if not inspection.is_frozen(model):
         return False
-    return data.treatment_name in (inspection.fitted_names(inspection.frozen_entry(model)) or ())
+    names = inspection.fitted_names(inspection.frozen_entry(model)) or []
+    return data.treatment_name in _matched(names, [data.treatment_name, *data.encoder.names])
 
 
 def dose_of(data: Data) -> np.ndarray | None:
@@ -97,8 +98,7 @@ def _rows(data: Data, position: int) -> np.ndarray:
 
 def _as_in_fitting(columns: dict[Any, Any], names: list[str], fitted: Any) -> dict[Any, Any]:
     """The columns that a fitted model knows, in its order, which not every library checks."""
-    known = {str(plain_label(name)).replace(" ", "_"): name for name in columns}  # as LightGBM does
-    found = [name if name in columns else known.get(name) for name in names]
+    found = _matched(names, list(columns))
     if None not in found:
         return {name: columns[name] for name in found}
     if hasattr(fitted, "steps") or hasattr(fitted, "transformers"):
@@ -107,6 +107,15 @@ def _as_in_fitting(columns: dict[Any, Any], names: list[str], fitted: Any) -> di
         f"The model {fitted!r} was fitted on the column {names[found.index(None)]!r}, which is not "
         "among the covariates. Add it to them, or pass the model's predictions."
     )
+
+
+def _matched(names: list[str], columns: list[Any]) -> list[Any]:
+    """For each name that a fitted model holds, the column that it stands for, or None.
+
+    LightGBM keeps a name as text, with an underscore for each space.
+    """
+    rewritten = {str(plain_label(name)).replace(" ", "_"): name for name in columns}
+    return [name if name in columns else rewritten.get(name) for name in names]
 
 
 def _listing(items: list[str]) -> str:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from kcmc_jax.support.estimators import RawColumns, unwrap
+from kcmc_jax.support.composites import final_models, hides_probabilities, parameters
+from kcmc_jax.support.estimators import RawColumns, predicts_classes, unwrap
 
 # Parameters that refer to columns, in scikit-learn, the boosting libraries and their add-ons.
 _ABOUT_COLUMNS = re.compile(
@@ -44,10 +45,23 @@ def parts(model: Any) -> Iterator[Any]:
         yield from parts(parameters(model)) if parameters(model) else ()
 
 
-def parameters(model: Any) -> dict[str, Any]:
-    if isinstance(model, type) or not hasattr(model, "get_params"):
-        return {}
-    return model.get_params(deep=False)
+def knows_labels(model: Any) -> bool:
+    """Whether it holds a fitted classifier, and so must be given labels in place of codes."""
+    return any(is_frozen(x) and hasattr(x, "classes_") for x in parts(unwrap(model)))
+
+
+def may_give_labels(model: Any) -> bool:
+    """Whether its predictions may come from a classifier that will have no probabilities."""
+    from sklearn.ensemble import StackingClassifier
+
+    def lacks_them(final: Any) -> bool:
+        if not hides_probabilities(final):
+            return not hasattr(final, "predict_proba")
+        # scikit-learn's others hide them because of a setting. Of another library's, none can tell.
+        is_known = type(final).__module__.startswith("sklearn.")
+        return is_known and not isinstance(final, StackingClassifier)
+
+    return any(predicts_classes(x) and lacks_them(x) for x in final_models(unwrap(model)))
 
 
 def wants_raw(model: Any, names: Collection[Any]) -> bool:

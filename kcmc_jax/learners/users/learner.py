@@ -9,7 +9,7 @@ import numpy as np
 from kcmc_jax.intake import ContinuousData, Data, DiscreteData
 from kcmc_jax.learners.base import CrossFit, Learner, Target, Tick, ignore_progress
 from kcmc_jax.learners.folds import Folds, Splits, check_arms_spread
-from kcmc_jax.learners.users.fitting import UserModel
+from kcmc_jax.learners.users.fitting import NoProbabilitiesError, UserModel
 from kcmc_jax.learners.users.inputs import dose_of, inputs_for, reads_treatment
 from kcmc_jax.learners.users.inspection import is_frozen
 from kcmc_jax.learners.users.out_of_fold import (
@@ -75,9 +75,7 @@ class UserLearner:
     def predict_proba(self, needed: np.ndarray) -> CrossFit:
         data = self.data
         if not is_classifier(self.model):
-            raise ValueError(
-                f"{self.argument} must be a classifier with predict_proba, not {self.model!r}."
-            )
+            raise NoProbabilitiesError.of(self.argument, self.model)
         means = []
         for folds in self.splits.repeats:
             chances = self._arm_chances(needed, folds).copy()

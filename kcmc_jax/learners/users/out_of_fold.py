@@ -8,9 +8,10 @@ import numpy as np
 
 from kcmc_jax.intake import Data, DiscreteData
 from kcmc_jax.learners.folds import Folds
-from kcmc_jax.learners.users.fitting import UserModel
+from kcmc_jax.learners.users.class_weights import ClassWeights
+from kcmc_jax.learners.users.fitting import NoProbabilitiesError, UserModel
 from kcmc_jax.learners.users.inputs import ModelInputs
-from kcmc_jax.learners.users.inspection import is_frozen, parts
+from kcmc_jax.learners.users.inspection import knows_labels
 from kcmc_jax.support.estimators import unwrap
 from kcmc_jax.tables.labels import plain_label
 from kcmc_jax.tables.table import Table
@@ -80,19 +81,30 @@ def classification(
     keep: bool,
 ) -> Predictor:
     """The (n, Q, labels) probabilities, with 0 for a class that a fold never saw."""
-    # A frozen classifier inside the model knows the labels themselves.
-    by_label = any(is_frozen(x) and hasattr(x, "classes_") for x in parts(unwrap(user.model)))
+    by_label = knows_labels(user.model)
 
     def fit(train: np.ndarray) -> _FoldPredictor:
         seen, codes = np.unique(classes[train], return_inverse=True)  # XGBoost allows no gaps
         target = labels[seen][codes] if by_label else codes
-        fitted = user.fit(train, target, data.weight[train], folds.seed)
+
+        def key_by_code(fresh: Any) -> None:
+            ClassWeights(fresh, labels).translate(seen)
+
+        adjust = None if by_label else key_by_code
+        fitted = user.fit(train, target, data.weight[train], folds.seed, adjust)
         order = getattr(fitted, "classes_", np.unique(target))
         columns = seen[np.searchsorted(np.unique(target), order)]
 
+        def of_classes(inputs: Any) -> np.ndarray:
+            if hasattr(fitted, "predict_proba"):
+                return fitted.predict_proba(inputs)
+            if user.argument == "propensity":
+                raise NoProbabilitiesError.of(user.argument, user.model)
+            return np.reshape(fitted.predict(inputs), (-1, 1)) == np.asarray(order)
+
         def predict(asked: list[ModelInputs], test: np.ndarray) -> np.ndarray:
             chances = np.zeros((len(test), len(asked), len(labels)))
-            chances[..., columns] = np.stack([fitted.predict_proba(x.take(test)) for x in asked], 1)
+            chances[..., columns] = np.stack([of_classes(x.take(test)) for x in asked], 1)
             return chances
 
         return predict

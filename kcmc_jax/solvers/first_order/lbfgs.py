@@ -7,7 +7,7 @@ from kcmc_jax.program import Program
 from kcmc_jax.solvers.base import Solver, check_tolerance
 from kcmc_jax.solvers.first_order.annealing import solve_in_stages
 from kcmc_jax.solvers.first_order.jaxopt_steps import lbfgs
-from kcmc_jax.support.checks import check_count
+from kcmc_jax.support.checks import check_count, plain_scalar
 
 
 class LBFGS(Solver):
@@ -23,8 +23,8 @@ class LBFGS(Solver):
         5000
     """
 
-    max_steps: int = eqx.field(static=True, default=5000)
-    tolerance: float | None = eqx.field(static=True, default=None)
+    max_steps: int = eqx.field(static=True, default=5000, converter=plain_scalar)
+    tolerance: float | None = eqx.field(static=True, default=None, converter=plain_scalar)
 
     def __check_init__(self) -> None:
         check_count("max_steps", self.max_steps, least=0)

@@ -16,7 +16,7 @@ from kcmc_jax.solvers.first_order.jaxopt_steps import fista
 from kcmc_jax.solvers.first_order.penalty import Penalty
 from kcmc_jax.solvers.first_order.primal_recovery import conclude
 from kcmc_jax.solvers.first_order.smoothing import smooth
-from kcmc_jax.support.checks import check_count
+from kcmc_jax.support.checks import check_count, plain_scalar
 
 _NO_DERIVATIVE = (
     "A bound with a `ridge` or `lasso` penalty has no derivative: its θ is not optimal for "
@@ -46,10 +46,10 @@ class ProximalGradient(Solver):
         False
     """
 
-    max_steps: int = eqx.field(static=True, default=20_000)
-    tolerance: float = eqx.field(static=True, default=1e-3)
-    ridge: float = eqx.field(static=True, default=0.0)
-    lasso: float = eqx.field(static=True, default=0.0)
+    max_steps: int = eqx.field(static=True, default=20_000, converter=plain_scalar)
+    tolerance: float = eqx.field(static=True, default=1e-3, converter=plain_scalar)
+    ridge: float = eqx.field(static=True, default=0.0, converter=plain_scalar)
+    lasso: float = eqx.field(static=True, default=0.0, converter=plain_scalar)
 
     def __check_init__(self) -> None:
         check_count("max_steps", self.max_steps, least=0)

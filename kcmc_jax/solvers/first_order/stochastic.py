@@ -15,7 +15,7 @@ from kcmc_jax.solvers.base import Solver, check_tolerance
 from kcmc_jax.solvers.first_order.minibatch import Sampler, take_step
 from kcmc_jax.solvers.first_order.primal_recovery import conclude, recover
 from kcmc_jax.solvers.first_order.smoothing import Position, Smoothed, smooth
-from kcmc_jax.support.checks import check_count
+from kcmc_jax.support.checks import check_count, plain_scalar
 from kcmc_jax.support.optimizers import adapt, check_optimizer
 
 
@@ -48,10 +48,10 @@ class Stochastic(Solver):
     """
 
     optimizer: optax.GradientTransformation | None = eqx.field(static=True, default=None)
-    batch_size: int = eqx.field(static=True, default=512)
-    steps: int = eqx.field(static=True, default=5000)
-    seed: int = eqx.field(static=True, default=0)
-    tolerance: float = eqx.field(static=True, default=1e-2)
+    batch_size: int = eqx.field(static=True, default=512, converter=plain_scalar)
+    steps: int = eqx.field(static=True, default=5000, converter=plain_scalar)
+    seed: int = eqx.field(static=True, default=0, converter=plain_scalar)
+    tolerance: float = eqx.field(static=True, default=1e-2, converter=plain_scalar)
 
     def __check_init__(self) -> None:
         check_optimizer(self.optimizer)

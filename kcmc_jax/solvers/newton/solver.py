@@ -24,7 +24,7 @@ from kcmc_jax.solvers.newton.shortcuts import (
     prepare_shortcut,
     subset_size,
 )
-from kcmc_jax.support.checks import check_count
+from kcmc_jax.support.checks import check_count, plain_scalar
 from kcmc_jax.support.sharding import count_shards
 
 
@@ -48,9 +48,9 @@ class Newton(Solver):
         50
     """
 
-    max_steps: int = eqx.field(static=True, default=300)
-    tolerance: float | None = eqx.field(static=True, default=None)
-    screen: bool = eqx.field(static=True, default=True)
+    max_steps: int = eqx.field(static=True, default=300, converter=plain_scalar)
+    tolerance: float | None = eqx.field(static=True, default=None, converter=plain_scalar)
+    screen: bool = eqx.field(static=True, default=True, converter=plain_scalar)
 
     def __check_init__(self) -> None:
         check_count("max_steps", self.max_steps, least=0)

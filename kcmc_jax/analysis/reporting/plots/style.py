@@ -12,11 +12,24 @@ if TYPE_CHECKING:
 BLUE, VERMILION, GREEN, PURPLE = COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7")
 LINES = ("-", "--", ":", "-.")
 MARKERS = "o^sD"
+_FOR_TEX = str.maketrans(
+    {sign: f"\\{sign}" for sign in "$%&#_{}"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "Γ": r"$\Gamma$",
+    }
+)
 
 
 def new_axes(ax: "Axes | None", height: float = 4.5, shown: bool = True) -> "Axes":
     """The given axes, or new ones, which pyplot knows of only if they are to be `shown`."""
     if ax is not None:
+        _follow_settings(ax)
         return ax
     try:
         from matplotlib.figure import Figure
@@ -30,12 +43,25 @@ def new_axes(ax: "Axes | None", height: float = 4.5, shown: bool = True) -> "Axe
 
 
 def literal(text: str) -> str:
-    """Text that matplotlib will not read as mathematics."""
-    return text.replace("$", r"\$")
+    """Text that matplotlib will show as it is, under its present settings."""
+    from matplotlib import rcParams
+
+    if rcParams["text.usetex"]:
+        return text.translate(_FOR_TEX)
+    return text.replace("$", r"\$") if rcParams["text.parse_math"] else text
+
+
+def _follow_settings(ax: "Axes") -> None:
+    """Labels keep the setting under which their axes were made, which `literal` cannot know."""
+    from matplotlib import rcParams
+
+    ticks = [tick.label1 for tick in ax.yaxis.majorTicks]
+    for label in ax.title, ax.xaxis.label, ax.yaxis.label, *ticks:
+        label.set_parse_math(rcParams["text.parse_math"])
 
 
 def symbol(wording: Wording) -> str:
-    return "Γ" if wording.parameter == "Gamma" else "budget"
+    return literal("Γ") if wording.parameter == "Gamma" else "budget"
 
 
 def value_label(wording: Wording) -> str:
@@ -69,7 +95,7 @@ def set_value_scale(ax: "Axes", axis: str, wording: Wording, values: Any) -> tup
 def draw_band(ax: "Axes", x: Any, ends: Any, wording: Wording) -> None:
     """Fill the bounds and the interval, from `ends`: lower_ci, lower, upper and upper_ci."""
     low, lower, upper, high = ends
-    label = f"{wording.confidence} interval"
+    label = literal(f"{wording.confidence} interval")
     ax.fill_between(x, low, high, color=BLUE, alpha=0.15, linewidth=0, label=label)
     ax.fill_between(x, lower, upper, color=BLUE, alpha=0.35, linewidth=0, label="bounds")
     ax.plot(x, lower, x, upper, color=BLUE)
