@@ -105,16 +105,16 @@ def _finding(
     if report is None:
         return f"{kept} The held-out rows cannot tell the learned rule from it."
     show = number_format(report)
-    least = (
-        f"at least {show(report.lower[0])}, or {show(report.lower_ci[0])} with "
-        f"{report._wording.confidence} confidence"
-    )
+    worst = show(report.lower[0])
+    with_noise = f"or {show(report.lower_ci[0])} with {report._wording.confidence} confidence"
     mean = f"mean {sample.outcome.name}"
     if not sample.population.has_all_rows:
         mean += " in the subgroup"
     condition = "If hidden confounding stays within the model,"
     if baseline is None:
-        return f"{condition} it gives a {mean} of {least}."
+        return f"{condition} it gives a {mean} of {worst} in the worst case, {with_noise}."
     if improved:
-        return f"It beats the baseline, {baseline!r}. {condition} it raises the {mean} by {least}."
-    return f"{kept} {condition} the learned rule would change the {mean} by {least}."
+        gain = f"it raises the {mean} by at least {worst}, {with_noise}"
+        return f"It beats the baseline, {baseline!r}. {condition} {gain}."
+    change = f"would change the {mean} by {worst} in the worst case, {with_noise}"
+    return f"{kept} {condition} the learned rule {change}."

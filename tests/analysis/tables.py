@@ -72,3 +72,11 @@ def changed(values, row, value):
     values = np.array(values, dtype=float if isinstance(value, float) else object)
     values[row] = value
     return values
+
+
+def codes_of(result):
+    return {warning.code for warning in result.warnings}
+
+
+def warning_of(result, code):
+    return next(warning for warning in result.warnings if warning.code == code)

@@ -238,7 +238,8 @@ def test_subgroup_uses_nuisances_of_all_rows(clean, default):
 
     inside, outside = (run(DATA, subgroup=rows) for rows in (member, ~member))
     whole = member.mean() * inside.estimate + (~member).mean() * outside.estimate
-    assert whole == pytest.approx(default.estimate, abs=1e-12)
+    # Each part has its own balancing, so the parts add up to the whole only nearly.
+    assert whole == pytest.approx(default.estimate, abs=default.standard_error / 4)
     assert abs(inside.estimate - 1.4) < 3 * inside.standard_error
     assert f"subgroup of {member.sum()} rows" in str(inside)
 

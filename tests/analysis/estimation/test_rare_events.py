@@ -1,0 +1,59 @@
+"""Intervals where events are few or absent: wide enough, nested, and in step with `breakdown`."""
+
+import numpy as np
+import pytest
+from statsmodels.stats.proportion import proportion_confint
+
+import kcmc_jax as kcmc
+from tests.analysis.field import answer
+from tests.analysis.tables import warning_of
+
+
+def no_clicks():
+    rng = np.random.default_rng(0)
+    x, z = rng.normal(size=(2, 1200))
+    t = np.arange(1200) % 10
+    return {"x": x, "z": z, "t": t, "y": 1.0 * (rng.random(1200) < 0.05) * (t != 3)}
+
+
+def many_arms(seed, n=10_000, arms=34):
+    rng = np.random.default_rng(seed)
+    x, z = rng.normal(size=(2, n))
+    shares = rng.dirichlet(np.full(arms, 1.5)) * 0.9 + 0.1 / arms
+    t = rng.choice(arms, n, p=shares)
+    table = {"x": x, "z": z, "t": t, "y": 1.0 * (rng.random(n) < 0.007), "p": shares[t]}
+    return table, kcmc.Discrete(dict(enumerate(rng.dirichlet(np.full(arms, 0.3)))))
+
+
+@pytest.mark.parametrize("always", [False, True], ids=["never", "always"])
+def test_an_arm_with_one_outcome_has_wilsons_limit_which_grows_with_the_level(always):
+    table = no_clicks()
+    if always:
+        table["y"] = 1 - table["y"]
+    options = {"policy": kcmc.Always(3), "model": kcmc.Tan([1, 2, 4])}
+    report = answer(table, logging_prob=np.full(1200, 0.1), **options)
+    reach = 1 - report.lower_ci if always else report.upper_ci
+    wilson = proportion_confint(0, 120, method="wilson")[1]
+    # The worst case weights each event by p + Γ(1 - p).
+    assert reach == pytest.approx(wilson * (0.1 + 0.9 * np.array([1, 2, 4])), rel=0.1)
+    assert "rust the bounds" not in warning_of(report, "small_sample")
+
+
+def test_the_same_holds_with_a_fitted_propensity_and_for_a_contrast():
+    policy = kcmc.Always(3) - kcmc.Always(0)
+    value = answer(no_clicks(), policy=kcmc.Always(3), model=kcmc.Tan([1, 2]))
+    assert 0.025 < value.upper_ci[0] < value.upper_ci[1] / 1.5
+    contrast = answer(no_clicks(), policy=policy, model=kcmc.Tan([1, 2]))
+    assert contrast.upper_ci[0] - contrast.estimate > value.upper_ci[0] - value.estimate
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_each_interval_holds_those_below_it_and_breakdown_agrees(seed):
+    table, policy = many_arms(seed)
+    levels = np.array([1, 1.5, 2, 3, 5])
+    report = answer(table, policy=policy, logging_prob="p", model=kcmc.Tan(levels))
+    for side in report.lower_ci, report.lower, -report.upper, -report.upper_ci:
+        assert (np.diff(side) <= 0).all()
+    for null in 0.0, 0.001, 0.003, 0.02, 0.03:
+        holds_null = (report.lower_ci <= null) & (null <= report.upper_ci)
+        assert holds_null.tolist() == (levels >= report.breakdown(null).interval).tolist()
