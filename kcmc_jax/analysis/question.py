@@ -16,12 +16,13 @@ from kcmc_jax.analysis.nuisance.nuisances import Nuisances
 from kcmc_jax.analysis.sample import Sample, read_sample
 from kcmc_jax.analysis.screening import policy_doubts, screened
 from kcmc_jax.analysis.settings import Settings
-from kcmc_jax.analysis.workload import Workload, is_open
+from kcmc_jax.analysis.workload import Workload
 from kcmc_jax.intake import ContinuousData, Data, Intake
 from kcmc_jax.intake.treatments import is_dose
 from kcmc_jax.learners import model_warnings
 from kcmc_jax.learners.folds import default_repeats
 from kcmc_jax.models import Box, Model, Tan
+from kcmc_jax.models.base import is_open
 from kcmc_jax.support.checks import SIDES
 from kcmc_jax.support.memo import Memo
 from kcmc_jax.support.threads import MOST_SHARED_ROWS, parallel_map

@@ -25,10 +25,11 @@ from kcmc_jax.analysis.reporting.report import Report, summarize
 from kcmc_jax.analysis.sample import Sample, read_sample
 from kcmc_jax.analysis.screening import announce_levels, screened
 from kcmc_jax.analysis.settings import Settings
-from kcmc_jax.analysis.workload import is_open, workload
+from kcmc_jax.analysis.workload import workload
 from kcmc_jax.intake import Intake
 from kcmc_jax.learners.folds import default_repeats
 from kcmc_jax.models import LikelihoodRatio, Model
+from kcmc_jax.models.base import is_open
 from kcmc_jax.support.checks import enforce
 from kcmc_jax.support.threads import fitting_context
 from kcmc_jax.tables.kinds import ColumnLike

@@ -11,6 +11,7 @@ from kcmc_jax.analysis.nuisance.fits import expected_fits
 from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.models import Model
+from kcmc_jax.models.base import is_open
 from kcmc_jax.support.progress import Share, progress_shares
 
 _DIVERGENCE_FACTOR = 4  # the time of a solve under a divergence, over that under a box
@@ -61,10 +62,3 @@ def workload(
     ]
     with progress_shares(name, stages, settings.progress) as shares:
         yield Workload(*shares)
-
-
-def is_open(model: Model) -> bool:
-    """Whether a model at one level allows any confounding, and so needs a solve."""
-    box = model.box
-    divergence = model.divergence
-    return bool((box is None or box.level != 1) and (divergence is None or divergence.budget != 0))

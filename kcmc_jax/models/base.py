@@ -205,3 +205,10 @@ def _show(leaf: Any) -> str:
     return np.array2string(
         leaf, separator=", ", threshold=12, max_line_width=999, formatter={"all": "{:.12g}".format}
     )
+
+
+def is_open(model: Model) -> bool:
+    """Whether a model at one level allows any confounding, and so needs a solve."""
+    box = model.box
+    divergence = model.divergence
+    return bool((box is None or box.level != 1) and (divergence is None or divergence.budget != 0))

@@ -11,7 +11,7 @@ from kcmc_jax.analysis.estimands.scales import LOG
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.outcomes import Outcome
 from kcmc_jax.analysis.reporting.balance import worst_imbalances
-from kcmc_jax.analysis.workload import is_open
+from kcmc_jax.models.base import is_open
 from kcmc_jax.support.warning import Doubt
 
 # Solves are exact to about this share of the outcome's deviation, so less is no width.

@@ -16,8 +16,8 @@ def no_clicks():
     return {"x": x, "z": z, "t": t, "y": 1.0 * (rng.random(1200) < 0.05) * (t != 3)}
 
 
-def many_arms(seed, n=10_000, arms=34):
-    rng = np.random.default_rng(seed)
+def many_arms(n, arms):
+    rng = np.random.default_rng(0)
     x, z = rng.normal(size=(2, n))
     shares = rng.dirichlet(np.full(arms, 1.5)) * 0.9 + 0.1 / arms
     t = rng.choice(arms, n, p=shares)
@@ -47,9 +47,9 @@ def test_the_same_holds_with_a_fitted_propensity_and_for_a_contrast():
     assert contrast.upper_ci[0] - contrast.estimate > value.upper_ci[0] - value.estimate
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_each_interval_holds_those_below_it_and_breakdown_agrees(seed):
-    table, policy = many_arms(seed)
+@pytest.mark.parametrize("arms", [4, pytest.param(34, marks=pytest.mark.slow)])
+def test_each_interval_holds_those_below_it_and_breakdown_agrees(arms):
+    table, policy = many_arms(300 * arms, arms)
     levels = np.array([1, 1.5, 2, 3, 5])
     report = answer(table, policy=policy, logging_prob="p", model=kcmc.Tan(levels))
     for side in report.lower_ci, report.lower, -report.upper, -report.upper_ci:

@@ -33,7 +33,7 @@ def test_a_subgroup_is_near_its_rows_alone_despite_poor_overlap_elsewhere(choose
     within = answer(lalonde(), LALONDE, subgroup=rows)
     assert abs(within.estimate - alone.estimate) < alone.standard_error / 2
     assert within.standard_error == pytest.approx(alone.standard_error, rel=0.15)
-    assert "poor_overlap" not in codes_of(within)
+    assert codes_of(within) == codes_of(alone)
     group = unwarned(everyone().by, rows)[True]
     assert (group.estimate, group.standard_error) == pytest.approx(
         (within.estimate, within.standard_error)

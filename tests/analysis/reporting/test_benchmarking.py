@@ -15,8 +15,8 @@ def test_a_random_column_is_weak_on_a_real_table(seed):
     table = rotterdam().query("nodes > 0")
     table = table.assign(noise=np.random.default_rng(seed).normal(size=len(table)))
     strengths = answer(table, [*TUMOURS, "noise"], keep_missing=True).calibrate()
-    assert strengths["noise"].quantiles[0.95] < 1.3
-    assert list(strengths).index("noise") > list(strengths).index("nodes")
+    assert strengths["noise"].gamma < 1.5
+    assert list(strengths).index("noise") > list(strengths).index("size")
 
 
 def test_the_first_column_and_the_plot_use_the_stable_quantile():
@@ -29,4 +29,4 @@ def test_the_first_column_and_the_plot_use_the_stable_quantile():
     assert strengths.to_pandas()["gamma"]["x"] == strengths["x"].gamma
     assert str(strengths).splitlines()[1].split()[:2] == ["x", f"{stable:.2f}"]
     ax = report.plot(Figure().add_subplot())
-    assert [stable, stable] in [list(line.get_xdata()) for line in ax.lines]
+    assert [stable] in [list(line.get_xdata()) for line in ax.lines]

@@ -9,7 +9,7 @@ import kcmc_jax as kcmc
 from kcmc_jax.analysis.estimands import Estimate
 from kcmc_jax.analysis.estimands.effects import Effect
 from kcmc_jax.analysis.nuisance import balancing
-from tests.analysis.tables import N, codes_of, doses, run, two_arms, unwarned, warning_of
+from tests.analysis.tables import N, codes_of, doses, quick, run, two_arms, unwarned, warning_of
 
 DATA = two_arms()
 
@@ -81,6 +81,6 @@ def test_a_right_point_is_no_fault(options):
 
 def test_an_infinite_ratio_is_no_fault():
     table = DATA | {"y": 1.0 * (DATA["y"] > 3)}
-    report = unwarned(run, table, policy=kcmc.RiskRatio(), model=kcmc.Tan([1, 1000]))
-    assert np.isinf(report.upper_ci[1])
+    report = unwarned(quick, table, policy=kcmc.RiskRatio(), model=kcmc.Box(0, 50), features=())
+    assert np.isinf(report.upper_ci[0])
     assert "implausible_result" not in codes_of(report)
