@@ -107,6 +107,7 @@ def test_weights_clusters_subgroups_and_rates_against_closed_forms(case):
 def test_the_401k_study_keeps_its_known_effect():
     data = load_401k()
     assert (len(data["e401"]), data["e401"].sum()) == (9915, 3682)
-    report = analyze(data, "net_tfa", "e401", model=kcmc.Tan(1), features=())
+    with pytest.warns(kcmc.AnalysisWarning, match="'net_tfa' has a heavy tail"):
+        report = analyze(data, "net_tfa", "e401", model=kcmc.Tan(1), features=())
     assert 6500 < report.estimate < 9500
     assert report.standard_error < 1500

@@ -232,7 +232,7 @@ def test_a_report_holds_neither_its_study_nor_other_columns():
     gc.collect()
     assert alive() is None
     saved = pickle.dumps(report)
-    assert not any(word in saved for word in (b"person 1", b"event", b"school"))
+    assert not any(word in saved for word in (b"person 1", b"\x05event", b"school"))
     assert pickle.loads(saved).breakdown() == report.breakdown()
 
 

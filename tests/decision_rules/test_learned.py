@@ -68,7 +68,8 @@ def test_a_kept_baseline_reads_its_column_as_in_training(kept):
     dose = usual + 100 * rng.normal(size=1000)
     data = {"y": -np.abs(dose - usual), "t": dose, "x": usual, "usual": in_euros(usual)}
     options = {"baseline": kcmc.Gaussian("usual", 50), "std": 50.0, "logging_prob": None}
-    policy = kept(learn(data, ["x"], model=kcmc.LikelihoodRatio(2), steps=1, **options))
+    with pytest.warns(kcmc.AnalysisWarning, match="'x' is a copy of the treatment 't', or nearly"):
+        policy = kept(learn(data, ["x"], model=kcmc.LikelihoodRatio(2), steps=1, **options))
     assert not policy.improved
     assert policy.predict({"usual": ["2.500 €"]}).tolist() == [2500]
 

@@ -33,7 +33,7 @@ def test_the_error_offers_to_keep_them():
 )
 def test_being_missing_is_one_more_covariate(table):
     report = quick(table, keep_missing=True)
-    filled = DATA | {"x1": np.where(GAPS, -7, DATA["x1"]), "gap": GAPS}
+    filled = DATA | {"x1": np.where(GAPS, -2, DATA["x1"]), "gap": GAPS}
     assert_same(report, quick(filled, [*COVARIATES, "gap"]))
     assert len(report.rows) == N
     assert "Kept 86 missing cell(s) on 86 of 600 rows" in " ".join(report.notes)

@@ -101,8 +101,9 @@ def test_no_confounding_gives_the_estimate(estimator):
 @pytest.mark.parametrize("estimator", ["augmented", "normalized", "plain"])
 def test_constant_outcome(estimator):
     data = DATA | {"y": np.full(N, 0.3)}
-    np.testing.assert_array_equal(ends(run(data, estimator=estimator)), 0)
-    report = run(data, estimator=estimator, policy=kcmc.Always(1))
+    with pytest.warns(kcmc.AnalysisWarning, match="is 0.3 on every row"):
+        np.testing.assert_array_equal(ends(run(data, estimator=estimator)), 0)
+    report = unwarned(run, data, estimator=estimator, policy=kcmc.Always(1))
     np.testing.assert_array_equal(ends(report), 0.3)
     assert "nan" not in str(report)
 
@@ -205,7 +206,9 @@ def test_repeated_rows_with_clusters(estimator):
     options = {"estimator": estimator, "model": kcmc.Tan(1), "features": ()}
     original, report = run(small, **options), run(repeated, cluster="id", **options)
     assert report.standard_error == pytest.approx(original.standard_error, rel=0.05)
-    assert run(repeated, **options).standard_error < 0.5 * original.standard_error
+    stacked = unwarned(run, repeated, **options)
+    assert stacked.standard_error < 0.5 * original.standard_error
+    assert [warning.code for warning in stacked.warnings] == ["repeated_rows"]
 
 
 @pytest.mark.parametrize("estimator", ["augmented", "normalized"])
@@ -236,10 +239,16 @@ def test_subgroup_uses_nuisances_of_all_rows(clean, default):
     assert [*report.lower, *report.upper] == pytest.approx([*alone.lower, *alone.upper], abs=1e-7)
     assert report.standard_error == pytest.approx(alone.standard_error, rel=0.01)
 
-    inside, outside = (run(DATA, subgroup=rows) for rows in (member, ~member))
-    whole = member.mean() * inside.estimate + (~member).mean() * outside.estimate
-    # Each part has its own balancing, so the parts add up to the whole only nearly.
-    assert whole == pytest.approx(default.estimate, abs=default.standard_error / 4)
+    def from_parts(**options):
+        parts = (run(DATA, subgroup=rows, **options) for rows in (member, ~member))
+        return np.dot([member.mean(), (~member).mean()], [each.estimate for each in parts])
+
+    assert from_parts(propensity="p") == pytest.approx(
+        run(DATA, propensity="p").estimate, abs=1e-12
+    )
+    # A fitted propensity is balanced within each part.
+    assert from_parts() == pytest.approx(default.estimate, abs=default.standard_error / 10)
+    inside = run(DATA, subgroup=member)
     assert abs(inside.estimate - 1.4) < 3 * inside.standard_error
     assert f"subgroup of {member.sum()} rows" in str(inside)
 

@@ -97,6 +97,9 @@ def _no_width(curve: Curve, fields: Mapping[str, Any]) -> Iterator[str]:
     read = np.any([functional.target != 0 for functional in curve.functionals], axis=0)
     if read.any() and np.ptp(outcome.values[read]) == 0 and not outcome.is_constant:
         return  # the warning of too few events says so
+    first, *others = curve.functionals
+    if others and all(np.array_equal(first.by_arm, x.by_arm) for x in others):
+        return  # a policy over itself is 1
     flat = []
     for level, lower, upper in zip(curve.levels, fields["lower"], fields["upper"], strict=True):
         model = curve.at(level)

@@ -21,8 +21,8 @@ _LEAST_STEPS = 3
 # A gap is wide if it exceeds the stretch that holds this share of the rest, and this many rows.
 _TAIL_SHARE = 0.05
 _FEWEST_TAIL_ROWS = 40
-# Such as -1, 9, 77, 98, 999.9 and 99990.
-_USUAL_CODE = re.compile(r"-\d+|-?(9[9.]*[5-9]|[789]|(\d)\2+|99+0+)")
+# Such as 9, -9, 77, 98, 999.9 and 99990.
+_USUAL_CODE = re.compile(r"-?(9[9.]*[5-9]|[789]|(\d)\2+|99+0+)")
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class _Heap:
     values: np.ndarray
     is_far: bool  # beside the rest's quartiles, and not only beside its tail
     is_remote: bool  # beside several times the rest's whole range
+    holds_all_negatives: bool
 
 
 def heap_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
@@ -52,7 +53,8 @@ def _looks_coded(heap: _Heap) -> bool:
     """Real covariates and doses have lone far values too, such as the largest state's size."""
     # The ones of a flag are remote too, where its gaps were filled with a small mean.
     is_huge = heap.is_remote and bool((np.abs(heap.values) > 1).all())
-    return is_huge or all(_USUAL_CODE.fullmatch(f"{x:.12g}") for x in heap.values)
+    is_minus_code = heap.holds_all_negatives and not (heap.values % 1).any()
+    return is_huge or is_minus_code or all(_USUAL_CODE.fullmatch(f"{x:.12g}") for x in heap.values)
 
 
 def _doubt(subject: str, marks: list[float], column: np.ndarray, can_keep: bool) -> Doubt:
@@ -80,6 +82,9 @@ def _marks(
         for size in range(min(_MOST_CODES, len(values) - 2), 0, -1):
             heap = _outermost(ascending[inward], values[inward], counts[inward], size)
             if heap is None or not is_suspect(heap):
+                continue
+            # Where every row has its copies, an outlier is a heap like any other value.
+            if np.mean(counts == counts[inward][:size].max()) > 1 / 2 and not heap.is_remote:
                 continue
             # One unusual person with many rows makes a heap too.
             units = len(np.unique(cluster[np.isin(column, heap.values)]))
@@ -121,6 +126,7 @@ def _outermost(
         values=codes,
         is_far=is_negative or gap > (1 - 1e-9) * quartiles,
         is_remote=gap > _LEAST_STEPS * abs(rest[-1] - rest[0]),
+        holds_all_negatives=values[size - 1] < 0 <= values[size],
     )
 
 

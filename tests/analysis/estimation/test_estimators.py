@@ -224,7 +224,7 @@ def test_a_weight_is_a_repeated_row_and_zero_a_dropped_one():
     weight = np.random.default_rng(0).integers(3, size=N)
     repeated = {name: np.repeat(values, weight) for name, values in DATA.items()}
     report = quick(DATA, sample_weight=weight)
-    assert bounds(report) == pytest.approx(bounds(quick(repeated)), abs=1e-6)
+    assert bounds(report) == pytest.approx(bounds(unwarned(quick, repeated)), abs=1e-6)
     kept = {name: values[weight > 0] for name, values in DATA.items()}
     assert_same(run(DATA, sample_weight=weight), run(kept, sample_weight=50.0 * weight[weight > 0]))
 

@@ -52,7 +52,8 @@ def test_a_group_that_is_both_a_covariate_and_the_cluster(covariates, cluster):
 def test_repeated_rows_are_not_memorised(cluster):
     table, covariates, _ = DESIGNS["radial"].sample(0, n=400)
     repeated = {name: np.tile(x, 6) for name, x in (table | {"id": np.arange(400)}).items()}
-    once, report = estimate(table, covariates), estimate(repeated, covariates, cluster=cluster)
+    once = estimate(table, covariates)
+    report = unwarned(estimate, repeated, covariates, cluster=cluster)
     for nuisance in "propensity", "outcome":
         losses = [min(x.loss for x in each.learners[nuisance]) for each in (once, report)]
         assert losses[1] == pytest.approx(losses[0], rel=0.1)

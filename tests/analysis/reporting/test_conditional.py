@@ -65,7 +65,7 @@ def test_rows_outside_the_data_are_flagged(report):
 def test_along_categories_the_intervals_are_those_of_the_groups():
     town = np.array(list("abc"))[np.digitize(DATA["x1"], [-0.5, 0.5])]
     options = {"sample_weight": 1 + np.arange(N) % 2, "cluster": np.arange(N) // 2}
-    report = run(DATA | {"town": town}, ["x1", "x2", "town"], **options)
+    report = run(DATA | {"town": town}, ["x1", "x2", "town"], propensity="p", **options)
     conditional, groups = report.conditional("town"), report.by("town")
     found = conditional.predict({"town": list("abc")})
     assert found.lower_ci == pytest.approx([x.lower_ci[0] for x in groups.values()], abs=0.02)

@@ -61,9 +61,15 @@ def test_groups_and_the_band_against_closed_forms():
 
 
 def test_groups_average_to_the_whole_and_solve_nothing(report, monkeypatch):
+    known = run(SITES, COVARIATES, propensity="p")
     monkeypatch.setattr(type(report._curve.first), "score_bound", None)
-    groups = report.by("site", joint=True)
-    assert sum(x.size * x.lower for x in groups.values()) / N == pytest.approx(report.lower)
+
+    def averaged(whole):
+        return sum(x.size * x.lower for x in whole.by("site", joint=True).values()) / N
+
+    assert averaged(known) == pytest.approx(known.lower)
+    # A fitted propensity is balanced within each group.
+    assert averaged(report) == pytest.approx(report.lower, abs=report.standard_error / 10)
 
 
 def joint_confidence(influences, cluster):

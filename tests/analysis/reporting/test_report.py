@@ -182,7 +182,7 @@ def test_the_plot_marks_the_roots_and_the_covariates(report):
     assert marks["interval"] == [report.breakdown().interval]
     (mark,) = ax.texts
     assert mark.get_text().startswith("hiding x2")
-    assert mark.xy[0] == report.calibrate()["x2"].gamma
+    assert mark.xy[0] == report.calibrate()["x2"].quantiles[0.95]
     with pytest.raises(ValueError, match="'x9' is not among the covariates"):
         report.plot(ax, covariates=["x9"])
 
