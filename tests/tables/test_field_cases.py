@@ -29,6 +29,7 @@ from tests.analysis.tables import (
     quick,
     run,
     two_arms,
+    unwarned,
 )
 
 DATA = two_arms()

@@ -110,9 +110,9 @@ def _wrong_totals(curve: Curve) -> Iterator[str]:
                 totals.append(f"{1 + design.mean(excess) / expected:z.2f}")
     if totals:
         yield (
-            f"the mean importance weight is {' and '.join(totals)}, and should be 1, so either the "
-            "logging probabilities are not those of the actions taken or the policy goes where the "
-            "logs do not"
+            f"the mean importance weight is {' and '.join(totals)}, and should be 1, so the "
+            "logging probabilities are not those of the actions taken, the policy goes where the "
+            "logs do not, or a policy or subgroup was made from the action taken or the outcome"
         )
 
 

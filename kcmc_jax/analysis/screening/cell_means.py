@@ -55,9 +55,25 @@ def _are_totals_over_counts(outcome: np.ndarray, weight: np.ndarray) -> bool:
     """Whether the outcomes times the counts lie on a grid that the outcomes themselves do not."""
     if (one := _common_step(weight)) is None:
         return False
-    if (unit := _common_step(outcome * (weight / one).round())) is None:
+    counts = (weight / one).round()
+    if _are_rounded_rates(outcome, counts) or _are_rounded_rates(outcome / 100, counts):
+        return True
+    if (unit := _common_step(outcome * counts)) is None:
         return False
     return len(np.unique(outcome[~_is_whole(outcome / unit)])) >= _FEWEST_FRACTIONS
+
+
+def _are_rounded_rates(rates: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether every total is whole to within the rates' rounding, which chance would not give."""
+    fractions = ~_is_whole(rates)
+    rates = rates[fractions]
+    counts = counts[fractions]
+    if len(np.unique(rates)) < _FEWEST_FRACTIONS or (step := _common_step(rates)) is None:
+        return False
+    totals = rates * counts
+    chances = np.minimum(step * counts, 1)
+    are_whole = np.abs(totals - totals.round()) <= chances / 2 + 1e-9
+    return bool(are_whole.all() and np.log(chances).sum() < 2 * np.log(_MOST_CHANCE))
 
 
 def _common_step(values: np.ndarray) -> float | None:

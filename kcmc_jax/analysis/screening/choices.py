@@ -52,8 +52,8 @@ def group_doubts(sample: Sample, codes: np.ndarray) -> Iterator[Doubt]:
 def _selection_doubt(subject: str, source: str) -> Doubt:
     return Doubt(
         "subgroup_leak",
-        f"{subject} seems to be made from {source}. Rows that are chosen so are not comparable "
-        "between treatments, and the result is biased at every level. Choose the rows by the "
+        f"{subject} seems to be made from {source}. If so, its rows are not comparable between "
+        "treatments, and the result is biased at every level. Choose the rows by the "
         "covariates alone.",
     )
 
@@ -83,6 +83,11 @@ def _source_of(excerpt: Excerpt, members: np.ndarray) -> str:
             beyond = _beyond_wall(excerpt, side, members, rows)
             if beyond is not None and not _is_honest(excerpt, 1.0 * members, 1.0 * beyond):
                 return source
+    # A cut in the outcome less a baseline, as for "those who improved", makes no wall in either.
+    choice = 1.0 * members
+    is_cut = _follows_a_score(excerpt, choice, beside=y) and not _is_honest(excerpt, choice, y)
+    if is_cut and min(map(excerpt.count_units, (members, ~members))) >= _FEWEST_EXPECTED:
+        return outcome
     return ""
 
 
@@ -112,9 +117,18 @@ def _is_honest(excerpt: Excerpt, choice: np.ndarray, target: np.ndarray) -> bool
     return _partial(excerpt, choice, target) < least
 
 
-def _follows_a_score(excerpt: Excerpt, choice: np.ndarray) -> bool:
-    """Whether a linear fit ranks nearly every row of its higher values above the others."""
-    score = choice - excerpt.linear_fit(choice)[1]
+def _follows_a_score(
+    excerpt: Excerpt, choice: np.ndarray, beside: np.ndarray | None = None
+) -> bool:
+    """Whether a linear fit ranks nearly every row of its higher values above the others.
+
+    The fit is on the covariates, and on any column `beside` them.
+    """
+    left = excerpt.linear_fit(choice)[1]
+    score = choice - left
+    if beside is not None:
+        further = standardized(excerpt.linear_fit(beside)[1])
+        score += further * (further @ left) / len(left)
     is_high = choice > choice.mean()
     others = np.sort(score[~is_high])
     return bool(np.searchsorted(others, score[is_high]).mean() > _LEAST_RANKED * len(others))

@@ -1,6 +1,6 @@
 """Ties between columns and a target that are too exact for any honest predictor.
 
-Each function takes columns of shape (d, m), and finds the positions of those that are so tied.
+A function that takes columns of shape (d, m) finds the positions of those that are so tied.
 """
 
 import numpy as np
@@ -11,6 +11,10 @@ from kcmc_jax.analysis.screening.excerpt import run_starts
 _FEWEST_UNITS = 15
 _FEWEST_CONSTANT_UNITS = 50
 _MOST_CHANCE = 1e-8
+# Real tables have a few rows that break any rule, such as refunds, or rows appended after a sort.
+_MOST_STRAYS = 0.05
+_LEAST_ORDERED = 0.85
+_FEWEST_STEPS = 50
 _MOST_BANDS = 20
 # Bands that are cut from one distribution are at most √12 of their own deviations apart.
 _MOST_BAND_DISTANCE = 4.0
@@ -73,16 +77,33 @@ def _is_large_effect(x: np.ndarray, target: np.ndarray, strata: np.ndarray) -> b
     return bool(apart[np.diff(strata[starts]) == 0].mean() >= 0.5)
 
 
+def mostly_in_order(column: np.ndarray, target: np.ndarray) -> bool:
+    """Whether the target moves one way from nearly each row to the next in the column's order.
+
+    Under any noise it moves each way about as often, however well the column predicts it.
+    """
+    steps = np.diff(target[np.argsort(column)])
+    rises = steps[steps != 0] > 0
+    return len(rises) >= _FEWEST_STEPS and max(rises.mean(), 1 - rises.mean()) > _LEAST_ORDERED
+
+
 def constant_on(columns: np.ndarray, rows: np.ndarray, cluster: np.ndarray) -> list[int]:
-    """The columns that have one value on the marked rows, and too often another elsewhere."""
+    """The columns that have one value on the marked rows, and too often another elsewhere.
+
+    A few marked rows may stray from it, if nearly all the others do.
+    """
     marked = np.flatnonzero(rows)
     if len(marked) < _FEWEST_CONSTANT_UNITS:
         return []
     found = []
     probes = columns[:, marked[:_FEWEST_CONSTANT_UNITS]]
-    for position in np.flatnonzero(np.ptp(probes, axis=1) == 0):
-        differs = columns[position] != probes[position, 0]
-        if differs[marked].any():
+    low, usual = np.quantile(probes, [0.2, 0.8], axis=1, method="nearest")
+    for position in np.flatnonzero(low == usual):
+        differs = columns[position] != usual[position]
+        strays = np.count_nonzero(differs[marked])
+        differs &= ~rows
+        may_stray = np.count_nonzero(differs) > _LEAST_ORDERED * (len(rows) - len(marked))
+        if strays > may_stray * _MOST_STRAYS * min(len(marked), len(rows) - len(marked)):
             continue
         units = len(np.unique(cluster[marked]))
         others = len(np.unique(cluster[differs]))

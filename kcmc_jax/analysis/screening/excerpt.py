@@ -142,10 +142,10 @@ def run_starts(ascending: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.concatenate([[True], ascending[1:] != ascending[:-1]]))
 
 
-def fingerprints(columns: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+def fingerprints(columns: np.ndarray | list[np.ndarray], slopes: np.ndarray) -> np.ndarray:
     """One number a row, equal only for rows that are equal, and near where `slopes` say so."""
     jitter = Stream.SCREENED_ROWS.generator(0, 1).uniform(1e-3, 2e-3, len(columns))
-    total = np.zeros(columns.shape[1])
+    total = np.zeros(columns.shape[1] if isinstance(columns, np.ndarray) else len(columns[0]))
     # A matrix product may round equal rows differently.
     for column, weight in zip(columns, slopes + jitter, strict=True):
         total += weight * column

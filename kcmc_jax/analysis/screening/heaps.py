@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kcmc_jax.analysis.screening.excerpt import Excerpt, run_starts
+from kcmc_jax.intake.rows import NOT_FOR_CENSORING
 from kcmc_jax.support.warning import Doubt
 
 # Surveys have up to five codes, for "refused", "does not know" and the like.
@@ -23,6 +24,8 @@ _TAIL_SHARE = 0.05
 _FEWEST_TAIL_ROWS = 40
 # Such as 9, -9, 77, 98, 999.9 and 99990.
 _USUAL_CODE = re.compile(r"-?(9[9.]*[5-9]|[789]|(\d)\2+|99+0+)")
+_DROP = "drop_missing=True."
+_DROP_OR_KEEP = "drop_missing=True or keep_missing=True."
 
 
 @dataclass(frozen=True)
@@ -40,13 +43,14 @@ def heap_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
     # A rare code can move a mean a long way, so every outcome is read.
     seen = outcome.values[outcome.observed]
     if marks := _marks(seen, cluster[outcome.observed], lambda heap: heap.is_far):
-        yield _doubt(f"The outcome {outcome.name!r}", marks, seen, can_keep=excerpt.has_arms)
+        remedy = f"{_DROP_OR_KEEP} {NOT_FOR_CENSORING}" if excerpt.has_arms else _DROP
+        yield _doubt(f"The outcome {outcome.name!r}", marks, seen, remedy)
     if not excerpt.has_arms and (marks := _marks(data.action, cluster, _looks_coded)):
-        yield _doubt(f"The dose {data.treatment_name!r}", marks, data.action, can_keep=False)
+        yield _doubt(f"The dose {data.treatment_name!r}", marks, data.action, _DROP)
     for number in excerpt.numbers:
         if marks := _marks(number.values, excerpt.cluster[number.present], _looks_coded):
             subject = f"The covariate {number.covariate.name!r}"
-            yield _doubt(subject, marks, number.values, can_keep=True)
+            yield _doubt(subject, marks, number.values, _DROP_OR_KEEP)
 
 
 def _looks_coded(heap: _Heap) -> bool:
@@ -54,17 +58,20 @@ def _looks_coded(heap: _Heap) -> bool:
     # The ones of a flag are remote too, where its gaps were filled with a small mean.
     is_huge = heap.is_remote and bool((np.abs(heap.values) > 1).all())
     is_minus_code = heap.holds_all_negatives and not (heap.values % 1).any()
-    return is_huge or is_minus_code or all(_USUAL_CODE.fullmatch(f"{x:.12g}") for x in heap.values)
+    return is_huge or is_minus_code or _are_usual(heap.values)
 
 
-def _doubt(subject: str, marks: list[float], column: np.ndarray, can_keep: bool) -> Doubt:
+def _are_usual(codes: np.ndarray) -> bool:
+    return all(_USUAL_CODE.fullmatch(f"{x:.12g}") for x in codes)
+
+
+def _doubt(subject: str, marks: list[float], column: np.ndarray, remedy: str) -> Doubt:
     share = np.isin(column, marks).mean()
-    remedy = "drop_missing=True or keep_missing=True" if can_keep else "drop_missing=True"
     return Doubt(
         "missing_code",
         f"{subject} is {' or '.join(f'{x:.12g}' for x in marks)} on {100 * share:.2g}% of the "
         "rows, in a heap far from its other values. That was read as an amount. If it is a code "
-        f'for "missing", replace it with NaN and pass {remedy}.',
+        f'for "missing", replace it with NaN and pass {remedy}',
     )
 
 
@@ -104,11 +111,14 @@ def _outermost(
     rows = int(counts[:size].sum())
     # A long table's tail may reach the heap, with a few rows that are no part of it.
     heaped = counts[:size] > max(_TAIL_SHARE * tallest, 1)
+    holds_all_negatives = bool(values[size - 1] < 0 <= values[size])
+    if holds_all_negatives:
+        heaped |= counts[:size] >= _FEWEST_UNITS
     codes = values[:size][heaped]
-    is_negative = _is_only_negative(values, size) and bool(heaped[-1])
-    # Several negative heaps are no mode, however many rows they hold.
-    is_mode = rows > _MOST_SHARE * len(ordered) and not (is_negative and len(codes) > 1)
-    if is_mode or not codes.all():
+    is_negative = holds_all_negatives and bool(heaped[-1]) and _is_off_scale(values, counts, size)
+    # Several negative heaps, or usual codes, are no mode however many rows they hold.
+    may_be_mode = not ((holds_all_negatives and len(codes) > 1) or _are_usual(codes))
+    if (may_be_mode and rows > _MOST_SHARE * len(ordered)) or not codes.all():
         return None
     rest = ordered[rows:]
     tail = min(max(int(_TAIL_SHARE * len(rest)), _FEWEST_TAIL_ROWS), len(rest) // 2)
@@ -126,13 +136,19 @@ def _outermost(
         values=codes,
         is_far=is_negative or gap > (1 - 1e-9) * quartiles,
         is_remote=gap > _LEAST_STEPS * abs(rest[-1] - rest[0]),
-        holds_all_negatives=values[size - 1] < 0 <= values[size],
+        holds_all_negatives=holds_all_negatives,
     )
 
 
-def _is_only_negative(values: np.ndarray, size: int) -> bool:
-    """Whether just these are negative and off the others' grid, as -9 is among incomes."""
-    if not values[size - 1] < 0 <= values[size] or len(values) < size + _MOST_CODES:
+def _is_off_scale(values: np.ndarray, counts: np.ndarray, size: int) -> bool:
+    """Whether the first values, the only negative ones, do not belong with the others.
+
+    Either they are off the others' grid, as -9 is among incomes, or they end abruptly just below 0
+    on a scale that goes far above it, as -1 does among counts.
+    """
+    if len(values) < size + _MOST_CODES:
         return False
     steps = (values[size] - values[size - 1]) / np.median(np.diff(values[size:][:_MOST_CODES]))
-    return not 2 / 3 < steps < 3 / 2
+    next_count = counts[0] ** 2 / counts[1]  # were the tail to go on
+    ends_abruptly = next_count >= _FEWEST_TAIL_ROWS and values[-1] >= -_MOST_CODES * values[0]
+    return bool(ends_abruptly or not 2 / 3 < steps < 3 / 2)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kcmc_jax.analysis.screening.dependence import constant_on, in_same_order
+from kcmc_jax.analysis.screening.dependence import constant_on, in_same_order, mostly_in_order
 from kcmc_jax.analysis.screening.excerpt import Excerpt, correlation, run_starts
 from kcmc_jax.support.warning import Doubt
 
@@ -19,6 +19,8 @@ _LEAST_FLAGGED = 0.25
 _FEWEST_UNFLAGGED = 20
 # A row number predicts nothing honestly, so it needs only enough events to rule out chance.
 _FEWEST_SORTED_EVENTS = 4
+# A residual of this share of the outcome's deviation is only rounding.
+_EXACT = 0.01
 
 # The position of a column, and the end of a sentence that says what it knows.
 Findings = Iterator[tuple[int, str]]
@@ -45,8 +47,8 @@ def leak_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
             yield Doubt(
                 "treatment_leak",
                 f"The covariate {encoder.names[owners[column]]!r} {reason}, so few rows that are "
-                "alike in it differ in their treatment. If it records the treatment or follows "
-                "from it, remove it. If it decided the treatment, choose a subgroup with overlap.",
+                "alike in it differ in their treatment. If it came first, keep it, and choose a "
+                "subgroup with overlap. If it records the treatment or follows from it, remove it.",
             )
         named.add(owners[column])
 
@@ -66,7 +68,7 @@ def _knowing_outcome(excerpt: Excerpt) -> Findings:
         value = outcome.values[excerpt.rows[row]]
         for column in constant_on(x, rows, excerpt.cluster):
             if _is_amount(x[column]) or _flags_the_event(x[column], rows):
-                yield column, f"never varies where the outcome {outcome.name!r} is {value:.12g}"
+                yield column, f"hardly ever varies where the outcome {outcome.name!r} is {value:.12g}"
     reason = (
         f"puts the rows in the order of the outcome {outcome.name!r}, as the row number of a "
         "sorted file does"
@@ -78,8 +80,22 @@ def _knowing_outcome(excerpt: Excerpt) -> Findings:
         if _is_amount(x[column]) or not outcome.is_binary:
             yield column, reason
     for column in _row_numbers(excerpt):
-        if in_same_order(x[[column]], y, arm, excerpt.cluster, _FEWEST_SORTED_EVENTS):
+        is_sorted = in_same_order(x[[column]], y, arm, excerpt.cluster, _FEWEST_SORTED_EVENTS)
+        if is_sorted or mostly_in_order(x[column], y):
             yield column, reason
+    yield from _adding_up(excerpt)
+
+
+def _adding_up(excerpt: Excerpt) -> Findings:
+    """Covariates of which the outcome is a sum, as a change is of the scores before and after."""
+    slopes, left = excerpt.linear_fit(excerpt.outcome)
+    sample = excerpt.sample
+    owners = sample.data.encoder.owners
+    parts = np.abs(slopes) > _EXACT
+    if left.std() < _EXACT and len(named := np.unique(owners[parts])) > 1:
+        column = int(np.abs(slopes).argmax())
+        others = ", ".join(repr(sample.data.encoder.names[k]) for k in named if k != owners[column])
+        yield column, f"gives the outcome {sample.outcome.name!r} exactly, together with {others}"
 
 
 def _row_numbers(excerpt: Excerpt) -> Iterator[int]:
@@ -121,7 +137,7 @@ def _knowing_treatment(excerpt: Excerpt, x: np.ndarray, rows: np.ndarray) -> Fin
         for column in constant_on(x, action == arm, cluster):
             # A flag that rules an arm out is a lack of overlap, which has its own warning.
             if _is_amount(x[column]):
-                yield column, f"never varies where the treatment {name!r} is {label!r}"
+                yield column, f"hardly ever varies where the treatment {name!r} is {label!r}"
 
 
 def _explained_shares(x: np.ndarray, action: np.ndarray, has_arms: bool) -> np.ndarray:

@@ -16,7 +16,8 @@ def announce_levels(sample: Sample, model: Model | None) -> list[Doubt]:
         return []
     count = len(model.level)
     is_sweep = count <= _LONGEST_SWEEP and (np.diff(model.level) > 0).all()
-    if is_sweep or count not in (len(sample), sample.data.table.size):
+    sizes = len(sample), sample.data.table.size, np.count_nonzero(sample.population.members)
+    if is_sweep or count not in sizes:
         return []
     doubt = Doubt(
         "level_per_row",

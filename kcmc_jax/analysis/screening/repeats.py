@@ -24,7 +24,7 @@ _MOST_IN_A_SET = 12
 
 
 def repeat_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
-    if not any(_are_repeats(excerpt, *trial) for trial in _trials(excerpt)):
+    if not (any(_are_repeats(excerpt, *x) for x in _trials(excerpt)) or _is_stacked(excerpt)):
         return
     remedy = "Pass each person's ID as cluster="
     if excerpt.sample.design.has_clusters:
@@ -36,6 +36,16 @@ def repeat_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
         f"as independent, so the intervals are too narrow. {remedy}, or analyse each imputation "
         "alone.",
     )
+
+
+def _is_stacked(excerpt: Excerpt) -> bool:
+    """Whether the counts of equal rows share a factor, which shows even where rows tie by chance."""
+    sample = excerpt.sample
+    if sample.design.has_clusters or len(np.unique(excerpt.outcome)) > 0.99 * len(excerpt):
+        return False
+    columns = [*sample.data.covariates.T, sample.data.action, sample.outcome.standard]
+    counts = np.unique(fingerprints(columns, np.zeros(len(columns))), return_counts=True)[1]
+    return bool(len(counts) >= _FEWEST_CHANGES and np.gcd.reduce(counts) > 1)
 
 
 def _trials(excerpt: Excerpt) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
