@@ -56,6 +56,8 @@ class Ratio(Estimand):
     def _check_outcome(self, sample: Sample) -> None:
         requirement = f"{self!r} is a ratio, so the outcome must not be negative"
         advice = "Use a difference, such as ATE()."
+        if sample.outcome.is_binary:
+            advice = "If its values stand for yes and no, recode them as 1 and 0."
         y = sample.outcome.for_side(1)
         sample.data.table.refuse(sample.outcome.observed & (y < 0), requirement, y, advice)
 

@@ -1,4 +1,4 @@
-"""What an interval needs beyond Student's, where an outcome with two values is seldom one of them.
+"""What an interval needs beyond Student's, where an outcome nearly always has one value.
 
 With no event the estimated variance is 0, and with few it is small just when the rate is
 underestimated. So each side of the estimand gets Wilson's score limit on its effective rows, passed
@@ -17,6 +17,7 @@ from scipy.special import ndtri
 from kcmc_jax.analysis.estimation.dual_fit import limits_of
 from kcmc_jax.analysis.estimation.outcome_weights import OutcomeWeights
 from kcmc_jax.analysis.nuisance.weighting import Weighting
+from kcmc_jax.analysis.outcomes import Outcome
 from kcmc_jax.inference.intervals import effective_size
 from kcmc_jax.models import AbstractDivergence, Model
 from kcmc_jax.support.threads import fitting_context
@@ -55,7 +56,7 @@ class _Leeway:
 
 @dataclass(frozen=True, kw_only=True)
 class _RareSide:
-    """The rows whose weights have one sign, if few of them have one of the two outcomes."""
+    """The rows whose weights have one sign, if few of them have an event, or few lack one."""
 
     rows: np.ndarray  # their positions
     total: float  # the estimand's change if their rate went from 0 to 1
@@ -95,10 +96,9 @@ class RareEvents:
         sample = self.weights.sample
         estimand = self.weights.estimand
         # A ratio needs none of this: on its log scale, few events make an interval wide.
-        if not (sample.outcome.is_binary and estimand._is_weighted_mean):
+        if not estimand._is_weighted_mean or (found := _two_kinds(sample.outcome)) is None:
             return []
-        low, high = sample.outcome.range
-        events = sample.outcome.values == high
+        events, step = found
         weights = self.weights(self.weighting.mean_used)
         sides = []
         for sign in (1, -1):
@@ -110,7 +110,7 @@ class RareEvents:
             if size * min(rate, 1 - rate) < _ENOUGH_EVENTS:
                 terms = own * (events - rate) / own.mean()
                 error = sample.design.unweighted().standard_error(terms)
-                total = sign * (high - low) * own.mean() / sample.mean(estimand._population(sample))
+                total = sign * step * own.mean() / sample.mean(estimand._population(sample))
                 rows = np.flatnonzero(own)
                 sides.append(_RareSide(rows=rows, total=total, rate=rate, error=error, size=size))
         return sides
@@ -133,3 +133,21 @@ class RareEvents:
             divergence=model.divergence,
             share=self.weights.sample.design.weight[side.rows].sum() / len(p),
         )
+
+
+def _two_kinds(outcome: Outcome) -> tuple[np.ndarray, float] | None:
+    """The rows of the higher kind, and by how much it is higher; None if there are no two kinds.
+
+    Most rows of counts or of spending lie at one end of the range, and the rest are its events.
+    """
+    low, high = outcome.range
+    if outcome.is_binary:
+        return outcome.values == high, high - low
+    seen = outcome.values[outcome.observed]
+    for end in low, high:
+        if len(seen) / 2 < np.count_nonzero(seen == end) < len(seen):
+            # A standard error goes by the events' root mean square, which is more than their mean.
+            sizes = (seen[seen != end] - end) / outcome.scale
+            is_higher = outcome.values > low if end == low else outcome.values == high
+            return is_higher, outcome.scale * math.sqrt(np.mean(sizes**2))
+    return None

@@ -89,8 +89,8 @@ def _shared_error(curve: Curve) -> str:
     shift, error = second_order_bias(curve)
     if abs(shift) <= max(_LEAST_LOCAL_SIGNIFICANCE * error, curve.raw_estimate.standard_error / 2):
         return ""
-    way = "high" if shift > 0 else "low"
-    cause = f"both miss the same pattern, so the estimate is too {way} by {abs(shift):.2g} or more"
+    size = np.format_float_positional(abs(shift), 2, fractional=False, trim="-")
+    cause = f"both miss the same pattern, which may move the estimate by {size} or more"
     if (errors := curve.nuisances.local_errors) and errors.codes is not None:
         cause += (
             f" and goes by the exact value of {errors.codes!r}, so pass that as a category, or "

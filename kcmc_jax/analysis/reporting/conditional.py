@@ -1,5 +1,6 @@
 """Bounds as functions of the covariates, for the rows in use and for new ones."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 _NEAR = 0.05
 _POINTS = 200
 _TRIMMED = 0.005
+# A local fit rests on a fifth or so of the rows, and needs about ten events among them.
+_FEWEST_EVENTS = 50
 _FINDINGS = ("helped", "harmed", "undecided")
 
 
@@ -216,6 +219,7 @@ def find_conditional(
             "condition on them."
         )
         issue([Doubt("sparse_category", message)], stacklevel=3)
+    issue(list(_few_events(curve.sample.outcome.values[members], sides)), stacklevel=3)
     return Conditional(
         on=encoder.names,
         level=level,
@@ -226,6 +230,19 @@ def find_conditional(
         _wording=wording,
         _estimand=estimand,
     )
+
+
+def _few_events(outcome: np.ndarray, sides: list[np.ndarray]) -> Iterator[Doubt]:
+    for rows in filter(np.any, sides):
+        events = np.count_nonzero(outcome[rows] != np.median(outcome[rows]))
+        if events < min(_FEWEST_EVENTS, np.count_nonzero(rows) / 4):
+            yield Doubt(
+                "small_sample",
+                f"An action that is needed has {events} event(s) in all, so few or none near any "
+                "one row. Conditional bounds and their intervals are then too narrow. Use "
+                "report.by(), whose intervals allow for unseen events.",
+            )
+            return
 
 
 def _check_supported(curve: Curve) -> None:

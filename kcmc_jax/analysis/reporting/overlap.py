@@ -42,9 +42,10 @@ def overlap_warnings(curve: Curve) -> Iterator[Doubt]:
 
 
 def effective_rows(curve: Curve) -> str:
-    """In words, Kish's effective size of the rows in use, on the weaker side of a contrast."""
+    """In words, Kish's effective size of the rows in use, on the side that loses most."""
     sides = _sides(curve) or [curve.sample.design.weight * curve.sample.population.weight]
-    size, count = min((effective_size(side), np.count_nonzero(side)) for side in sides)
+    sizes = [(effective_size(side), np.count_nonzero(side)) for side in sides]
+    size, count = min(sizes, key=lambda pair: pair[0] / pair[1])
     user = "the policy" if len(sides) == 1 else "one side of the contrast"
     return f"{size:,.1f} of the {count:,} rows that {user} uses"
 
@@ -63,11 +64,13 @@ def _remedy(curve: Curve, names_rows: bool) -> str:
         advice = f"The result rests on the outcome model there. {advice}, to leave those rows out."
         return f"{advice} {curve.data.describe_blank_rows()}".rstrip()
     if curve.nuisances.weighting.propensities.by_arm is None:
-        return f"{advice}, or a policy nearer the logs."
+        return f"{advice}, or a policy nearer the logs, or gather more rows."
     least = _FAIR_CHANCE / curve.data.arm_count
+    is_whole = len(curve.data) == curve.data.table.size
+    places = "" if is_whole else " (report.rows has their positions in your table)"
     return (
         f"{advice}, such as the rows on which report.propensity gives each needed arm at least "
-        f"{least:.2g}, or a policy nearer the logs."
+        f"{least:.2g}{places}, or a policy nearer the logs."
     )
 
 

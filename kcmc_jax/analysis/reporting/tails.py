@@ -14,6 +14,7 @@ from kcmc_jax.support.warning import Doubt
 INFINITE_VARIANCE = 0.5  # the least index of a tail that has none
 # With fewer different values in it, as for ratings and small counts, a tail has no index.
 _FEWEST_VALUES = 8
+_FEWEST_AT_A_CAP = 5
 
 
 def tail_index(sizes: np.ndarray, top: int) -> float:
@@ -35,19 +36,26 @@ def tail_warnings(
         sides.append(np.any(sides, axis=0))
     y = outcome.standard
     residual = y - sample.data.at_action(nuisances.outcome.predictions[0].mean)
-    index = max(_clear_index(y[rows], residual[rows]) for rows in sides)
+    seen = y[outcome.observed]
+    at_ends = (int(np.count_nonzero(seen == end)) for end in (seen.min(), seen.max()))
+    capped = [count >= _FEWEST_AT_A_CAP for count in at_ends]
+    index = max(_clear_index(y[rows], residual[rows], capped) for rows in sides)
     if index > INFINITE_VARIANCE:
+        logarithm = "its logarithm, " if outcome.range[0] > 0 else ""
         yield Doubt(
             "heavy_tail",
             f"The outcome {outcome.name!r} has a heavy tail, of index {index:.2f}, where "
             f"{INFINITE_VARIANCE} means an infinite variance. Its mean depends on rare rows that a "
             "sample often lacks, so the intervals may be too narrow, the more so at high levels. "
-            "Analyse its logarithm, a capped value, or whether it passes a threshold.",
+            f"Analyse {logarithm}a capped value, or whether it passes a threshold.",
         )
 
 
-def _clear_index(y: np.ndarray, residual: np.ndarray) -> float:
-    """The index that both the outcome and its residual have; 0 if noise could explain it."""
+def _clear_index(y: np.ndarray, residual: np.ndarray, capped: list[bool]) -> float:
+    """The index that both the outcome and its residual have; 0 if noise could explain it.
+
+    `capped` says whether the outcome has a limit below, and above. A tail ends there.
+    """
     # A heap, such as the zeros of those who spend nothing, is no part of the tail's scale.
     values, counts = np.unique(y, return_counts=True)
     if counts.max() > len(y) / 2:
@@ -58,6 +66,8 @@ def _clear_index(y: np.ndarray, residual: np.ndarray) -> float:
     if top < _FEWEST_VALUES:
         return 0.0
     sizes = _sizes(y)
+    if capped[int(y[sizes.argmax()] > np.median(y))]:
+        return 0.0
     if len(np.unique(np.partition(sizes, -top)[-top:])) < _FEWEST_VALUES:
         return 0.0
     index = min(tail_index(sizes, top), tail_index(_sizes(residual), top))

@@ -3,6 +3,7 @@
 A shrunk fit gives such rows a modest chance, and no weight is large, since none of them is in the
 arm. The result then rests on the outcome model alone. So each covariate is searched for a run of
 values that lacks the arm, and is far longer than its neighbours would let chance make it.
+Flags and categories are kinds already, so those that lack the arm are judged by their joint size.
 """
 
 from collections.abc import Iterator
@@ -20,7 +21,11 @@ _FALSE_ALARMS = 0.002  # over all the runs that are tested
 _NEIGHBORS = 20  # the rows of the arm on each side of a run, which give its expected rate
 # A run matters if an error of this many standard deviations on it is a standard error of the whole.
 _LARGE_ERROR = 15.0
+# Categories matter, with less evidence, if an error of this many is.
+_COMMON_ERROR = 2.0
+_LEAST_SIGNIFICANCE = 3.5
 _MOST_ROWS = 200_000
+_PROBED_ROWS = 2_000
 _MOST_NAMED = 3
 
 
@@ -50,6 +55,7 @@ def _kinds(curve: Curve) -> Iterator[str]:
     population = curve.estimand._population(sample)
     uses = arm_uses(curve.functionals)
     read = np.count_nonzero(data.at_action(uses) * observed)
+    read = min(read, 4 * np.count_nonzero(population))  # a few treated rows limit an ATT
     # Each row's share in the estimand, in units of the least that matters.
     unit = data.weight * (population > 0) / (data.weight @ population)
     stakes = uses * (unit * _LARGE_ERROR * np.sqrt(read) / 2)[:, None]
@@ -105,6 +111,67 @@ class _Search:
                 continue
             self.named[inside] = True
             yield f"the {inside.sum():,} rows {_condition(data, column, values, inside)}"
+        yield from self._lacking_categories(seen, needed, stakes)
+
+    def _lacking_categories(
+        self, seen: np.ndarray, needed: np.ndarray, stakes: np.ndarray
+    ) -> Iterator[str]:
+        data = self.curve.data
+        rows = np.flatnonzero(needed)
+        own = rows[seen[rows]]
+        for columns in _categorical(data, own[:: -(-len(own) // _PROBED_ROWS)]):
+            codes = _codes(data.covariates[np.ix_(rows, columns)])
+            is_empty = np.bincount(codes, seen[rows]) == 0
+            if not is_empty[codes].any():
+                continue
+            # Small categories often lack an arm by chance, so only the excess over that counts.
+            trials = _trials(self.curve.nuisances.splits.design.cluster[rows], seen[rows])
+            chance = (1 - np.average(seen[rows], weights=trials)) ** np.bincount(codes, trials)
+            stake = np.bincount(codes, (stakes * ~self.named)[rows])
+            noise = np.sqrt(stake**2 @ (chance * (1 - chance)))
+            least = max(_LARGE_ERROR / _COMMON_ERROR, _LEAST_SIGNIFICANCE * noise)
+            if stake @ (is_empty - chance) < least:
+                continue
+            inside = np.zeros(len(data), bool)
+            inside[rows] = is_empty[codes]
+            self.named[inside] = True
+            first, *others = np.unique(codes[is_empty[codes]]).tolist()
+            if others or (first == len(columns) > 1):
+                name = data.encoder.names[data.encoder.owners[columns[0]]]
+                kind = f"in {1 + len(others)} of the categories of {name!r}"
+            else:
+                column = columns[first % len(columns)]
+                kind = _condition(data, column, data.covariates[:, column], inside)
+            yield f"the {inside.sum():,} rows {kind}"
+
+
+def _categorical(data: Data, probe: np.ndarray) -> Iterator[list[int]]:
+    """The columns of each category or flag, unless the `probe` rows have all of its values."""
+    owners = data.encoder.owners
+    x = data.covariates[probe]
+    for owner, covariate in enumerate(data.encoder.covariates):
+        columns = np.flatnonzero(owners == owner).tolist()
+        if covariate.categories is None:
+            constant = (column for column in columns if not np.ptp(x[:, column]))
+            yield from ([k] for k in constant if len(np.unique(data.covariates[:, k])) == 2)
+        elif columns:
+            count = len(covariate.categories) + covariate.has_gaps
+            if len(np.unique(_codes(x[:, columns]))) < count:
+                yield columns
+
+
+def _codes(indicators: np.ndarray) -> np.ndarray:
+    """The position of each row's indicator, and their number for a row that has none."""
+    marks = indicators > 0
+    return np.where(marks.any(axis=1), marks.argmax(axis=1), marks.shape[1])
+
+
+def _trials(cluster: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """What each row adds to the chances to see an arm. A cluster that is treated whole has one."""
+    sizes = np.bincount(cluster)[cluster]
+    hits = np.bincount(cluster, seen)[cluster]
+    is_whole = np.mean((hits == 0) | (hits == sizes)) > 0.8
+    return 1 / sizes if is_whole else np.ones(len(cluster))
 
 
 def _longest_runs(values: np.ndarray, seen: np.ndarray) -> Iterator[_Run]:

@@ -68,7 +68,10 @@ def _knowing_outcome(excerpt: Excerpt) -> Findings:
         value = outcome.values[excerpt.rows[row]]
         for column in constant_on(x, rows, excerpt.cluster):
             if _is_amount(x[column]) or _flags_the_event(x[column], rows):
-                yield column, f"hardly ever varies where the outcome {outcome.name!r} is {value:.12g}"
+                yield (
+                    column,
+                    f"hardly ever varies where the outcome {outcome.name!r} is {value:.12g}",
+                )
     reason = (
         f"puts the rows in the order of the outcome {outcome.name!r}, as the row number of a "
         "sorted file does"

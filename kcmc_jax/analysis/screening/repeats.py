@@ -39,7 +39,7 @@ def repeat_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
 
 
 def _is_stacked(excerpt: Excerpt) -> bool:
-    """Whether the counts of equal rows share a factor, which shows even where rows tie by chance."""
+    """Whether the counts of equal rows share a factor, which shows even among chance ties."""
     sample = excerpt.sample
     if sample.design.has_clusters or len(np.unique(excerpt.outcome)) > 0.99 * len(excerpt):
         return False

@@ -47,6 +47,23 @@ def test_the_same_holds_with_a_fitted_propensity_and_for_a_contrast():
     assert contrast.upper_ci[0] - contrast.estimate > value.upper_ci[0] - value.estimate
 
 
+@pytest.mark.parametrize("price", [20.0, -20.0])
+def test_an_arm_that_never_spends_may_still_do_so(price):
+    table = no_clicks()
+    table["y"] *= price * np.random.default_rng(1).uniform(0.9, 1.1, 1200)
+    options = {"policy": kcmc.Always(3), "model": kcmc.Tan([1, 2])}
+    report = answer(table, logging_prob=np.full(1200, 0.1), **options)
+    reach = (report.upper_ci if price > 0 else report.lower_ci) / price
+    wilson = proportion_confint(0, 120, method="wilson")[1]
+    assert reach == pytest.approx(wilson * np.array([1, 1.9]), rel=0.1)
+
+
+def test_conditional_bounds_on_few_events_warn():
+    report = answer(no_clicks(), policy=kcmc.Always(3))
+    with pytest.warns(kcmc.AnalysisWarning, match=r"0 event.*report\.by"):
+        report.conditional("x")
+
+
 @pytest.mark.parametrize("arms", [4, pytest.param(34, marks=pytest.mark.slow)])
 def test_each_interval_holds_those_below_it_and_breakdown_agrees(arms):
     table, policy = many_arms(300 * arms, arms)

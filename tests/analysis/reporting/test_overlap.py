@@ -65,3 +65,36 @@ def test_the_plot_and_the_warning_give_one_effective_size():
     size = f"{weights.sum() ** 2 / (weights @ weights):.1f} of the {len(weights)} rows"
     assert size in warning_of(report, "poor_overlap")
     assert size in report.plot_overlap(Figure().add_subplot()).get_title()
+
+
+ROWS = np.arange(2000)
+
+
+@pytest.mark.parametrize(
+    ("column", "barred", "options", "kind"),
+    [
+        (
+            np.char.add("site ", np.where(ROWS < 100, 100 + ROWS // 10, ROWS % 20).astype(str)),
+            ROWS < 100,
+            {},
+            "100 rows in 10 of the categories of 'mark'",
+        ),
+        (ROWS < 10, ROWS < 10, {"sample_weight": 1 + 7 * (ROWS < 10)}, "10 rows where 'mark' is"),
+    ],
+    ids=["many small sites", "few heavy rows"],
+)
+def test_kinds_that_matter_by_their_joint_weight(column, barred, options, kind):
+    table = never_treated(barred) | {"mark": column}
+    assert kind in warning_of(answer(table, ["x", "z", "mark"], **options), "poor_overlap")
+
+
+def test_a_flag_of_a_few_clusters_that_are_treated_whole():
+    table = plain_study() | {"t": (ROWS // 20 % 2) * (ROWS >= 120), "mark": 1 * (ROWS < 120)}
+    report = answer(table, ["x", "z", "mark"], cluster=ROWS // 20)
+    assert "120 rows where 'mark' is 1" in warning_of(report, "poor_overlap")
+
+
+@pytest.mark.parametrize("size", [4, 10])
+def test_small_categories_that_lack_an_arm_by_chance_are_spared(size):
+    table = plain_study() | {"site": np.char.add("site ", (ROWS // size).astype(str))}
+    assert "poor_overlap" not in codes_of(answer(table, ["x", "z", "site"], repeats=1))

@@ -36,6 +36,12 @@ def test_a_heavy_tail_shows_beside_a_heap_of_zeros():
     assert "heavy_tail" in codes_of(answer(table, repeats=1))
 
 
+def test_the_remedy_of_a_cap_works():
+    table = log_normal(0, 2.0)
+    table["y"] = np.minimum(table["y"], np.quantile(table["y"], 0.99))
+    assert "heavy_tail" not in codes_of(answer(table, repeats=1))
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_mild_skew_is_spared(seed):
     assert not answer(log_normal(seed, 0.5), repeats=1).warnings

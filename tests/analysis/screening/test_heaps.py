@@ -52,6 +52,22 @@ def test_a_code_in_a_covariate_or_a_dose_is_named(column, mark):
     assert (doubt.code, f"{column!r} is {mark} on" in doubt) == ("missing_code", True)
 
 
+@pytest.mark.parametrize(
+    ("outcome", "marks", "share"),
+    [
+        ("binary", [-5, -5, -4], 0.45),
+        ("counts", [-5] * 30 + [-4], 0.35),
+        ("rounded", [999], 0.6),
+        ("counts", [-1], 0.1),
+    ],
+)
+def test_codes_of_any_share_are_named_with_the_caveat_on_censoring(outcome, marks, share):
+    table = people(outcome=outcome)
+    (doubt,) = doubts(table | {"y": coded(table["y"], marks, share)})
+    assert f"'y' is {' or '.join(map(str, sorted(set(marks))))} on" in doubt
+    assert "not for censoring" in doubt
+
+
 def test_a_code_is_found_beside_real_gaps():
     table = people(covariates="mixed")
     table["x"] = coded(table["x"], [999, np.nan], 0.1)

@@ -165,3 +165,28 @@ def test_a_policy_that_reads_the_arm_is_named(make):
     table = people(N)
     chance = make(table["t"], table["x"])
     assert codes(table, policy=kcmc.Discrete({1: chance, 0: 1 - chance})) == ["policy_leak"]
+
+
+def test_a_few_stray_rows_hide_no_leak():
+    table = people(outcome="binary")
+    spent = table["y"] * np.random.default_rng(1).lognormal(size=2000)
+    spent[np.flatnonzero(table["y"] == 0)[:10]] = 5
+    assert codes(table | {"spent": spent}) == ["outcome_leak"]
+
+
+@pytest.mark.parametrize("blocks", [np.arange(2000) % 4, np.arange(2000) // 1960])
+def test_the_row_number_of_a_file_that_was_sorted_in_blocks_is_named(blocks):
+    table = people()
+    table = take(table, np.lexsort((table["y"], blocks)))
+    assert codes(table | {"row": np.arange(2000)}) == ["outcome_leak"]
+
+
+def test_the_scores_of_which_the_outcome_is_the_change_are_named():
+    table = people()
+    (doubt,) = doubts(table | {"after": table["x"] + table["y"]})
+    assert "'after' gives the outcome 'y' exactly, together with 'x'" in doubt
+
+
+def test_a_subgroup_of_those_who_improved_is_named():
+    table = people()
+    assert codes(table, subgroup=table["y"] > table["x"]) == ["subgroup_leak"]

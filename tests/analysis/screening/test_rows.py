@@ -86,3 +86,18 @@ def test_cells_that_are_finer_than_the_covariates_are_found(unit):
 def test_a_table_of_frequencies_keeps_each_outcome():
     frame = pd.DataFrame(people(5000, 0, "few", "ordinal"))
     assert not doubts(frame.value_counts().reset_index(), ["x", "z"], sample_weight="count")
+
+
+def test_exact_copies_show_however_coarse_the_table():
+    table = people(covariates="few", outcome="binary")
+    assert codes(take(table, np.tile(np.arange(2000), 3))) == ["repeated_rows"]
+
+
+@pytest.mark.parametrize("unit", [1, 100])
+def test_rates_that_were_rounded_are_found(unit):
+    rng = np.random.default_rng(0)
+    table = people(100)
+    counts = rng.integers(50, 400, 100)
+    table["y"] = unit * (rng.binomial(counts, 0.3) / counts).round(3)
+    assert codes(table, sample_weight=counts) == ["cell_means"]
+    assert not codes(table | {"y": unit * rng.random(100).round(3)}, sample_weight=counts)
