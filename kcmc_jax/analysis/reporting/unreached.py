@@ -120,7 +120,7 @@ class _Search:
         rows = np.flatnonzero(needed)
         own = rows[seen[rows]]
         for columns in _categorical(data, own[:: -(-len(own) // _PROBED_ROWS)]):
-            codes = _codes(data.covariates[np.ix_(rows, columns)])
+            codes = _codes(data.covariates[rows[:, None], columns])
             is_empty = np.bincount(codes, seen[rows]) == 0
             if not is_empty[codes].any():
                 continue

@@ -8,7 +8,7 @@ import kcmc_jax as kcmc
 from kcmc_jax.analysis.estimands import Estimate
 from kcmc_jax.analysis.estimands.effects import Effect
 from tests.analysis.simulations import GRID, REACH
-from tests.analysis.tables import changed, ends, quick, run, three_arms, two_arms
+from tests.analysis.tables import changed, ends, quick, run, three_arms, two_arms, unwarned
 
 DATA = two_arms()
 
@@ -66,7 +66,7 @@ class PerHundred(kcmc.ATE):
 @pytest.mark.parametrize("estimand", [TwoMeans(), PerHundred()])
 def test_an_estimand_that_combines_scores_its_own_way_is_refused_what_it_did_not_claim(estimand):
     with pytest.raises(ValueError, match="Conditional bounds are for ATE"):
-        run(DATA, policy=estimand).conditional()
+        unwarned(run, DATA, policy=estimand).conditional()
     with pytest.raises(ValueError, match="cannot keep missing outcomes"):
         run(DATA | {"y": changed(DATA["y"], 3, np.nan)}, policy=estimand, keep_missing=True)
 

@@ -63,7 +63,7 @@ def test_strong_honest_predictors_pass(seed):
 def test_a_subgroup_by_a_strong_score_passes_on_few_rows():
     for seed in range(30):
         table = people(150, seed)
-        baseline = table["y"] + 0.6 * NOISE[:150]
+        baseline = table["y"] + 0.6 * np.random.default_rng([seed, 1]).normal(size=150)
         assert not doubts(table | {"baseline": baseline}, subgroup=baseline + table["z"] / 2 > 1)
 
 
