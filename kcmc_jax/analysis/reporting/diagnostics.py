@@ -104,7 +104,8 @@ def small_sample_warnings(
         )
     elif events < _FEWEST_EVENTS and not sample.outcome.is_constant:
         rarer = "outcome" if sample.outcome.is_binary else "outcomes"
-        cause = f"only {events} row(s) with the rarer {rarer}" if events else "rows with no event"
+        few = f"only {events} row(s) with the rarer {rarer}"
+        cause = few if events else "rows that all have the same outcome"
         remedy = "The bounds allow for no unseen event, so read the intervals, or gather more"
     elif freedom < _LEAST_FREEDOM:
         cause = f"a few extreme rows or clusters ({freedom:.1f} degrees of freedom)"

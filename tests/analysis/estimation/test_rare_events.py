@@ -36,7 +36,9 @@ def test_an_arm_with_one_outcome_has_wilsons_limit_which_grows_with_the_level(al
     wilson = proportion_confint(0, 120, method="wilson")[1]
     # The worst case weights each event by p + Γ(1 - p).
     assert reach == pytest.approx(wilson * (0.1 + 0.9 * np.array([1, 2, 4])), rel=0.1)
-    assert "rust the bounds" not in warning_of(report, "small_sample")
+    warning = warning_of(report, "small_sample")
+    assert "all have the same outcome" in warning
+    assert "rust the bounds" not in warning
 
 
 def test_the_same_holds_with_a_fitted_propensity_and_for_a_contrast():
