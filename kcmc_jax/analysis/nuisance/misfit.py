@@ -1,5 +1,6 @@
 """A check of propensities that the default learner did not fit: can it improve on them?"""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -60,14 +61,26 @@ def _arm_misfit(data: Data, splits: Splits, chances: np.ndarray, arms: np.ndarra
     for arm in largest[np.minimum(counts, len(data) - counts)[largest] >= _FEWEST_ROWS]:
         log_odds = logit(np.clip(chances[:, arm], _CERTAIN, 1 - _CERTAIN))
         target = Target(values=data.action == arm, known=np.ones(len(data), bool), binary=True)
-        # The log odds are an input too, which catches probabilities that are too extreme or too
-        # flat. But not beside the covariates: what sets them apart from a function of those is how
-        # a fit out of fold differs by fold, and that betrays each fold's own actions.
-        for x in (data.covariates, log_odds.round(9)[:, None]):
-            loss, corrected = _quick_learner(data, x, splits).correct(target, log_odds)
+        for loss, corrected in _corrections(data, splits, target, log_odds):
             if _is_clear(splits, loss - corrected):
                 return Misfit(int(arm), data.mean(loss), data.mean(corrected))
     return None
+
+
+def _corrections(
+    data: Data, splits: Splits, target: Target, log_odds: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each row's loss before and after a remedy for a missed pattern, a wrong scale, and noise.
+
+    No fit takes the log odds as an input beside the covariates. They differ from a function of
+    those by how a fit out of fold varies by fold, and that betrays each fold's own actions.
+    """
+    on_covariates = _quick_learner(data, data.covariates, splits)
+    loss, corrected = on_covariates.correct(target, log_odds)
+    yield loss, corrected
+    yield _quick_learner(data, log_odds.round(9)[:, None], splits).correct(target, log_odds)
+    _, afresh = on_covariates.correct(target, np.zeros(len(data)))
+    yield loss, afresh
 
 
 def _density_misfit(data: Data, splits: Splits, taken: np.ndarray) -> Misfit | None:

@@ -173,6 +173,18 @@ def test_a_users_model_that_overfits_is_flagged():
     )
 
 
+def test_a_propensity_that_is_noisy_but_calibrated_is_flagged():
+    """Neither a pattern nor a rescaling mends it: only a fit that starts afresh does."""
+    rng = np.random.default_rng(0)
+    x, error, noise = rng.normal(size=(3, 4000))
+    t = coin(rng, expit(x))
+    table = {"x": x, "t": t, "y": x + t + noise, "e": expit(0.8 * (x + 0.5 * error))}
+    assert "The propensity fits badly" in str(
+        unwarned(estimate, table, ["x"], propensity="e").warnings
+    )
+    assert not estimate(table | {"e": expit(x)}, ["x"], propensity="e").warnings
+
+
 @pytest.mark.parametrize("kind", ["weekend", "site codes", "small categories"])
 def test_confounding_by_a_covariate_of_many_values_is_flagged(kind):
     rng, n = np.random.default_rng(0), 800 if kind == "small categories" else 1500
