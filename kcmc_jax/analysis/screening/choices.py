@@ -79,16 +79,25 @@ def _source_of(excerpt: Excerpt, members: np.ndarray) -> str:
     else:
         trials.append((treatment, excerpt.treatment, everyone))
     for source, target, rows in trials:
-        for side in target, -target:
-            beyond = _beyond_wall(excerpt, side, members, rows)
-            if beyond is not None and not _is_honest(excerpt, 1.0 * members, 1.0 * beyond):
-                return source
+        if _is_cut_by(excerpt, target, members, rows):
+            return source
+    # With all cases and a sample of the others, it is the rows left out that end at a wall.
+    if _is_cut_by(excerpt, y, ~members, everyone):
+        return outcome
     # A cut in the outcome less a baseline, as for "those who improved", makes no wall in either.
     choice = 1.0 * members
     is_cut = _follows_a_score(excerpt, choice, beside=y) and not _is_honest(excerpt, choice, y)
     if is_cut and min(map(excerpt.count_units, (members, ~members))) >= _FEWEST_EXPECTED:
         return outcome
     return ""
+
+
+def _is_cut_by(excerpt: Excerpt, target: np.ndarray, members: np.ndarray, rows: np.ndarray) -> bool:
+    walls = (_beyond_wall(excerpt, side, members, rows) for side in (target, -target))
+    return any(
+        beyond is not None and not _is_honest(excerpt, 1.0 * members, 1.0 * beyond)
+        for beyond in walls
+    )
 
 
 def _beyond_wall(
@@ -155,7 +164,7 @@ def _partial(excerpt: Excerpt, choice: np.ndarray, target: np.ndarray) -> float:
 
 
 def policy_doubts(sample: Sample, inputs: Mapping[str, Any]) -> Iterator[Doubt]:
-    """Whether any of the columns and arrays that a policy reads was made from the action taken."""
+    """Whether any of the columns and arrays that a policy reads was made from what happened."""
     data = sample.data
     excerpt = Excerpt(sample)
     for name, source in inputs.items():
@@ -164,17 +173,23 @@ def policy_doubts(sample: Sample, inputs: Mapping[str, Any]) -> Iterator[Doubt]:
         column = data.table.column(source, name).take(excerpt.rows)
         if column.coded or column.missing.any():
             continue
-        if _follows_the_action(excerpt, column.values.astype(float)):
+        values = column.values.astype(float)
+        if _follows_the_action(excerpt, values):
             action = "action" if excerpt.has_arms else "dose"
-            subject = f"{name}, {column.name}," if isinstance(source, str | KnownColumn) else name
-            yield Doubt(
-                "policy_leak",
-                f"In the policy, {subject} follows the {action} that was taken, "
-                f"{data.treatment_name!r}. A policy must depend on the covariates alone, or its "
-                f"value is biased. Build it from a prediction of the {action}, or use Logged() "
-                "for what was actually done.",
-            )
-            return
+            followed = f"the {action} that was taken, {data.treatment_name!r}"
+            remedy = f"the {action}, or use Logged() for what was actually done"
+        elif _follows_the_outcome(excerpt, values):
+            followed = f"the outcome {sample.outcome.name!r}"
+            remedy = "the outcome that was fitted on other rows"
+        else:
+            continue
+        subject = f"{name}, {column.name}," if isinstance(source, str | KnownColumn) else name
+        yield Doubt(
+            "policy_leak",
+            f"In the policy, {subject} follows {followed}. A policy must depend on the "
+            f"covariates alone, or its value is biased. Build it from a prediction of {remedy}.",
+        )
+        return
 
 
 def _is_learned_input(sample: Sample, source: Any) -> bool:
@@ -182,6 +197,12 @@ def _is_learned_input(sample: Sample, source: Any) -> bool:
     if not isinstance(source, KnownColumn):
         return False
     return source.optional or source.name in sample.data.encoder.names
+
+
+def _follows_the_outcome(excerpt: Excerpt, values: np.ndarray) -> bool:
+    y = excerpt.outcome
+    is_tied = in_same_order(values[None], y, np.zeros(len(y), int), excerpt.cluster)
+    return bool(is_tied) and not _is_honest(excerpt, values, y)
 
 
 def _follows_the_action(excerpt: Excerpt, values: np.ndarray) -> bool:

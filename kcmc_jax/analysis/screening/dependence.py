@@ -82,9 +82,25 @@ def mostly_in_order(column: np.ndarray, target: np.ndarray) -> bool:
 
     Under any noise it moves each way about as often, however well the column predicts it.
     """
-    steps = np.diff(target[np.argsort(column)])
+    return mostly_one_way(np.diff(target[np.argsort(column)]))
+
+
+def mostly_one_way(steps: np.ndarray) -> bool:
     rises = steps[steps != 0] > 0
     return len(rises) >= _FEWEST_STEPS and max(rises.mean(), 1 - rises.mean()) > _LEAST_ORDERED
+
+
+def is_decided_by(category: np.ndarray, target: np.ndarray, cluster: np.ndarray) -> bool:
+    """Whether nearly all rows of a category have one value of the target. Both are codes."""
+    values = target.max() + 1
+    counts = np.bincount(category * values + target, minlength=(category.max() + 1) * values)
+    counts = counts.reshape(-1, values)
+    unusual = target != counts.sum(axis=0).argmax()
+    if len(target) - counts.max(axis=1).sum() > _MOST_STRAYS * np.count_nonzero(unusual):
+        return False
+    # A category's first unit decides nothing, as it agrees with itself.
+    further = len(np.unique(cluster[unusual])) - len(np.unique(category[unusual]))
+    return further >= _FEWEST_UNITS
 
 
 def constant_on(columns: np.ndarray, rows: np.ndarray, cluster: np.ndarray) -> list[int]:

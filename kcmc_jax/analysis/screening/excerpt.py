@@ -1,6 +1,7 @@
 """The rows that the checks read: all of a small table, and a random part of a large one."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +10,7 @@ import numpy as np
 from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.support.streams import Stream
 from kcmc_jax.tables.encoder import Covariate
+from kcmc_jax.tables.notation import Quantity
 
 # With c·√n rows, a table that holds each person twice still shows about c²/2 pairs, at any n.
 _ROWS_PER_ROOT = 30
@@ -77,22 +79,31 @@ class Excerpt:
     @cached_property
     def treatment(self) -> np.ndarray:
         """The treatment as one number: the dose, or whether a row took the commonest arm."""
-        if self.has_arms:
-            return standardized(self.action == np.bincount(self.action).argmax())
-        return standardized(self.action)
+        return standardized(self.treatment_of(self.rows))
+
+    def treatment_of(self, rows: np.ndarray) -> np.ndarray:
+        """The same for any rows of the table, in its own unit."""
+        action = self.sample.data.action[rows]
+        return 1.0 * (action == np.bincount(self.action).argmax()) if self.has_arms else action
 
     @cached_property
     def numbers(self) -> list[Number]:
         """The covariates that were read as plain numbers."""
-        found = []
-        column = 0
-        for covariate in self.sample.data.encoder.covariates:
-            notation = covariate.notation
-            is_number = notation is not None and notation.quantity == "number"
-            if is_number and len(covariate.center) > covariate.has_gaps:
-                found.append(self._number(covariate, column))
-            column += len(covariate.center)
-        return [number for number in found if len(number.values)]
+        return self._quantities("number")
+
+    @cached_property
+    def dates(self) -> list[Number]:
+        """The covariates that were read as dates, in days since 1970."""
+        return self._quantities("date")
+
+    @cached_property
+    def categories(self) -> dict[int, np.ndarray]:
+        """The codes of each covariate that has over two categories, by its first column."""
+        return {
+            column: self.covariates[column : column + len(covariate.center)].argmax(axis=0)
+            for covariate, column in self._first_columns()
+            if len(covariate.categories or ()) > 2
+        }
 
     def count_units(self, rows: np.ndarray) -> int:
         """The number of independent units among some of these rows."""
@@ -111,6 +122,22 @@ class Excerpt:
         ridge = 1e-9 * (np.diag(gram) + len(self))
         slopes[used] = np.linalg.solve(gram + np.diag(ridge), products[used])
         return slopes, centered - slopes[used] @ x
+
+    def _first_columns(self) -> Iterator[tuple[Covariate, int]]:
+        column = 0
+        for covariate in self.sample.data.encoder.covariates:
+            yield covariate, column
+            column += len(covariate.center)
+
+    def _quantities(self, quantity: Quantity) -> list[Number]:
+        found = [
+            self._number(covariate, column)
+            for covariate, column in self._first_columns()
+            if covariate.notation is not None
+            and covariate.notation.quantity == quantity
+            and len(covariate.center) > covariate.has_gaps
+        ]
+        return [number for number in found if len(number.values)]
 
     def _number(self, covariate: Covariate, column: int) -> Number:
         present = np.ones(len(self), bool)

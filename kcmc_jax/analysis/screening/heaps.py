@@ -1,7 +1,7 @@
 """A heap of equal values far from the rest, which is how a code for "missing" looks."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,12 +9,14 @@ import numpy as np
 from kcmc_jax.analysis.screening.excerpt import Excerpt, run_starts
 from kcmc_jax.intake.rows import NOT_FOR_CENSORING
 from kcmc_jax.support.warning import Doubt
+from kcmc_jax.tables.notation import number_label
 
 # Surveys have up to five codes, for "refused", "does not know" and the like.
 _MOST_CODES = 5
 # Fewer equal values occur by chance in a rounded tail, though not several ranges beyond it.
 _FEWEST_UNITS = 5
 _FEWEST_REMOTE_ROWS = 3
+_FEWEST_TAIL_CODES = 20
 # Two parts of about equal size are two modes.
 _MOST_SHARE = 0.4
 # On a scale from 1 to 5, the code 8 is three steps away.
@@ -24,6 +26,7 @@ _TAIL_SHARE = 0.05
 _FEWEST_TAIL_ROWS = 40
 # Such as 9, -9, 77, 98, 999.9 and 99990.
 _USUAL_CODE = re.compile(r"-?(9[9.]*[5-9]|[789]|(\d)\2+|99+0+)")
+_EPOCH = 1_000_000  # days, from before the year 1 to 1970
 _DROP = "drop_missing=True."
 _DROP_OR_KEEP = "drop_missing=True or keep_missing=True."
 
@@ -51,6 +54,12 @@ def heap_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
         if marks := _marks(number.values, excerpt.cluster[number.present], _looks_coded):
             subject = f"The covariate {number.covariate.name!r}"
             yield _doubt(subject, marks, number.values, _DROP_OR_KEEP)
+    for date in excerpt.dates:
+        days = date.values + _EPOCH  # as 0 is never taken for a code, and 1970-01-01 often is one
+        if marks := _marks(days, excerpt.cluster[date.present], lambda heap: heap.is_far):
+            names = [str(number_label(day - _EPOCH, date.covariate.notation)) for day in marks]
+            subject = f"The covariate {date.covariate.name!r}"
+            yield _doubt(subject, marks, days, _DROP_OR_KEEP, names)
 
 
 def _looks_coded(heap: _Heap) -> bool:
@@ -65,13 +74,18 @@ def _are_usual(codes: np.ndarray) -> bool:
     return all(_USUAL_CODE.fullmatch(f"{x:.12g}") for x in codes)
 
 
-def _doubt(subject: str, marks: list[float], column: np.ndarray, remedy: str) -> Doubt:
-    share = np.isin(column, marks).mean()
+def _doubt(
+    subject: str, marks: list[float], column: np.ndarray, remedy: str, names: Sequence[str] = ()
+) -> Doubt:
+    marked = np.isin(column, marks)
+    place = "far from its other values"
+    if marks[-1] == -1 and column[~marked].min() >= 0:
+        place = "below its other values, of which none is negative"
     return Doubt(
         "missing_code",
-        f"{subject} is {' or '.join(f'{x:.12g}' for x in marks)} on {100 * share:.2g}% of the "
-        "rows, in a heap far from its other values. That was read as an amount. If it is a code "
-        f'for "missing", replace it with NaN and pass {remedy}',
+        f"{subject} is {' or '.join(names or [f'{x:.12g}' for x in marks])} on "
+        f"{100 * marked.mean():.2g}% of the rows, in a heap {place}. That was read as an amount. "
+        f'If it is a code for "missing", replace it with NaN and pass {remedy}',
     )
 
 
@@ -98,7 +112,37 @@ def _marks(
             if heap.is_remote or units >= _FEWEST_UNITS:
                 marks += heap.values.tolist()
                 break
-    return sorted(marks)
+        else:
+            marks += _in_thin_tail(
+                ascending[inward], values[inward], counts[inward], column, cluster
+            )
+    return sorted(set(marks))
+
+
+def _in_thin_tail(
+    ordered: np.ndarray,
+    values: np.ndarray,
+    counts: np.ndarray,
+    column: np.ndarray,
+    cluster: np.ndarray,
+) -> list[float]:
+    """A usual code that a skewed tail reaches or passes, as incomes do 99999. All run from one end.
+
+    A top code cuts the tail short, so the rows next to it are dense. Next to a code they thin out.
+    """
+    beyond = np.cumsum(counts) - counts
+    for k in np.flatnonzero((counts >= _FEWEST_TAIL_CODES) & (counts > beyond))[:_MOST_CODES]:
+        size = counts[k]
+        rest = ordered[beyond[k] + size :][:size]
+        is_spike = len(rest) == size and counts[k + 1] < _TAIL_SHARE * size + 1
+        if not (is_spike and abs(values[k]) > 9 and _are_usual(values[[k]])):
+            continue
+        thins_out = abs(values[k] - rest[size // 4]) > abs(rest[size // 4] - rest[-1])
+        if (beyond[k] or thins_out) and len(
+            np.unique(cluster[column == values[k]])
+        ) >= _FEWEST_TAIL_CODES:
+            return [float(values[k])]
+    return []
 
 
 def _outermost(

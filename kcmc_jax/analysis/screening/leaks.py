@@ -4,7 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kcmc_jax.analysis.screening.dependence import constant_on, in_same_order, mostly_in_order
+from kcmc_jax.analysis.screening.dependence import (
+    constant_on,
+    in_same_order,
+    is_decided_by,
+    mostly_in_order,
+)
 from kcmc_jax.analysis.screening.excerpt import Excerpt, correlation, run_starts
 from kcmc_jax.support.warning import Doubt
 
@@ -86,6 +91,10 @@ def _knowing_outcome(excerpt: Excerpt) -> Findings:
         is_sorted = in_same_order(x[[column]], y, arm, excerpt.cluster, _FEWEST_SORTED_EVENTS)
         if is_sorted or mostly_in_order(x[column], y):
             yield column, reason
+    if outcome.is_binary:
+        for column, category in excerpt.categories.items():
+            if is_decided_by(category, 1 * (y == y.max()), excerpt.cluster):
+                yield column, f"has categories that each fix the outcome {outcome.name!r}"
     yield from _adding_up(excerpt)
 
 
@@ -136,6 +145,9 @@ def _knowing_treatment(excerpt: Excerpt, x: np.ndarray, rows: np.ndarray) -> Fin
         yield column, f"is a copy of the treatment {name!r}, or nearly one"
     for column in in_same_order(x, action, np.zeros(len(action), int), cluster):
         yield column, f"puts the rows in the order of the treatment {name!r}"
+    for column, category in excerpt.categories.items():
+        if excerpt.has_arms and is_decided_by(category[rows], action, cluster):
+            yield column, f"has categories that each fix the treatment {name!r}"
     for arm, label in enumerate(data.labels or ()):
         for column in constant_on(x, action == arm, cluster):
             # A flag that rules an arm out is a lack of overlap, which has its own warning.

@@ -21,6 +21,8 @@ _FEWEST_CHANGES = 25
 _SINGLE_COLUMNS = 4
 _RANDOM_SETS = 8
 _MOST_IN_A_SET = 12
+_FEWEST_FILLERS = 15
+_MOST_CHANCE = 1e-8
 
 
 def repeat_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
@@ -36,6 +38,31 @@ def repeat_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
         f"as independent, so the intervals are too narrow. {remedy}, or analyse each imputation "
         "alone.",
     )
+
+
+def filler_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
+    """One row many times over among rows that differ, as where blank rows were filled with 0."""
+    x = excerpt.covariates[:_MOST_IN_A_SET]
+    key = fingerprints(x, np.zeros(len(x)))
+    keys, counts = np.unique(key, return_counts=True)
+    if (
+        counts.max() < _FEWEST_FILLERS
+        or np.count_nonzero(counts == 1) < (len(key) - counts.max()) / 2
+    ):
+        return
+    heap = key == keys[counts.argmax()]
+    row = heap.argmax()
+    agrees = (excerpt.action == excerpt.action[row]) & (excerpt.outcome == excerpt.outcome[row])
+    if heap.all() or not agrees[heap].all() or np.ptp(excerpt.covariates[:, heap], axis=1).any():
+        return
+    units = excerpt.count_units(heap)
+    if units >= _FEWEST_FILLERS and agrees[~heap].mean() ** units < _MOST_CHANCE:
+        yield Doubt(
+            "repeated_rows",
+            f"One row makes up {100 * heap.mean():.2g}% of the table: its covariates, treatment "
+            f"and outcome, which is {excerpt.sample.outcome.values[excerpt.rows[row]]:.12g}, "
+            "recur exactly. If these are blank rows that were filled in, remove them.",
+        )
 
 
 def _is_stacked(excerpt: Excerpt) -> bool:

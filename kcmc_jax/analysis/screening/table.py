@@ -7,7 +7,8 @@ from kcmc_jax.analysis.screening.codes import code_doubts
 from kcmc_jax.analysis.screening.excerpt import Excerpt
 from kcmc_jax.analysis.screening.heaps import heap_doubts
 from kcmc_jax.analysis.screening.leaks import leak_doubts
-from kcmc_jax.analysis.screening.repeats import repeat_doubts
+from kcmc_jax.analysis.screening.neighbours import neighbour_doubts
+from kcmc_jax.analysis.screening.repeats import filler_doubts, repeat_doubts
 from kcmc_jax.support.memo import Memo
 from kcmc_jax.support.warning import Doubt
 
@@ -20,11 +21,14 @@ def screened(sample: Sample, known: Memo[list[Doubt]] | None = None) -> Sample:
 
 def table_doubts(sample: Sample) -> list[Doubt]:
     excerpt = Excerpt(sample)
+    # Rows that were filled in tie every column to every other, which would mislead all the rest.
+    if fillers := list(filler_doubts(excerpt)):
+        return [*fillers, *heap_doubts(excerpt)]
     leaks = list(leak_doubts(excerpt))
     repeats = []
     # Rows that share a covariate which knows the treatment share the treatment too.
     if not any(doubt.code == "treatment_leak" for doubt in leaks):
-        repeats = list(repeat_doubts(excerpt))
+        repeats = list(repeat_doubts(excerpt)) or list(neighbour_doubts(excerpt))
     return [
         *heap_doubts(excerpt),
         *cell_mean_doubts(excerpt),

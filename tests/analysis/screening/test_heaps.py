@@ -85,6 +85,30 @@ def test_zeros_and_top_codes_are_no_codes(zeros):
     assert not doubts(table | {"y": earnings[0], "before": earnings[1]})
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_code_that_a_skewed_tail_reaches_is_named_and_the_same_top_code_is_not(seed):
+    table = people(seed=seed)
+    income = np.round(20_000 * np.exp(0.3 * table["y"]))
+    (doubt,) = doubts(table | {"y": coded(income, [99_999])})
+    assert "'y' is 99999 on" in doubt
+    assert not doubts(table | {"y": np.minimum(2 * income, 99_999)})
+
+
+@pytest.mark.parametrize("mark", ["1900-01-01", "1970-01-01", "2099-12-31"])
+def test_a_placeholder_date_is_named(mark):
+    table = people()
+    dates = np.datetime64("2020-01-01") + (300 * table["x"]).astype(int)
+    assert not doubts(table | {"x": dates})
+    (doubt,) = doubts(table | {"x": coded(dates, [np.datetime64(mark)])})
+    assert f"'x' is {mark} on" in doubt
+
+
+def test_a_minus_one_beside_counts_is_not_called_far():
+    table = people(outcome="counts")
+    (doubt,) = doubts(table | {"y": coded(table["y"], [-1], 0.1)})
+    assert "in a heap below its other values, of which none is negative" in doubt
+
+
 def test_three_remote_rows_are_a_heap():
     table = people(500)
     table["y"][:3] = 999

@@ -31,6 +31,7 @@ def test_the_row_number_of_a_sorted_file_is_named(n, outcome, sign, within_arm):
         ("binary", lambda y: np.where(y, NOISE, np.nan)),
         ("binary", lambda y: y * (OTHER > 0)),
         ("binary", lambda y: np.array(["left", "looked", "web", "shop"])[2 * y + (OTHER > 0)]),
+        ("binary", lambda y: np.array(list("abcdefghijkl"))[6 * y + np.arange(N) % 6]),
         ("rare", lambda y: y * np.exp(NOISE)),
         ("zero-inflated", lambda y: (y > 0) * np.exp(NOISE)),
         ("zero-inflated", lambda y: y > 0),
@@ -73,6 +74,7 @@ def test_a_subgroup_by_a_strong_score_passes_on_few_rows():
         lambda t: 2 - t,
         lambda t: np.where(t, "drug", "placebo"),
         lambda t: np.where(NOISE > 1.65, 1 - t, t),
+        lambda t: np.array(list("abcdwxyz"))[4 * t + np.arange(N) % 4],
         lambda t: t + NOISE / 10,
         lambda t: t * np.exp(NOISE),
         lambda t: t * np.digitize(NOISE, [-9, 0, 1]),
@@ -108,6 +110,8 @@ def test_a_copy_of_a_dose_or_of_many_arms_is_named():
         ("normal", lambda y, t: (y > 0) & (NOISE > 0)),
         ("normal", lambda y, t: (y > 0) | (t == 0)),
         ("binary", lambda y, t: y == 1),
+        ("binary", lambda y, t: (y == 1) | (NOISE > 0.8)),
+        ("normal", lambda y, t: (y > 1) | (NOISE > 0.8)),
         ("ordinal", lambda y, t: y >= 4),
         ("zero-inflated", lambda y, t: y > 0),
     ],
@@ -165,6 +169,15 @@ def test_a_policy_that_reads_the_arm_is_named(make):
     table = people(N)
     chance = make(table["t"], table["x"])
     assert codes(table, policy=kcmc.Discrete({1: chance, 0: 1 - chance})) == ["policy_leak"]
+
+
+@pytest.mark.parametrize("make", [lambda y: 1.0 * (y > 0), lambda y: 1 / (1 + np.exp(y))])
+def test_a_policy_that_reads_the_outcome_is_named(make):
+    table = people(N)
+    for source, found in (table["y"], 1), (table["x"] + table["z"] / 2, 0):
+        policy = kcmc.Discrete({1: make(source), 0: 1 - make(source)})
+        named = ["follows the outcome 'y'" in doubt for doubt in doubts(table, policy=policy)]
+        assert named == [True] * found
 
 
 def test_a_few_stray_rows_hide_no_leak():

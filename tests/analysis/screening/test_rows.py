@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.analysis.screening.tables import codes, doubts, people, take
+from tests.analysis.screening.tables import COVARIATES, OUTCOMES, codes, doubts, people, take
 
 SIZES = (100, 5), (400, 5), (400, 2), (100, 20)
 
@@ -61,6 +61,54 @@ def test_a_heap_of_zeros_in_one_arm_is_no_set_of_copies():
     bill = np.random.default_rng(3).lognormal(7, 1, 4000).round()
     is_idle = (table["t"] == 0) & (table["z"] > 0)
     assert not doubts(table | {"bill": np.where(is_idle | (bill < 100), 0, bill)})
+
+
+@pytest.mark.parametrize("outcome", ["normal", "binary", "counts"])
+@pytest.mark.parametrize("layout", [np.repeat, np.tile], ids=["by person", "by visit"])
+def test_visits_at_which_everything_is_measured_again_need_a_cluster(outcome, layout):
+    person = layout(np.arange(400), 5)
+    table = take(people(400), person)
+    rng = np.random.default_rng(3)
+    for name in "xzy":
+        table[name] = table[name] + 0.3 * rng.normal(size=2000)
+    table["y"] = OUTCOMES[outcome](rng, table["y"])
+    (doubt,) = doubts(table)
+    assert (doubt.code, "cluster=" in doubt) == ("repeated_rows", True)
+    assert not doubts(table, cluster=person)
+
+
+def test_a_trial_by_village_needs_a_cluster():
+    table = people()
+    village = np.arange(2000) // 20
+    draws = np.random.default_rng(3).normal(size=(2, 100))[:, village]
+    table |= {"t": draws[0] > 0, "y": table["y"] + draws[1]}
+    assert codes(table) == ["repeated_rows"]
+    assert not codes(table, cluster=village)
+
+
+def test_stacked_imputations_of_a_coarse_table_show_by_their_period():
+    table = take(people(400, covariates="few", outcome="binary"), np.tile(np.arange(400), 5))
+    table["z"][::5] = np.random.default_rng(3).integers(4, size=400)
+    (doubt,) = doubts(table)
+    assert doubt.startswith("Rows that are 400 apart")
+
+
+@pytest.mark.parametrize("keys", ["y", "t y", "x t y", "x z t y", "site t y", "t site y"])
+def test_sorting_makes_no_rows_dependent(keys):
+    site = np.random.default_rng(3).integers(100, size=2000)
+    for covariates in COVARIATES:
+        for outcome in "normal", "binary", "ordinal":
+            frame = pd.DataFrame(people(2000, 0, covariates, outcome)).assign(site=site)
+            assert not doubts(frame.sort_values(keys.split()).drop(columns="site"))
+
+
+def test_blank_rows_that_were_filled_with_zeros_are_named_and_no_covariate_is_blamed():
+    table = people()
+    table = {
+        name: (np.arange(2000) >= 300) * x for name, x in (table | {"y": table["y"] + 10}).items()
+    }
+    (doubt,) = doubts(table)
+    assert doubt.startswith("One row makes up 15% of the table")
 
 
 def cells(covariates, outcome, n=20_000):
