@@ -183,5 +183,5 @@ def _first_ambiguous(numerals: Numerals) -> Label | None:
 def _refusal(name: str, label: Label, why: str) -> ValueError:
     return ValueError(
         f"{name} holds numbers as text, and {quote(label)} {why}. Convert the column to "
-        "numbers, or to a categorical type if its values are categories."
+        "numbers, or, if it is a covariate or a treatment with categories, to a categorical type."
     )

@@ -45,10 +45,14 @@ class Ratio(Estimand):
 
     def _why_undefined(self, sample: Sample, functionals: Sequence[Functional]) -> str:
         for name, mean in zip(("numerator", "denominator"), functionals, strict=True):
-            seen = sample.outcome.values[mean.rows_read(sample)]
+            rows = mean.rows_read(sample)
+            seen = sample.outcome.values[rows]
             if len(seen) and (edge := self._degenerate(seen)) is not None:
+                labels = sample.data.labels
+                arms = np.unique(sample.data.arm[rows])
+                arm = f", the arm {labels[arms[0]]!r}" if labels and len(arms) == 1 else ""
                 return (
-                    f"The outcome is {edge} on every row of the {name} of {self!r}, so the ratio "
+                    f"The outcome is {edge} on every row of the {name}{arm}, so the ratio "
                     "has no interval on the log scale. Use a difference, such as ATE()."
                 )
         return ""

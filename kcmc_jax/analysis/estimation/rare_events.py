@@ -106,7 +106,7 @@ class RareEvents:
             if not own.any():
                 continue
             rate = float(np.clip(own @ events / own.sum(), 0, 1))
-            size = effective_size(own)
+            size = self._effective_size(own, events)
             if size * min(rate, 1 - rate) < _ENOUGH_EVENTS:
                 terms = own * (events - rate) / own.mean()
                 error = sample.design.unweighted().standard_error(terms)
@@ -114,6 +114,27 @@ class RareEvents:
                 rows = np.flatnonzero(own)
                 sides.append(_RareSide(rows=rows, total=total, rate=rate, error=error, size=size))
         return sides
+
+    def _effective_size(self, weights: np.ndarray, events: np.ndarray) -> float:
+        """Between the effective rows and clusters, as far as a cluster's rows share their events.
+
+        A side with no event cannot show how far that is, so all arms are read.
+        """
+        sample = self.weights.sample
+        design = sample.design
+        rows = effective_size(weights)
+        if not design.has_clusters:
+            return rows
+        seen = sample.outcome.observed
+        arm = sample.data.arm
+        rates = np.bincount(arm, seen * events) / np.maximum(np.bincount(arm, seen), 1)
+        left = seen * (events - rates[arm])
+        squares = design.cluster_sums(left**2)
+        within_pairs = design.cluster_sums(left) ** 2 - squares
+        if within_pairs.sum() <= 0:
+            return rows
+        shared = min(within_pairs.sum() / (squares @ (design.cluster_sums(seen) - 1)), 1)
+        return 1 / ((1 - shared) / rows + shared / effective_size(design.cluster_sums(weights)))
 
     def _leeway(self, side: _RareSide, model: Model | None) -> _Leeway:
         if model is None:

@@ -30,6 +30,7 @@ _POINTS = 200
 _TRIMMED = 0.005
 # A local fit rests on a fifth or so of the rows, and needs about ten events among them.
 _FEWEST_EVENTS = 50
+_FEWEST_LOCAL_EVENTS = 5
 _FINDINGS = ("helped", "harmed", "undecided")
 
 
@@ -219,7 +220,9 @@ def find_conditional(
             "condition on them."
         )
         issue([Doubt("sparse_category", message)], stacklevel=3)
-    issue(list(_few_events(curve.sample.outcome.values[members], sides)), stacklevel=3)
+    outcome = curve.sample.outcome.values[members]
+    doubts = [*_few_events(outcome, sides), *_stretch_without_events(outcome, fit, encoder)]
+    issue(doubts[:1], stacklevel=3)
     return Conditional(
         on=encoder.names,
         level=level,
@@ -243,6 +246,31 @@ def _few_events(outcome: np.ndarray, sides: list[np.ndarray]) -> Iterator[Doubt]
                 "report.by(), whose intervals allow for unseen events.",
             )
             return
+
+
+def _stretch_without_events(
+    outcome: np.ndarray, fit: ConditionalFit, encoder: Encoder
+) -> Iterator[Doubt]:
+    """Whether events are few in a category, or in the lowest or highest fifth of a number."""
+    name, *others = encoder.names
+    if others:
+        return  # there are no intervals
+    for x in fit.x.T:
+        low, high = np.quantile(x, [0.2, 0.8])
+        ends = (x == x.min(), x == x.max()) if len(np.unique(x)) == 2 else (x <= low, x >= high)
+        for rows in (side & end for side in fit.sides for end in ends):
+            size = np.count_nonzero(rows)
+            if size < FEWEST_UNITS_A_SIDE:
+                continue  # it is marked as sparse
+            events = np.count_nonzero(outcome[rows] != np.median(outcome[rows]))
+            if events < _FEWEST_LOCAL_EVENTS:
+                yield Doubt(
+                    "small_sample",
+                    f"For some values of {name!r}, an action that is needed has {events} event(s) "
+                    f"in {size:,} rows. The conditional intervals are too narrow there. Use "
+                    "report.by(), whose intervals allow for unseen events.",
+                )
+                return
 
 
 def _check_supported(curve: Curve) -> None:

@@ -132,7 +132,7 @@ def test_ratios_among_three_arms_and_of_doses():
         (DATA["y"], kcmc.RiskRatio(), "must not be negative.*the first is row"),
         (DATA["y"], kcmc.Always(1) / kcmc.Always(0), "must not be negative"),
         (Y + 1, kcmc.OddsRatio(), r"must lie in \[0, 1\]"),
-        (Y * T, kcmc.RiskRatio(), "0 on every row of the denominator"),
+        (Y * T, kcmc.RiskRatio(), "0 on every row of the denominator, the arm 0,"),
         (Y | T, kcmc.OddsRatio(), "1 on every row of the numerator"),
     ],
 )

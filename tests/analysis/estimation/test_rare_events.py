@@ -60,6 +60,31 @@ def test_an_arm_that_never_spends_may_still_do_so(price):
     assert reach == pytest.approx(wilson * np.array([1, 1.9]), rel=0.1)
 
 
+@pytest.mark.parametrize("units", [25, 500], ids=["shared in a cluster", "not shared"])
+def test_clusters_count_once_as_far_as_their_rows_share_their_events(units):
+    rng = np.random.default_rng(0)
+    x, z = rng.normal(size=(2, 2000))
+    cluster = np.arange(2000) // 20
+    t = 1 * (cluster < 25)
+    y = (1 - t) * np.repeat(rng.random(4 * units) < 0.1, 500 // units)
+    options = {"policy": kcmc.Always(1), "model": kcmc.Tan(1), "cluster": cluster}
+    report = answer({"x": x, "z": z, "t": t, "y": y}, logging_prob=0.75 - t / 2, **options)
+    wilson = proportion_confint(0, units, method="wilson")[1]
+    assert report.upper_ci == pytest.approx(wilson, abs=0.005)
+
+
+@pytest.mark.parametrize("on", ["x", "kind"])
+def test_conditional_intervals_warn_of_a_stretch_without_events(on):
+    rng = np.random.default_rng(0)
+    x, z, draw = rng.normal(size=(3, 2000))
+    table = {"x": x, "z": z, "kind": np.where(x < -0.5, "young", "old"), "t": np.arange(2000) % 2}
+    table["y"] = (draw > 0.5) & (x >= -0.5)
+    report = kcmc.analyze(table, "y", "t", ["z", on], model=kcmc.Tan(1))
+    with pytest.warns(kcmc.AnalysisWarning, match=f"For some values of '{on}'.* 0 event"):
+        report.conditional(on)
+    report.conditional("z")
+
+
 def test_conditional_bounds_on_few_events_warn():
     report = answer(no_clicks(), policy=kcmc.Always(3))
     with pytest.warns(kcmc.AnalysisWarning, match=r"0 event.*report\.by"):
