@@ -136,6 +136,7 @@ def test_kernel_features_take_memory_linear_in_the_rows():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The propensity fits badly")  # as five trees do
 def test_one_seed_gives_one_report_and_leaves_the_global_generator():
     forest = RandomForestClassifier(5, min_samples_leaf=50)
     for options in {}, {"propensity": forest, "features": RBFSampler(n_components=3)}:
