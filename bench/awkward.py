@@ -1,11 +1,11 @@
 """The search for silent wrong answers, and for false warnings on clean tables.
 
-    python -m bench.awkward search [--samples 2000] [--first 10000] [--part 0/2]
+    python -m bench.awkward search [--samples 2000] [--first 20000] [--part 0/2]
     python -m bench.awkward clean [--samples 40]
 
 Each result is appended to a file as it comes, so a run resumes where it stopped. With `--part`,
 several processes share the seeds, and a last run without it prints the whole. Delete the file after
-a change to the code. Seeds below 10,000 were used in development.
+a change to the code. Seeds below 20,000 were used in development.
 """
 
 import argparse
@@ -80,7 +80,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("task", choices=["search", "clean"])
     parser.add_argument("--samples", type=int)
-    parser.add_argument("--first", type=int, default=10_000)
+    parser.add_argument("--first", type=int, default=20_000)
     parser.add_argument("--part", default="0/1")
     parser.add_argument("--file", type=Path, default=Path("build/awkward.jsonl"))
     arguments = parser.parse_args()
