@@ -100,13 +100,14 @@ class RareEvents:
             return []
         events, step = found
         weights = self.weights(self.weighting.mean_used)
+        shared = self._shared_in_clusters(events)
         sides = []
         for sign in (1, -1):
             own = np.maximum(sign * weights, 0)
             if not own.any():
                 continue
             rate = float(np.clip(own @ events / own.sum(), 0, 1))
-            size = self._effective_size(own, events)
+            size = self._effective_size(own, shared)
             if size * min(rate, 1 - rate) < _ENOUGH_EVENTS:
                 terms = own * (events - rate) / own.mean()
                 error = sample.design.unweighted().standard_error(terms)
@@ -115,16 +116,23 @@ class RareEvents:
                 sides.append(_RareSide(rows=rows, total=total, rate=rate, error=error, size=size))
         return sides
 
-    def _effective_size(self, weights: np.ndarray, events: np.ndarray) -> float:
-        """Between the effective rows and clusters, as far as a cluster's rows share their events.
+    def _effective_size(self, weights: np.ndarray, shared: float) -> float:
+        """Between the effective rows and clusters, as far as events are `shared` in a cluster."""
+        rows = effective_size(weights)
+        if not shared:
+            return rows
+        clusters = effective_size(self.weights.sample.design.cluster_sums(weights))
+        return 1 / ((1 - shared) / rows + shared / clusters)
+
+    def _shared_in_clusters(self, events: np.ndarray) -> float:
+        """How far a cluster's rows share their events, from 0 to 1.
 
         A side with no event cannot show how far that is, so all arms are read.
         """
         sample = self.weights.sample
         design = sample.design
-        rows = effective_size(weights)
         if not design.has_clusters:
-            return rows
+            return 0.0
         seen = sample.outcome.observed
         arm = sample.data.arm
         rates = np.bincount(arm, seen * events) / np.maximum(np.bincount(arm, seen), 1)
@@ -132,9 +140,8 @@ class RareEvents:
         squares = design.cluster_sums(left**2)
         within_pairs = design.cluster_sums(left) ** 2 - squares
         if within_pairs.sum() <= 0:
-            return rows
-        shared = min(within_pairs.sum() / (squares @ (design.cluster_sums(seen) - 1)), 1)
-        return 1 / ((1 - shared) / rows + shared / effective_size(design.cluster_sums(weights)))
+            return 0.0
+        return min(within_pairs.sum() / (squares @ (design.cluster_sums(seen) - 1)), 1)
 
     def _leeway(self, side: _RareSide, model: Model | None) -> _Leeway:
         if model is None:

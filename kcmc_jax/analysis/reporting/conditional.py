@@ -221,8 +221,8 @@ def find_conditional(
         )
         issue([Doubt("sparse_category", message)], stacklevel=3)
     outcome = curve.sample.outcome.values[members]
-    doubts = [*_few_events(outcome, sides), *_stretch_without_events(outcome, fit, encoder)]
-    issue(doubts[:1], stacklevel=3)
+    doubts = list(_few_events(outcome, sides))
+    issue(doubts or list(_stretch_without_events(outcome, fit, encoder)), stacklevel=3)
     return Conditional(
         on=encoder.names,
         level=level,
@@ -235,9 +235,14 @@ def find_conditional(
     )
 
 
+def _count_events(outcome: np.ndarray) -> int:
+    """The rows whose outcome is not the usual one."""
+    return int(np.count_nonzero(outcome != np.median(outcome)))
+
+
 def _few_events(outcome: np.ndarray, sides: list[np.ndarray]) -> Iterator[Doubt]:
     for rows in filter(np.any, sides):
-        events = np.count_nonzero(outcome[rows] != np.median(outcome[rows]))
+        events = _count_events(outcome[rows])
         if events < min(_FEWEST_EVENTS, np.count_nonzero(rows) / 4):
             yield Doubt(
                 "small_sample",
@@ -262,7 +267,7 @@ def _stretch_without_events(
             size = np.count_nonzero(rows)
             if size < FEWEST_UNITS_A_SIDE:
                 continue  # it is marked as sparse
-            events = np.count_nonzero(outcome[rows] != np.median(outcome[rows]))
+            events = _count_events(outcome[rows])
             if events < _FEWEST_LOCAL_EVENTS:
                 yield Doubt(
                     "small_sample",

@@ -10,7 +10,7 @@ from kcmc_jax.analysis.screening.excerpt import run_starts
 # A strong predictor can put a handful of rows on the right side of a cut, but not this many.
 _FEWEST_UNITS = 15
 _FEWEST_CONSTANT_UNITS = 50
-_MOST_CHANCE = 1e-8
+MOST_CHANCE = 1e-8
 # Real tables have a few rows that break any rule, such as refunds, or rows appended after a sort.
 _MOST_STRAYS = 0.05
 _LEAST_ORDERED = 0.85
@@ -124,6 +124,6 @@ def constant_on(columns: np.ndarray, rows: np.ndarray, cluster: np.ndarray) -> l
         units = len(np.unique(cluster[marked]))
         others = len(np.unique(cluster[differs]))
         share = min(len(marked) / len(rows), units / len(np.unique(cluster)))
-        if units >= _FEWEST_CONSTANT_UNITS and (1 - share) ** others < _MOST_CHANCE:
+        if units >= _FEWEST_CONSTANT_UNITS and (1 - share) ** others < MOST_CHANCE:
             found.append(int(position))
     return found

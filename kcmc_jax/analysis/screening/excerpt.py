@@ -1,7 +1,6 @@
 """The rows that the checks read: all of a small table, and a random part of a large one."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -101,7 +100,7 @@ class Excerpt:
         """The codes of each covariate that has over two categories, by its first column."""
         return {
             column: self.covariates[column : column + len(covariate.center)].argmax(axis=0)
-            for covariate, column in self._first_columns()
+            for covariate, column in self._first_columns
             if len(covariate.categories or ()) > 2
         }
 
@@ -123,16 +122,16 @@ class Excerpt:
         slopes[used] = np.linalg.solve(gram + np.diag(ridge), products[used])
         return slopes, centered - slopes[used] @ x
 
-    def _first_columns(self) -> Iterator[tuple[Covariate, int]]:
-        column = 0
-        for covariate in self.sample.data.encoder.covariates:
-            yield covariate, column
-            column += len(covariate.center)
+    @cached_property
+    def _first_columns(self) -> list[tuple[Covariate, int]]:
+        encoder = self.sample.data.encoder
+        positions, columns = np.unique(encoder.owners, return_index=True)
+        return [(encoder.covariates[k], int(x)) for k, x in zip(positions, columns, strict=True)]
 
     def _quantities(self, quantity: Quantity) -> list[Number]:
         found = [
             self._number(covariate, column)
-            for covariate, column in self._first_columns()
+            for covariate, column in self._first_columns
             if covariate.notation is not None
             and covariate.notation.quantity == quantity
             and len(covariate.center) > covariate.has_gaps

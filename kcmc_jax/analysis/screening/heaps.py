@@ -138,9 +138,8 @@ def _in_thin_tail(
         if not (is_spike and abs(values[k]) > 9 and _are_usual(values[[k]])):
             continue
         thins_out = abs(values[k] - rest[size // 4]) > abs(rest[size // 4] - rest[-1])
-        if (beyond[k] or thins_out) and len(
-            np.unique(cluster[column == values[k]])
-        ) >= _FEWEST_TAIL_CODES:
+        units = len(np.unique(cluster[column == values[k]]))
+        if (beyond[k] or thins_out) and units >= _FEWEST_TAIL_CODES:
             return [float(values[k])]
     return []
 

@@ -145,9 +145,10 @@ def _knowing_treatment(excerpt: Excerpt, x: np.ndarray, rows: np.ndarray) -> Fin
         yield column, f"is a copy of the treatment {name!r}, or nearly one"
     for column in in_same_order(x, action, np.zeros(len(action), int), cluster):
         yield column, f"puts the rows in the order of the treatment {name!r}"
-    for column, category in excerpt.categories.items():
-        if excerpt.has_arms and is_decided_by(category[rows], action, cluster):
-            yield column, f"has categories that each fix the treatment {name!r}"
+    if excerpt.has_arms:
+        for column, category in excerpt.categories.items():
+            if is_decided_by(category[rows], action, cluster):
+                yield column, f"has categories that each fix the treatment {name!r}"
     for arm, label in enumerate(data.labels or ()):
         for column in constant_on(x, action == arm, cluster):
             # A flag that rules an arm out is a lack of overlap, which has its own warning.

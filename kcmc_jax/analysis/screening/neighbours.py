@@ -57,9 +57,9 @@ def _are_alike(excerpt: Excerpt, lag: int) -> bool:
         return False
     x = sample.data.covariates[triples]
     outcome = sample.outcome.standard[triples]
-    product = _residuals(x, treatment) * _residuals(np.dstack([x, treatment]), outcome)
     if lag == 1 and _may_be_sorted(x, treatment, outcome):
         return False
+    product = _residuals(x, treatment) * _residuals(np.dstack([x, treatment]), outcome)
     return _is_nearer(product, _LEAST_CORRELATION)
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from kcmc_jax.analysis.screening.dependence import MOST_CHANCE
 from kcmc_jax.analysis.screening.excerpt import Excerpt, fingerprints, run_starts
 from kcmc_jax.support.streams import Stream
 from kcmc_jax.support.warning import Doubt
@@ -22,7 +23,6 @@ _SINGLE_COLUMNS = 4
 _RANDOM_SETS = 8
 _MOST_IN_A_SET = 12
 _FEWEST_FILLERS = 15
-_MOST_CHANCE = 1e-8
 
 
 def repeat_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
@@ -56,7 +56,7 @@ def filler_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
     if heap.all() or not agrees[heap].all() or np.ptp(excerpt.covariates[:, heap], axis=1).any():
         return
     units = excerpt.count_units(heap)
-    if units >= _FEWEST_FILLERS and agrees[~heap].mean() ** units < _MOST_CHANCE:
+    if units >= _FEWEST_FILLERS and agrees[~heap].mean() ** units < MOST_CHANCE:
         yield Doubt(
             "repeated_rows",
             f"One row makes up {100 * heap.mean():.2g}% of the table: its covariates, treatment "
