@@ -14,10 +14,13 @@ from kcmc_jax.analysis import (
     Report,
     RiskRatio,
     Study,
+    SurvivalCurves,
+    TimeToEvent,
     analyze,
     dose_response,
     from_bandit_feedback,
     implied_gamma,
+    survival_curves,
 )
 from kcmc_jax.bounds import lower_bound, upper_bound
 from kcmc_jax.decision_rules import LearnedPolicy, learn
@@ -111,8 +114,10 @@ __all__ = [
     "Status",
     "Stochastic",
     "Study",
+    "SurvivalCurves",
     "Tan",
     "Theta",
+    "TimeToEvent",
     "TotalVariation",
     "WeightDiagnostics",
     "analyze",
@@ -138,6 +143,7 @@ __all__ = [
     "shard_rows",
     "specification_error",
     "streaming_bound",
+    "survival_curves",
     "upper_bound",
     "weight_diagnostics",
 ]

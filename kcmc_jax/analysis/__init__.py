@@ -14,10 +14,13 @@ from kcmc_jax.analysis.estimands import (
     OddsRatio,
     RiskRatio,
 )
+from kcmc_jax.analysis.outcomes import TimeToEvent
 from kcmc_jax.analysis.reporting.benchmarking import implied_gamma
 from kcmc_jax.analysis.reporting.dose_response import DoseResponse
 from kcmc_jax.analysis.reporting.report import Report
+from kcmc_jax.analysis.reporting.survival import SurvivalCurves
 from kcmc_jax.analysis.study import Study
+from kcmc_jax.analysis.survival_curves import survival_curves
 
 __all__ = [
     "ATC",
@@ -32,8 +35,11 @@ __all__ = [
     "Report",
     "RiskRatio",
     "Study",
+    "SurvivalCurves",
+    "TimeToEvent",
     "analyze",
     "dose_response",
     "from_bandit_feedback",
     "implied_gamma",
+    "survival_curves",
 ]

@@ -51,7 +51,8 @@ def analyze(
     Args:
         data: a pandas, Polars or PyArrow table, or a mapping from names to arrays.
         outcome, treatment, covariates: names of its columns. A covariate may be a matrix in the
-            mapping, and None stands for no covariates.
+            mapping, and None stands for no covariates. For a censored time, the outcome is the
+            `risk(t)` or the `restricted_mean(t)` of a `TimeToEvent`.
         policy: `ATE()` by default; `ATT`, `ATC`, `RiskRatio`, `OddsRatio`, `Always`, `Discrete`,
             `Gaussian`, `Logged`, what `learn` returns, or `a - b` or `a / b` of two policies.
         model: `Tan([1, 1.5, 2, 3])` by default, and `LikelihoodRatio` for a continuous action.
@@ -72,11 +73,12 @@ def analyze(
             on the covariates alone.
         outcome_model: a scikit-learn model of the outcome, fitted out of fold in each arm. Like
             the other models it gets encoded covariates; `RawColumns(model)` gets them as they are.
+            For a `TimeToEvent` it is a survival model in scikit-survival's form.
         drop_missing: drop the rows with a missing value, and count them in the report.
         keep_missing: keep the rows that lack only covariates or the outcome. Being missing is then
             adjusted for, and the sensitivity model covers informative dropout too. It is not for
             censoring, where an outcome is missing because follow-up ended: early events are then
-            seen and late survivors are not. Use a time up to which everyone was followed.
+            seen and late survivors are not. For that, use a `TimeToEvent`.
         clip: raise logging probabilities below this to it, and count them in the report.
         solver: any of the core's solvers.
         progress: show a bar once the work has taken a few seconds.

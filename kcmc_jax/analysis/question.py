@@ -8,11 +8,23 @@ import numpy as np
 
 from kcmc_jax.analysis.estimands import Estimand, Functional, check_logged
 from kcmc_jax.analysis.estimands.functionals import arm_uses
-from kcmc_jax.analysis.estimation.basis import Basis, constant_basis, default_basis, given_basis
+from kcmc_jax.analysis.estimation.basis import (
+    Basis,
+    constant_basis,
+    default_basis,
+    given_basis,
+    predicted_basis,
+)
+from kcmc_jax.analysis.estimation.censored_scores import (
+    CensoredAugmented,
+    arms_read,
+    why_unfollowed,
+)
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.scores import ESTIMATORS, Estimator
 from kcmc_jax.analysis.nuisance.fits import FitRequest, FitStore
 from kcmc_jax.analysis.nuisance.nuisances import Nuisances
+from kcmc_jax.analysis.outcomes import Censored
 from kcmc_jax.analysis.sample import Sample, read_sample
 from kcmc_jax.analysis.screening import policy_doubts, screened
 from kcmc_jax.analysis.settings import Settings
@@ -24,6 +36,7 @@ from kcmc_jax.learners.folds import default_repeats
 from kcmc_jax.models import Box, Model, Tan
 from kcmc_jax.models.base import is_open
 from kcmc_jax.support.checks import SIDES
+from kcmc_jax.support.estimators import predicts_survival
 from kcmc_jax.support.memo import Memo
 from kcmc_jax.support.threads import MOST_SHARED_ROWS, parallel_map
 from kcmc_jax.support.warning import Doubt
@@ -79,6 +92,9 @@ class Question:
         if model is None:
             model = data.default_model(DEFAULT_LEVELS)
         check_model(data, model)
+        check_methods(sample, settings)
+        if isinstance(sample.outcome, Censored) and settings.transformers and not model.divergence:
+            sample = sample.noting("features is not used: under a box these bounds need no basis.")
         repeats = 1
         if ESTIMATORS[settings.estimator].doubly_robust:
             repeats = settings.repeats or default_repeats(data)
@@ -88,6 +104,8 @@ class Question:
         model = on_rows(data, model)
         functionals = estimand._functionals(sample)
         check_logged(estimand, functionals, sample)
+        if reason := why_unfollowed(sample, arms_read(sample, estimand, functionals)):
+            raise ValueError(reason)
         sample = sample.warning(
             *estimand._doubts(sample), *policy_doubts(sample, estimand._inputs())
         )
@@ -102,6 +120,8 @@ class Question:
 
     @property
     def kind(self) -> type[Estimator]:
+        if isinstance(self.sample.outcome, Censored):
+            return CensoredAugmented
         return ESTIMATORS[self.settings.estimator]
 
     def fitted(self, store: FitStore, work: Workload) -> "FittedQuestion":
@@ -111,11 +131,11 @@ class Question:
         bases = self._bases(fits.features)  # first, since a basis that is too large is refused
         arms = np.any([functional.arms_used for functional in self.functionals], axis=0)
         request = FitRequest(settings, arms, self.kind.doubly_robust, work.nuisances.advance)
-        treatment, _ = fits.fit(self.sample.outcome, request)
-        question = self
+        treatment, outcome = fits.fit(self.sample.outcome, request)
+        question = replace(self, sample=self.sample.after(outcome))
         if (tilt := self.estimand._tilt(self.sample, treatment.mean.by_arm)) is not None:
             functionals = tuple(functional.within(tilt) for functional in self.functionals)
-            question = replace(self, sample=self.sample.within(tilt), functionals=functionals)
+            question = replace(self, sample=question.sample.within(tilt), functionals=functionals)
             bases = question._bases(fits.features)
         nuisances = fits.nuisances(question.sample, request).settled(self.functionals[0].doses)
         nuisances = nuisances.serving(question.sample, arm_uses(question.functionals))
@@ -167,8 +187,11 @@ class FittedQuestion:
         question = self.question
         sample = question.sample
         repeats = self.nuisances.repeats
-        if question.settings.transformers is None:
-            basis = default_basis(basis, sample, repeats[0], functional.target, self.known_features)
+        target = functional.target
+        if question.settings.transformers is None and question.kind.selects_basis:
+            basis = default_basis(basis, sample, repeats[0], target, self.known_features)
+        elif question.settings.transformers is None:
+            basis = predicted_basis(basis, sample.data, repeats[0].predictions, target)
         return tuple(
             question.kind(
                 sample=sample,
@@ -192,6 +215,28 @@ def check_model(data: Data, model: Model) -> None:
         raise TypeError(f"model must be a sensitivity model, such as Tan([1, 2]), not {model!r}.")
     if isinstance(data, ContinuousData) and isinstance(model.box, Tan):
         raise ValueError("Tan needs discrete actions. For a continuous one use LikelihoodRatio.")
+
+
+def check_methods(sample: Sample, settings: Settings) -> None:
+    """Refuse an estimator or an outcome model that is not for this kind of outcome."""
+    is_censored = isinstance(sample.outcome, Censored)
+    model = settings.outcome_model
+    if is_censored and settings.estimator != "augmented":
+        raise ValueError(
+            f'A TimeToEvent needs estimator="augmented". The {settings.estimator} estimator does '
+            "not allow for censoring."
+        )
+    if model is None or predicts_survival(model) == is_censored:
+        return
+    if is_censored:
+        raise ValueError(
+            "For a TimeToEvent, outcome_model must be a survival model in scikit-survival's form, "
+            f"with fit(X, y) and predict_survival_function(X), not {model!r}."
+        )
+    raise ValueError(
+        f"outcome_model is a survival model, but the outcome {sample.outcome.name!r} is a plain "
+        "column. Pass the risk(t) or the restricted_mean(t) of a TimeToEvent, or another model."
+    )
 
 
 def on_rows(data: Data, model: Model) -> Model:

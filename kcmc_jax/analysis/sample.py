@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from kcmc_jax.analysis.outcomes import Outcome, OutcomeSource
+from kcmc_jax.analysis.outcomes import Outcome, OutcomeFit, OutcomeSource
 from kcmc_jax.analysis.population import Population
 from kcmc_jax.intake import Data, Intake, Needs, SampleDesign
 from kcmc_jax.intake.reading import read_members
@@ -57,6 +57,9 @@ class Sample:
             data = self.data.take(rows)
         return Sample(data, self.outcome.take(rows, data.design), self.population.take(rows))
 
+    def after(self, fit: OutcomeFit) -> "Sample":
+        return replace(self, outcome=self.outcome.after(fit))
+
     def noting(self, *notes: str) -> "Sample":
         return replace(self, data=self.data.noting(*notes))
 
@@ -69,6 +72,10 @@ def read_sample(
 ) -> Sample:
     """Read and check what a question uses, and keep no other column. `needs` are its `Needs`."""
     source = OutcomeSource.of(outcome)
+    if source.no_doses and needs.get("continuous"):
+        raise ValueError(source.no_doses)
+    needs["no_dropout"] = source.no_dropout or needs.get("no_dropout", "")
+    needs["about_gaps"] = source.about_gaps
     intake.check_outcome(source.names)
     table = intake.table.anew()
     columns = source.columns(table)

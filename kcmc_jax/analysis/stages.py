@@ -16,6 +16,7 @@ from kcmc_jax.analysis.nuisance.fits import FitRequest, FitStore
 from kcmc_jax.analysis.question import (
     DEFAULT_LEVELS,
     Question,
+    check_methods,
     check_model,
     with_model_warnings,
 )
@@ -86,6 +87,7 @@ def run_dose_stages(
             f"not {model!r}. For other models, use analyze with a Gaussian policy."
         )
     enforce(model._requirements())
+    check_methods(sample, settings)
     doses = check_doses(sample, doses)
     sample = with_model_warnings(sample, settings).warning(*announce_levels(sample, model))
     repeats = settings.repeats or default_repeats(sample.data)

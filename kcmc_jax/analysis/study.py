@@ -11,12 +11,15 @@ from kcmc_jax.analysis.compare import ask_all, estimands_of, run_comparison
 from kcmc_jax.analysis.estimands import Estimand, Policy
 from kcmc_jax.analysis.model_copies import ModelCopies
 from kcmc_jax.analysis.nuisance.fits import FitStore
+from kcmc_jax.analysis.outcomes import TimeToEvent
 from kcmc_jax.analysis.question import sample_for
 from kcmc_jax.analysis.reporting.comparison import Comparison
 from kcmc_jax.analysis.reporting.dose_response import DoseResponse
 from kcmc_jax.analysis.reporting.report import Report
+from kcmc_jax.analysis.reporting.survival import SurvivalCurves
 from kcmc_jax.analysis.settings import EstimatorName, PropensityLike, Settings, picked
 from kcmc_jax.analysis.stages import dose_sample, estimand_of, run_dose_stages, run_stages
+from kcmc_jax.analysis.survival_stages import run_survival_stages, survival_sample
 from kcmc_jax.intake import Intake, Roles
 from kcmc_jax.models import Model
 from kcmc_jax.solvers import Newton, Solver
@@ -123,6 +126,23 @@ class Study:
             curve = run_dose_stages(sample, doses, model, settings, self._store)
         issue(curve.warnings)
         return curve
+
+    def survival_curves(
+        self,
+        outcome: TimeToEvent,
+        times: ArrayLike | None = None,
+        model: Model | None = None,
+        *,
+        subgroup: ColumnLike = None,
+        outcome_model: SupervisedModel | None = None,
+    ) -> SurvivalCurves:
+        """Return the `SurvivalCurves` that `survival_curves` gives."""
+        with self._in_turn:
+            settings = self._with_own_models(self._settings, outcome_model, None)
+            sample, asked = survival_sample(self._intake, outcome, times, subgroup)
+            curves = run_survival_stages(sample, asked, model, settings, self._store)
+        issue(curves.warnings)
+        return curves
 
     def compare(
         self,

@@ -27,6 +27,7 @@ class Evaluation:
 
     sample: Sample
     baseline: Policy | None
+    direction: int  # 1 if a higher outcome is better, and −1 if a lower one is
     settings: Settings
     record: dict[str, Any]
     subgroup_column: str | None
@@ -39,14 +40,13 @@ class Evaluation:
         report = self._report(trained.policy, model)
         improved = None
         if baseline is not None:
-            improved = report is not None and bool(report.lower_ci[0] > 0)
+            improved = report is not None and _worst_gain(report, self.direction)[1] > 0
         acting: Policy = self._within_subgroup(trained.policy)
         lower = lower_ci = 0.0
         if baseline is not None and not improved:
             acting = baseline
         elif report is not None:
-            lower = float(report.lower[0])
-            lower_ci = float(report.lower_ci[0])
+            lower, lower_ci = _worst_gain(report, self.direction)
 
         warnings = []
         if trained.failure:
@@ -58,7 +58,9 @@ class Evaluation:
         lines = [
             f"A policy for {data.treatment_name}, learned on {self.record['training_rows']:,} rows "
             f"under {model!r} and evaluated on {len(data):,} others.",
-            textwrap.fill(_finding(report, baseline, improved, self.sample), _WIDTH),
+            textwrap.fill(
+                _finding(report, baseline, improved, self.sample, self.direction), _WIDTH
+            ),
             *(f"Note: {note}" for note in (data.notes if report is None else report.notes)),
             *_scope(acting),
         ]
@@ -92,6 +94,13 @@ class Evaluation:
         return SubgroupPolicy(rule, self.subgroup_column, outside)
 
 
+def _worst_gain(report: Report, direction: int) -> tuple[float, float]:
+    """The bound and its interval's end on the unfavourable side, signed so that more is better."""
+    if direction == 1:
+        return float(report.lower[0]), float(report.lower_ci[0])
+    return -float(report.upper[0]), -float(report.upper_ci[0])
+
+
 def _scope(acting: Policy) -> list[str]:
     if not isinstance(acting, SubgroupPolicy) or acting.warning:
         return []
@@ -99,14 +108,19 @@ def _scope(acting: Policy) -> list[str]:
 
 
 def _finding(
-    report: Report | None, baseline: Policy | None, improved: bool | None, sample: Sample
+    report: Report | None,
+    baseline: Policy | None,
+    improved: bool | None,
+    sample: Sample,
+    direction: int,
 ) -> str:
     kept = f"Nothing beat the baseline, so this policy is {baseline!r}."
     if report is None:
         return f"{kept} The held-out rows cannot tell the learned rule from it."
     show = number_format(report)
-    worst = show(report.lower[0])
-    with_noise = f"or {show(report.lower_ci[0])} with {report._wording.confidence} confidence"
+    # A gain is told by its size, and any other number in the outcome's own direction.
+    worst, noisy = (show(x if improved else direction * x) for x in _worst_gain(report, direction))
+    with_noise = f"or {noisy} with {report._wording.confidence} confidence"
     mean = f"mean {sample.outcome.name}"
     if not sample.population.has_all_rows:
         mean += " in the subgroup"
@@ -114,7 +128,8 @@ def _finding(
     if baseline is None:
         return f"{condition} it gives a {mean} of {worst} in the worst case, {with_noise}."
     if improved:
-        gain = f"it raises the {mean} by at least {worst}, {with_noise}"
+        verb = "raises" if direction == 1 else "lowers"
+        gain = f"it {verb} the {mean} by at least {worst}, {with_noise}"
         return f"It beats the baseline, {baseline!r}. {condition} {gain}."
     change = f"would change the {mean} by {worst} in the worst case, {with_noise}"
     return f"{kept} {condition} the learned rule {change}."

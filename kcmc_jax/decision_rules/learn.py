@@ -23,6 +23,7 @@ class _Options(TypedDict, total=False):
     """The arguments of `learn` that do not decide the type of its result."""
 
     baseline: Policy | None
+    minimize: bool
     decide_on: Names | None
     hidden: Sequence[int]
     std: float | None
@@ -93,6 +94,7 @@ def learn(
     *,
     model: Model | None = None,
     baseline: Policy | None = None,
+    minimize: bool = False,
     decide_on: Names | None = None,
     hidden: Sequence[int] = (),
     std: float | None = None,
@@ -120,12 +122,13 @@ def learn(
 ) -> LearnedPolicy | list[LearnedPolicy]:
     """Learn the policy whose worst case is best on some rows, and bound its value on the rest.
 
-    A higher outcome is better. The arguments not listed here are those of `analyze`.
+    The arguments not listed here are those of `analyze`.
 
     Args:
         model: `Tan(2)` by default, and `LikelihoodRatio(2)` for a continuous action.
         baseline: the policy now in use. The gain over it is then maximised, and it is kept unless
             the held-out interval of that gain lies above 0.
+        minimize: a lower outcome is better, as for a risk of death. Otherwise a higher one is.
         decide_on: the covariates that the policy may read; all by default.
         hidden: the widths of a network's hidden layers. With none the policy is linear.
         std: for a continuous action, the standard deviation of the Gaussian policy.

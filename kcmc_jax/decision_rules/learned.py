@@ -29,15 +29,17 @@ class LearnedPolicy(Policy):
 
     Attributes:
         lower, lower_ci: the held-out lower bound, and the lower end of its two-sided interval. With
-            a baseline they bound the gain over it, and are 0 if the baseline was kept.
+            a baseline they bound the gain over it, and are 0 if the baseline was kept. With
+            `minimize` they bound the reduction against the baseline, or else minus the outcome.
         improved: whether the learned rule beat the baseline; None without one. If it is False,
             this policy is the baseline.
         arms: the sorted labels of the K arms; None for a continuous action.
         history: the training bound at each step. It is optimistic.
         warnings: what puts the result in doubt.
         settings: the arguments, the seed and the package's version.
-        report: the analysis of the learned rule on the held-out rows. It is not saved, and is also
-            None if those rows cannot tell the rule from the baseline.
+        report: the analysis of the learned rule on the held-out rows, in the outcome's own
+            direction. It is not saved, and is also None if those rows cannot tell the rule from
+            the baseline.
     """
 
     lower: float

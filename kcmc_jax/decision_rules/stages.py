@@ -1,6 +1,6 @@
 """The work of `learn`: check, split the rows, train on one part, and bound on the other."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -9,8 +9,10 @@ import numpy as np
 
 from kcmc_jax.analysis.estimands import Policy, check_logged
 from kcmc_jax.analysis.estimands.base import NO_DROPOUT_WITH_DOSES
+from kcmc_jax.analysis.estimation.censored_scores import why_unfollowed
 from kcmc_jax.analysis.estimation.scores import ESTIMATORS
-from kcmc_jax.analysis.question import check_model, on_rows
+from kcmc_jax.analysis.outcomes import Risk
+from kcmc_jax.analysis.question import check_methods, check_model, on_rows
 from kcmc_jax.analysis.sample import Sample, read_sample
 from kcmc_jax.analysis.screening import announce_levels, screened
 from kcmc_jax.analysis.settings import Settings
@@ -25,6 +27,7 @@ from kcmc_jax.maximin.ascent import Ascent
 from kcmc_jax.maximin.policies import check_hidden, check_std
 from kcmc_jax.models import Model
 from kcmc_jax.support.threads import fitting_context
+from kcmc_jax.support.warning import Doubt
 from kcmc_jax.tables.encoder import Encoder
 from kcmc_jax.tables.kinds import ColumnLike, Names
 from kcmc_jax.tables.labels import plain_label
@@ -41,6 +44,7 @@ class RuleSettings:
     """The arguments of `learn` that `analyze` lacks."""
 
     baseline: Policy | None
+    minimize: bool
     decide_on: Names | None
     hidden: Sequence[int]
     std: float | None
@@ -52,6 +56,13 @@ class RuleSettings:
         object.__setattr__(self, "hidden", check_hidden(self.hidden))
         if self.continuous:
             check_std(self.std)
+        if not isinstance(self.minimize, bool | np.bool_):
+            raise TypeError(f"minimize must be True or False, not {self.minimize!r}.")
+
+    @property
+    def direction(self) -> int:
+        """The sign with which the outcome is a gain."""
+        return -1 if self.minimize else 1
 
     @property
     def continuous(self) -> bool:
@@ -85,11 +96,15 @@ def learn_rules(
     if model is None:
         model = logs.data.default_model(_DEFAULT_GAMMA)
     check_model(logs.data, model)
-    logs = screened(logs).warning(*announce_levels(logs, model))
+    check_methods(logs, settings)
+    if reason := why_unfollowed(logs, range(logs.data.arm_count)):
+        raise ValueError(reason)
+    logs = screened(logs).warning(*announce_levels(logs, model), *_direction_doubts(logs, rule))
     first, second = _split(logs, rule.held_out, settings)
     _check_basis(first, baseline, features=0)
     record = {
         "baseline": None if baseline is None else repr(baseline),
+        "minimize": bool(rule.minimize),
         "decide_on": encoder.names,
         "hidden": list(rule.hidden),
         "std": rule.std and float(rule.std),
@@ -98,17 +113,26 @@ def learn_rules(
         "held_out_rows": len(second),
     }
     marker = _subgroup_column(intake.table, subgroup)
-    evaluation = Evaluation(second, baseline, settings, record, marker)
+    evaluation = Evaluation(second, baseline, rule.direction, settings, record, marker)
     policies = []
     with fitting_context(settings.n_jobs):
         path = [model.with_level(x) for x in model.level] if np.ndim(model.level) else [model]
-        training = Training.prepare(first, baseline, settings)
+        training = Training.prepare(first, baseline, rule.direction, settings)
         _check_basis(first, baseline, training.features.shape[1])
         for each in path:
             on_first = on_rows(first.data, each)
             trained = training.fit(on_first, encoder, rule.hidden, rule.std, settings.seed, ascent)
             policies.append(evaluation.of(trained, each))
     return policies
+
+
+def _direction_doubts(sample: Sample, rule: RuleSettings) -> Iterator[Doubt]:
+    if isinstance(sample.outcome, Risk) and not rule.minimize:
+        yield Doubt(
+            "maximized_risk",
+            f"The policy was learned to raise the {sample.outcome.name}. Unless that event is a "
+            "good one, such as a recovery, pass minimize=True.",
+        )
 
 
 def _read_baseline(rule: RuleSettings, table: Table) -> Policy | None:
@@ -182,5 +206,7 @@ def _split(sample: Sample, share: Any, settings: Settings) -> tuple[Sample, Samp
                 f"{counts.min()} row(s) in the {name} part. Merge or drop rare arms, or pass std= "
                 "if the action is continuous."
             )
+        if reason := why_unfollowed(sample.within(rows), range(data.arm_count)):
+            raise ValueError(f"The {name} part is followed too briefly. {reason}")
     note = f"The bound uses only the {held.sum():,} rows that were held out from learning."
     return sample.take(~held), sample.take(held).noting(note)

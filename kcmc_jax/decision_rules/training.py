@@ -54,9 +54,12 @@ class Training:
     grid: DoseGrid | None  # for a continuous action
     features: np.ndarray  # (n, k) the user's
     baseline: Functional | None
+    direction: int  # 1 if a higher outcome is better, and −1 if a lower one is
 
     @classmethod
-    def prepare(cls, sample: Sample, baseline: Policy | None, settings: Settings) -> Self:
+    def prepare(
+        cls, sample: Sample, baseline: Policy | None, direction: int, settings: Settings
+    ) -> Self:
         """Fit the propensity and the outcome, on these rows alone."""
         data = sample.data
         fits = FitStore().fits_for(sample, settings, repeats=1)
@@ -80,12 +83,13 @@ class Training:
             grid = DoseGrid.predict(data, nuisances.outcome.at_doses)
         (fit,) = nuisances.settled(None if in_use is None else in_use.doses).repeats
         return cls(
-            sample=sample,
+            sample=sample.after(nuisances.outcome),
             logging_prob=fit.logging_prob,
             predictions=fit.predictions,
             grid=grid,
             features=features,
             baseline=in_use,
+            direction=direction,
         )
 
     @property
@@ -105,9 +109,8 @@ class Training:
         action = (data.action - origin) / unit
         first = blank_network(x.shape[1], arms, std and std / unit, hidden, seed)
         if arms and len(hidden):
-            first = imitating(
-                first, x, self.predictions.mean, data.weight * self.sample.population.weight
-            )
+            expected = self.direction * self.predictions.mean
+            first = imitating(first, x, expected, data.weight * self.sample.population.weight)
         start = Parameters.split(first)
 
         counted = self.sample.population.members & self.sample.usable
@@ -119,7 +122,7 @@ class Training:
         penalty = self._support_penalty(problem, target_fn)
 
         def known_fn(network: ParametricPolicy) -> Array:
-            return predicted(network) + (0 if arms else penalty(network))
+            return self.direction * predicted(network) + (0 if arms else penalty(network))
 
         relative = self.baseline is not None
         objective = Objective.build(problem, target_fn, start, True, relative, known_fn)
@@ -135,7 +138,7 @@ class Training:
             outcome.scale * np.array(learned.history) / data.mean(self.sample.population.weight)
         )
         if not relative:
-            history += outcome.center
+            history += self.direction * outcome.center
         policy = NetworkPolicy(encoder, arms, network)
         return Trained(policy=policy, history=history, failure=first_failure(learned.status))
 
@@ -148,7 +151,8 @@ class Training:
         predicted = self.predictions.features(rows, data.arm, balancing_quantile(model, p))
         basis = build_basis(np.column_stack([predicted, self.features]), data.arm, p, p)
         in_use = np.zeros(len(data)) if self.baseline is None else self.baseline.target
-        return Problem(residual, p, in_use, basis, data.weight)
+        weight = data.weight * self.sample.outcome.known_weight
+        return Problem(self.direction * residual, p, in_use, basis, weight)
 
     def _predicted_value(
         self, x: np.ndarray, origin: float, unit: float, std: Any

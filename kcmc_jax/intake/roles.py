@@ -67,6 +67,7 @@ class Needs:
     compared: tuple[Any, Any] | None = None
     inputs: Mapping[str, Any] = field(default_factory=dict)  # the columns that a policy reads
     no_dropout: str = ""  # why rows without an outcome cannot be kept, if they cannot
+    about_gaps: str = ""  # what to say of such rows, in place of the usual caveat on censoring
 
 
 def require_names(names: Iterable[object]) -> None:

@@ -12,7 +12,7 @@ from kcmc_jax.tables.table import Table
 NOT_FOR_CENSORING = (
     "keep_missing is not for censoring, where an outcome is missing because follow-up ended: early "
     "events are seen and late survivors are not, so keeping or dropping those rows biases the "
-    "result. Then measure the outcome at a time up to which everyone was followed."
+    "result. Then pass TimeToEvent(time, event).risk(t), or its restricted_mean(t), as the outcome."
 )
 
 
@@ -53,7 +53,7 @@ def usable_rows(
 def _advice(covariates: list[Column], roles: Roles, needs: Needs) -> str:
     """What `keep_missing` could do about these gaps."""
     lacks_outcome = _incomplete(needs.outcome).any()
-    caveat = f" {NOT_FOR_CENSORING}" if lacks_outcome else ""
+    caveat = f" {needs.about_gaps or NOT_FOR_CENSORING}" if lacks_outcome else ""
     if roles.keep_missing:
         if lacks_outcome and needs.no_dropout:
             return (

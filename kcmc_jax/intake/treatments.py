@@ -90,7 +90,9 @@ def is_dose(table: Table, roles: Roles) -> bool:
     return len(values) > (MAX_ARMS if are_whole else _MOST_FRACTIONAL_ARMS)
 
 
-def order_warnings(arms: Arms | None, compared: Compared) -> Iterator[Doubt]:
+def order_warnings(
+    arms: Arms | None, compared: Compared, example: str = "policy=ATE(treated=...)"
+) -> Iterator[Doubt]:
     """Warn if only the order of two categories says which of them is the treated one."""
     if arms is None or compared is None or any(label is not None for label in compared):
         return
@@ -101,7 +103,7 @@ def order_warnings(arms: Arms | None, compared: Compared) -> Iterator[Doubt]:
             "arm_order",
             f"{treated!r} was taken as treated and {control!r} as control, only because the "
             "categories are in that order, which may come from a file's codes. Say which arm is "
-            "treated, as in policy=ATE(treated=...).",
+            f"treated, as in {example}.",
         )
 
 

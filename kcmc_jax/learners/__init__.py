@@ -1,6 +1,6 @@
 """Learners, which predict out of fold: the default one, and users' models, behind one interface."""
 
-from kcmc_jax.learners.base import AtDoses, CrossFit, CrossFitter, Learner, Target, Terms
+from kcmc_jax.learners.base import AtDoses, CrossFit, CrossFitter, HazardFit, Learner, Target, Terms
 from kcmc_jax.learners.default.in_sample import ScoreLearner, ScoreRegression
 from kcmc_jax.learners.default.learner import DefaultLearner, Refit, modelled_arms
 from kcmc_jax.learners.default.smoother import Smoother
@@ -19,6 +19,7 @@ __all__ = [
     "CrossFitter",
     "DefaultLearner",
     "Folds",
+    "HazardFit",
     "Learner",
     "Refit",
     "ScoreLearner",

@@ -6,6 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from kcmc_jax.learners.hazards import Hazard, Spells
+
 # From some rows, and doses (rows, Q) in place of their own, to each repeat's values there.
 AtDoses = Callable[[np.ndarray, np.ndarray], list[Any]]
 # It is told of the work done, where one default fit with trees counts as 1.
@@ -63,6 +65,16 @@ class CrossFit:
     learning_curve: float = 1.0  # the held-out loss from half the rows, over the usual one
 
 
+@dataclass(frozen=True, kw_only=True)
+class HazardFit:
+    """The hazard on each split of the rows, and how it was made, as in a `CrossFit`."""
+
+    hazards: list[Hazard]
+    learners: tuple[Learner, ...] = ()
+    parameters: float = 0.0
+    importance: np.ndarray | None = None
+
+
 class CrossFitter(Protocol):
     """A learner of some rows and their splits, which predicts no row from its own fold."""
 
@@ -71,3 +83,6 @@ class CrossFitter(Protocol):
 
     def predict_proba(self, needed: np.ndarray) -> CrossFit:
         """Fit each arm's chance given the covariates. Arms that are not `needed` may be rough."""
+
+    def predict_hazard(self, spells: Spells) -> HazardFit:
+        """Fit the hazard of one kind of ending, given the arm and the covariates."""

@@ -22,8 +22,12 @@ class Classifier(Fittable, Protocol):
     def predict_proba(self, *args: Any, **kwargs: Any) -> Any: ...
 
 
+class SurvivalPredictor(Fittable, Protocol):
+    def predict_survival_function(self, *args: Any, **kwargs: Any) -> Any: ...
+
+
 # A classifier serves for arms, and for an outcome, of whose classes it gives the mean.
-SupervisedModel = Union[Regressor, Classifier, "RawColumns"]
+SupervisedModel = Union[Regressor, Classifier, SurvivalPredictor, "RawColumns"]
 # A transformer's `fit` may return another object, which then has the `transform`.
 Features = Fittable | Sequence[Fittable]
 
@@ -72,6 +76,12 @@ def is_classifier(model: object) -> bool:
         hasattr(x, "predict_proba") or (hides_probabilities(x) and predicts_classes(x))
         for x in final_models(model)
     )
+
+
+def predicts_survival(model: object) -> bool:
+    """Whether it, or the end of its pipeline, gives survival curves as scikit-survival's do."""
+    model = unwrap(model)
+    return any(hasattr(x, "predict_survival_function") for x in (model, *final_models(model)))
 
 
 def predicts_classes(model: object) -> bool:

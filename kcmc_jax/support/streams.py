@@ -16,6 +16,7 @@ class Stream(IntEnum):
     AVERAGED_ROWS = 6
     SKETCH = 7
     SCREENED_ROWS = 8
+    HAZARD_CELLS = 9
 
     def generator(self, seed: int, *further: int) -> np.random.Generator:
         return np.random.default_rng([seed, self.value, *further])

@@ -108,9 +108,7 @@ class EffectWithinArm(Effect):
 
     def _estimate(self, sample: Sample, score: Score, sign: int) -> Estimate:
         on_mean = self._sign_of_mean * sample.population.weight
-        outcome = (
-            sample.outcome.for_side(sign * self._sign_of_mean) if sign else sample.outcome.values
-        )
+        outcome = sample.outcome.pseudo_values(sign * self._sign_of_mean)
         total = on_mean * outcome + score(0, sign)
         return Estimate.ratio_of_means(sample, total, self._population(sample))
 

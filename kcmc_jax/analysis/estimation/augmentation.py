@@ -21,6 +21,7 @@ def expected_shift(
     predictions: Predictions,
     quantile: float,
     folds: Folds,
+    known_weight: np.ndarray | float = 1.0,
 ) -> np.ndarray:
     """Regress `shift` = S/π − Y out of fold, apart by arm and sign of π; the result is (n, K).
 
@@ -28,19 +29,20 @@ def expected_shift(
     predictions costs next to nothing at each level, and is exactly 0 without confounding.
     """
     data = sample.data
+    weight = data.weight * known_weight
     expected = np.zeros_like(by_arm)
     for sign in (1, -1):
         cells = sign * by_arm > 0
-        if not (taken := data.at_action(cells) & sample.usable).any():
+        if not (taken := data.at_action(cells) & sample.usable & (weight > 0)).any():
             continue
-        pooled = np.average(shift[taken], weights=data.weight[taken])
+        pooled = np.average(shift[taken], weights=weight[taken])
         for arm in range(data.arm_count):
             columns = data.columns_of(arm)
             if not cells[:, columns].any():
                 continue
             rows = np.flatnonzero(taken & (data.arm == arm))
             x = predictions.features(rows, arm, quantile)
-            slopes = shift_slopes(x, shift[rows], pooled, data.weight[rows], folds, rows)
+            slopes = shift_slopes(x, shift[rows], pooled, weight[rows], folds, rows)
             fitted = predictions.combine(columns, quantile, slopes[folds.of_row])
             np.copyto(expected[:, columns], fitted, where=cells[:, columns])
     return expected

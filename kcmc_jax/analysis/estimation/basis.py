@@ -180,6 +180,16 @@ def default_basis(
     return replace(basis, widths=best)
 
 
+def predicted_basis(
+    basis: Basis, data: Data, predictions: Predictions, target: np.ndarray
+) -> Basis:
+    """Add the predictions alone, in each group that has the rows for them."""
+    if data.predictors.shape[1] == 0:
+        return basis
+    basis = _with_predictions(basis, predictions, data, target)
+    return replace(basis, widths=np.minimum(predictions.width, _most_features(basis, data)))
+
+
 def _with_predictions(
     basis: Basis, predictions: Predictions, data: Data, target: np.ndarray
 ) -> Basis:

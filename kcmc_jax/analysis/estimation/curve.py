@@ -304,7 +304,8 @@ class Curve:
 
     @cached_property
     def _rare_events(self) -> RareEvents:
-        return RareEvents(self.outcome_weights, self.nuisances.weighting)
+        known_weight = self.sample.outcome.known_weight
+        return RareEvents(self.outcome_weights, self.nuisances.weighting, known_weight)
 
     @cached_property
     def _ends(self) -> Ends:

@@ -30,7 +30,7 @@ class Bound:
     optimism: Numbers = 0.0  # the remaining in-sample optimism of `value`
     top_share: float = 0.0  # the share of its distance from the estimate that `TOP_ROWS` rows carry
     failure: str | None = None  # why a solve did not converge
-    shortfall: float = 0.0  # the squared reach that rare events add to its interval
+    shortfall: Numbers = 0.0  # the squared reach that rare events add to its interval
 
     @classmethod
     def of(
@@ -52,15 +52,15 @@ class Bound:
     @classmethod
     def along(cls, points: Sequence["Bound"], failure: str | None = None) -> Self:
         """The bounds at several points as one curve."""
-        names = "value", "standard_error", "freedom", "skewness", "optimism"
+        names = "value", "standard_error", "freedom", "skewness", "optimism", "shortfall"
         arrays: dict[str, Any] = {x: np.array([getattr(at, x) for at in points]) for x in names}
         return cls(failure=failure, **arrays)
 
     def reach(self, confidence: float, skewness: Numbers = 0.0) -> Numbers:
         """How far beyond this side its two-sided interval ends, given the skewness that way."""
         margin = interval(0.0, self.standard_error, confidence, self.freedom, skewness)[1]
-        if self.shortfall:
-            margin = np.hypot(margin, math.sqrt(self.shortfall))
+        if np.any(self.shortfall):
+            margin = np.hypot(margin, np.sqrt(self.shortfall))
         return self.optimism + margin
 
 

@@ -84,6 +84,7 @@ class RareEvents:
 
     weights: OutcomeWeights
     weighting: Weighting
+    known_weight: np.ndarray  # as an outcome has it
 
     def shortfall(self, model: Model | None, sign: int, confidence: float) -> float:
         """The squared reach to add to one end, under a model or with no confounding."""
@@ -99,7 +100,7 @@ class RareEvents:
         if not estimand._is_weighted_mean or (found := _two_kinds(sample.outcome)) is None:
             return []
         events, step = found
-        weights = self.weights(self.weighting.mean_used)
+        weights = self.weights(self.weighting.mean_used) * self.known_weight
         shared = self._shared_in_clusters(events)
         sides = []
         for sign in (1, -1):
@@ -173,6 +174,8 @@ def _two_kinds(outcome: Outcome) -> tuple[np.ndarray, float] | None:
         return outcome.values == high, high - low
     seen = outcome.values[outcome.observed]
     for end in low, high:
+        if low < high and (seen == end).all():  # as for a restricted mean before any event
+            return seen == high, high - low
         if len(seen) / 2 < np.count_nonzero(seen == end) < len(seen):
             # A standard error goes by the events' root mean square, which is more than their mean.
             sizes = (seen[seen != end] - end) / outcome.scale

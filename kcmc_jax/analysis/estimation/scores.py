@@ -54,6 +54,8 @@ class Estimator:
     equivariant: ClassVar[bool] = False
     # Its intervals take Hall's correction. With centred outcomes that mostly just widens them.
     corrects_skewness: ClassVar[bool] = True
+    # Its default basis is sized by held-out bounds. Otherwise that is the outcome's predictions.
+    selects_basis: ClassVar[bool] = True
 
     sample: Sample
     functional: Functional
@@ -69,6 +71,10 @@ class Estimator:
         """The estimator of another functional, from the same fits."""
         basis = self.basis.for_target(sample.data, functional.target)
         return replace(self, sample=sample, functional=functional, basis=basis)
+
+    def basis_size(self, model: Model) -> int:
+        """The number of moment constraints, of which a divergence adds the constant."""
+        return self.basis.size + (model.divergence is not None)
 
     def score_estimate(self, sign: int = 0) -> Scores:
         """The scores with no hidden confounding, of the outcome's values or those of a side."""

@@ -73,7 +73,7 @@ class Balancer:
         """Each repeat's `chances` of the actions taken, balanced in each marked arm's strata."""
         sample = self.sample
         balanced = [each.copy() for each in chances]
-        y = sample.outcome.standard
+        y = sample.outcome.standardize(sample.outcome.pseudo_values())
         outcome_terms = next(iter(self.outcome.regression.terms), None)
 
         def balance_in_place(columns: np.ndarray, arm: int) -> None:

@@ -13,7 +13,7 @@ from kcmc_jax.analysis.nuisance.neighbors import LocalErrors, local_errors
 from kcmc_jax.analysis.nuisance.nuisances import Nuisances
 from kcmc_jax.analysis.nuisance.treatment import TreatmentFit, fit_treatment
 from kcmc_jax.analysis.nuisance.weighting import find_weighting
-from kcmc_jax.analysis.outcomes import Outcome, OutcomeFit
+from kcmc_jax.analysis.outcomes import Censored, Outcome, OutcomeFit
 from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.intake import Data, DiscreteData
@@ -107,7 +107,7 @@ class Fits:
         treatment, outcome = self.fit(sample.outcome, request)
         shared = self._nuisances.get(
             (treatment, outcome, request.arms, sample.population.weight),
-            lambda: self._weigh(sample, treatment, outcome, request),
+            lambda: self._weigh(sample.after(outcome), treatment, outcome, request),
         )
         notes = []
         if request.outcome_model is not request.settings.outcome_model:
@@ -138,7 +138,7 @@ class Fits:
             return replace(found, regression=replace(found.regression, learners=()))
 
         # The default learner fits all arms at once, and a user's model each when it is needed.
-        arms = None if users is None else request.arms
+        arms = None if users is None or outcome.fits_all_arms else request.arms
         return self._outcomes.get((outcome.key, id(request.outcome_model), thorough, arms), fit)
 
     def _user(self, argument: str, model: Any, tick: Tick) -> UserLearner | None:
@@ -187,7 +187,9 @@ def expected_fits(sample: Sample, flexible: bool) -> float:
     """The work of a first question's fits, where a default fit with trees counts as 1."""
     data = sample.data
     fits = 1.0
-    if not sample.outcome.is_binary:
+    if isinstance(sample.outcome, Censored):
+        fits += 2 if sample.outcome.competing_names else 1
+    elif not sample.outcome.is_binary:
         fits += QUICK_FIT
     if sample.outcome.has_dropout:
         fits += 1

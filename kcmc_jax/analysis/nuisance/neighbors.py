@@ -50,7 +50,8 @@ def local_errors(
     if not isinstance(data, DiscreteData) or len(data) > _MOST_ROWS:
         return None
     folds = learner.splits.first
-    residual = sample.outcome.standard - data.at_action(outcome.predictions[0].mean)
+    y = sample.outcome.standardize(sample.outcome.pseudo_values())
+    residual = y - data.at_action(outcome.predictions[0].mean)
     if (tied := _among_ties(sample, folds, residual, arms)) is not None:
         return tied
     if treatment.importance is not None:

@@ -19,6 +19,7 @@ from kcmc_jax.learners import DefaultLearner, Folds, Learner, Splits
 class Repeat:
     """The nuisance functions on one split of the rows, as an estimator uses them."""
 
+    position: int  # among the repeats
     folds: Folds
     logging_prob: np.ndarray  # of the action taken, after any balancing and clipping
     predictions: Predictions
@@ -39,7 +40,10 @@ class Nuisances:
     @property
     def repeats(self) -> list[Repeat]:
         parts = zip(self.splits.repeats, self.weighting.used, self.outcome.predictions, strict=True)
-        return [Repeat(folds=folds, logging_prob=p, predictions=x) for folds, p, x in parts]
+        return [
+            Repeat(position=position, folds=folds, logging_prob=p, predictions=x)
+            for position, (folds, p, x) in enumerate(parts)
+        ]
 
     @property
     def learners(self) -> dict[str, tuple[Learner, ...]]:
@@ -47,7 +51,7 @@ class Nuisances:
         tried = {
             "propensity": self.treatment.learners,
             "dropout": self.weighting.dropout_learners,
-            "outcome": self.outcome.regression.learners,
+            **self.outcome.learners,
         }
         return {name: learners for name, learners in tried.items() if learners}
 

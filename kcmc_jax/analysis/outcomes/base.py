@@ -3,13 +3,13 @@
 import abc
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from kcmc_jax.analysis.outcomes.predictions import Predictions
 from kcmc_jax.intake import SampleDesign
-from kcmc_jax.learners import AtDoses, CrossFit, CrossFitter, DefaultLearner
+from kcmc_jax.learners import AtDoses, CrossFit, CrossFitter, DefaultLearner, Learner
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -20,6 +20,11 @@ class OutcomeFit:
     at_doses: AtDoses | None  # the predictions at other doses
     regression: CrossFit  # with its learners' losses in the outcome's own unit
 
+    @property
+    def learners(self) -> dict[str, tuple[Learner, ...]]:
+        """The fits that were tried, for each function that the predictions are made of."""
+        return {"outcome": self.regression.learners}
+
     def without_models(self) -> "OutcomeFit":
         """The numbers and the terms alone, which a result may keep and pickle."""
         regression = replace(self.regression, means=[], at_doses=None)
@@ -29,6 +34,8 @@ class OutcomeFit:
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Outcome(abc.ABC):
     """An outcome on the rows in use. Every array among its fields has one entry a row."""
+
+    fits_all_arms: ClassVar[bool] = False  # even with a user's model, whichever are needed
 
     name: str  # as results describe it
     values: np.ndarray  # of the estimate; where not observed, a stand-in that nothing weights
@@ -44,6 +51,19 @@ class Outcome(abc.ABC):
         The `learner` is the user's if they gave one, and anything that it does not cover is for the
         `default` one. A fit that is not `thorough` serves only the diagnostics.
         """
+
+    def after(self, fit: OutcomeFit) -> Self:
+        """The outcome with whatever it takes from its own fit."""
+        return self
+
+    def pseudo_values(self, sign: int = 0) -> np.ndarray:
+        """Values whose mean at each x and arm is the outcome's, or with a `sign` that side's."""
+        return self.for_side(sign) if sign else self.values
+
+    @property
+    def known_weight(self) -> np.ndarray:
+        """The factor by which each row's value also stands for rows that were censored."""
+        return np.ones(len(self.values))
 
     def for_side(self, sign: np.ndarray | int) -> np.ndarray:
         """The values that give a lower bound where `sign` is 1, and an upper one where it is −1.
@@ -69,6 +89,11 @@ class Outcome(abc.ABC):
         return low < high and bool(((self.values == low) | (self.values == high)).all())
 
     @property
+    def is_bounded(self) -> bool:
+        """Whether its range is that of all its possible values, and so has no tail beyond it."""
+        return self.is_binary
+
+    @property
     def has_dropout(self) -> bool:
         return not self.observed.all()
 
@@ -91,7 +116,15 @@ class Outcome(abc.ABC):
     @property
     def standard(self) -> np.ndarray:
         """The values in standard units."""
-        return (self.values - self.center) / self.scale
+        return self.standardize(self.values)
+
+    def standardize(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.center) / self.scale
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """Its part of a result's settings."""
+        return {"outcome": self.name}
 
     @property
     def key(self) -> tuple[Any, ...]:

@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -15,12 +15,24 @@ from kcmc_jax.tables.parsing import read_numbers
 from kcmc_jax.tables.table import Table
 
 
+class OutcomeFamily:
+    """What makes outcomes, and is none itself."""
+
+    _not_an_outcome: ClassVar[str]  # the error of passing it as one
+
+
 class OutcomeSource(abc.ABC):
     """The columns that an outcome is made of. A row with a gap in any of them has no outcome."""
+
+    no_doses: ClassVar[str] = ""  # why the treatment cannot be a dose, if it cannot
+    no_dropout: ClassVar[str] = ""  # as in `Needs`
+    about_gaps: ClassVar[str] = ""
 
     @staticmethod
     def of(outcome: Any) -> "OutcomeSource":
         """The argument `outcome`, where anything but a source is a column's name."""
+        if isinstance(outcome, OutcomeFamily):
+            raise TypeError(outcome._not_an_outcome)
         return outcome if isinstance(outcome, OutcomeSource) else _OneColumn(outcome)
 
     @property

@@ -98,12 +98,11 @@ def summarize_comparison(
     estimands = {name: entry.curve.name for name, entry in entries.items()}
     wording = _common_wording(curves)
     are_policies = baseline is not None or all(isinstance(x.estimand, Policy) for x in curves)
-    warnings = _merged({name: entry.warnings for name, entry in entries.items()})
     notes = _merged({name: entry.notes for name, entry in entries.items()})
     return Comparison(
         joint=joint_confidence is not None,
         estimands=estimands,
-        warnings=tuple(doubt.followed_by(whom) if whom else doubt for doubt, whom in warnings),
+        warnings=merged_warnings({name: entry.warnings for name, entry in entries.items()}),
         notes=tuple(f"{note} {whom}".rstrip() for note, whom in notes),
         settings=settings,
         _entries=groups,
@@ -134,6 +133,10 @@ def _common_wording(curves: list[Curve]) -> Wording:
     if len({(each.null, each.scale) for each in wordings}) == 1:
         return wordings[0]
     return replace(wordings[0], null=None, scale="linear", is_mixed=True)
+
+
+def merged_warnings(doubts: Mapping[Any, list[Doubt]]) -> tuple[Doubt, ...]:
+    return tuple(doubt.followed_by(whom) if whom else doubt for doubt, whom in _merged(doubts))
 
 
 def _merged(messages: Mapping[Hashable, list[Any]]) -> list[tuple[Any, str]]:

@@ -30,7 +30,7 @@ def record_of(
     """The settings as plain JSON. The number of threads changes no result, and is left out."""
     data = sample.data
     return {
-        "outcome": sample.outcome.name,
+        **sample.outcome.record,
         "treatment": data.treatment_name,
         "covariates": data.encoder.names,
         "model": repr(model),

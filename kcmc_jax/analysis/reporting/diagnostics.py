@@ -8,11 +8,14 @@ from kcmc_jax.analysis.estimation.basis import ROWS_PER_COLUMN
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.dual_fit import TOP_ROWS
 from kcmc_jax.analysis.estimation.scores import Estimator
+from kcmc_jax.analysis.outcomes import Censored
 from kcmc_jax.analysis.reporting.bias import bias_warnings
+from kcmc_jax.analysis.reporting.follow_up import follow_up_warnings
 from kcmc_jax.analysis.reporting.last_check import last_check
 from kcmc_jax.analysis.reporting.overlap import overlap_warnings
 from kcmc_jax.analysis.reporting.tails import tail_warnings
 from kcmc_jax.analysis.sample import Sample
+from kcmc_jax.models import Model
 from kcmc_jax.support.checks import SIDES
 from kcmc_jax.support.warning import Doubt
 
@@ -29,7 +32,8 @@ def find_warnings(curve: Curve) -> list[Doubt]:
         *copy_warnings(curve.sample),
         *bias_warnings(curve),
         *overlap_warnings(curve),
-        *(message for each in curve.estimators for message in _crowded_basis(each[0])),
+        *follow_up_warnings(curve),
+        *(doubt for each in curve.estimators for doubt in _crowded_basis(each[0], curve.model)),
         *_small_sample(curve),
         *_heavy_tail(curve),
         *_solves(curve),
@@ -39,7 +43,7 @@ def find_warnings(curve: Curve) -> list[Doubt]:
 
 def group_warnings(curve: Curve) -> list[Doubt]:
     """Those of the warnings that depend on the rows which a result is for."""
-    checks = overlap_warnings, _small_sample, _heavy_tail, _solves, last_check
+    checks = overlap_warnings, follow_up_warnings, _small_sample, _heavy_tail, _solves, last_check
     return [doubt for check in checks for doubt in check(curve)]
 
 
@@ -54,7 +58,9 @@ def copy_warnings(sample: Sample) -> Iterator[Doubt]:
         yield Doubt("outcome_copy", f"The covariate {name!r} is a copy of the outcome. Remove it.")
 
 
-def _crowded_basis(estimator: Estimator) -> Iterator[Doubt]:
+def _crowded_basis(estimator: Estimator, model: Model) -> Iterator[Doubt]:
+    if not estimator.basis_size(model):
+        return
     basis = estimator.basis
     columns = 1 + basis.widths
     rows = basis.group_rows
@@ -106,6 +112,8 @@ def small_sample_warnings(
         rarer = "outcome" if sample.outcome.is_binary else "outcomes"
         few = f"only {events} row(s) with the rarer {rarer}"
         cause = few if events else "rows that all have the same outcome"
+        if isinstance(sample.outcome, Censored):
+            cause = f"few events, or few rows without one ({events} in one arm)"
         remedy = "The bounds allow for no unseen event, so read the intervals, or gather more"
     elif freedom < _LEAST_FREEDOM:
         cause = f"a few extreme rows or clusters ({freedom:.1f} degrees of freedom)"
@@ -156,6 +164,6 @@ def _follows_extremes(curve: Curve) -> bool:
     """Where f grows only linearly, weight costs no more for being piled on a single row."""
     box = curve.model.box
     divergence = curve.model.divergence
-    if box is not None or divergence is None or curve.sample.outcome.is_binary:
+    if box is not None or divergence is None or curve.sample.outcome.is_bounded:
         return False
     return bool(np.isfinite(divergence.max_slope))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -24,7 +24,7 @@ def layout_of(summary: Summary, wording: Wording) -> Layout:
     return Layout(
         title=summary.estimand,
         heading=_heading(summary, wording),
-        table=_table(summary, wording),
+        table=table_by_level(summary, wording, number_format(summary)),
         sentence=_sentence(summary, wording),
         warnings=summary.warnings,
         notes=summary.notes,
@@ -52,9 +52,10 @@ def digits_for(size: float, error: float) -> Callable[[float], str]:
 def _heading(summary: Summary, wording: Wording) -> list[str]:
     show = number_format(summary)
     settings = summary.settings
+    basis = f"{summary.basis_size:,} basis columns" if summary.basis_size else "in closed form"
     return [
         f"{len(summary.rows):,} rows; {settings['estimator']} estimator; "
-        f"model {settings['model']}; {summary.basis_size:,} basis columns",
+        f"model {settings['model']}; {basis}",
         f"Logging policy: {settings['logging_policy']}",
         *learner_lines(summary.learners, wording),
         f"With no hidden confounding: {show(summary.estimate)} "
@@ -65,6 +66,9 @@ def _heading(summary: Summary, wording: Wording) -> list[str]:
 def learner_lines(fits: dict[str, tuple[Learner, ...]], wording: Wording) -> Iterator[str]:
     """The learners that the stacks use, each with its weight and its held-out loss."""
     for nuisance, learners in fits.items():
+        if math.isnan(learners[0].loss):  # as for a user's survival model
+            yield f"{nuisance.capitalize()}: {learners[0].name}"
+            continue
         loss = "log loss" if nuisance != "outcome" or wording.binary else "squared error"
         used = []
         for each in learners:
@@ -74,8 +78,8 @@ def learner_lines(fits: dict[str, tuple[Learner, ...]], wording: Wording) -> Ite
         yield f"{nuisance.capitalize()} (held-out {loss}): {' + '.join(used) or 'a constant'}"
 
 
-def _table(summary: Summary, wording: Wording) -> list[list[str]]:
-    show = number_format(summary)
+def table_by_level(summary: Any, wording: Wording, show: Callable[[float], str]) -> list[list[str]]:
+    """The cells of any result that has levels, bounds and intervals."""
     rows = [[wording.parameter or "model", "lower", "upper", f"{wording.confidence} interval"]]
     for k, level in enumerate(summary.levels):
         name = f"{level:g}" if wording.parameter else "Box"

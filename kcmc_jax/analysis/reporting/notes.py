@@ -7,6 +7,7 @@ from kcmc_jax.analysis.estimands.scales import LOG
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.scores import Estimator
 from kcmc_jax.analysis.outcomes import Outcome
+from kcmc_jax.analysis.reporting.follow_up import follow_up_notes
 from kcmc_jax.support.checks import SIDES
 
 
@@ -16,6 +17,7 @@ def find_notes(curve: Curve) -> list[str]:
         *curve.nuisances.notes,
         *constant_notes(curve.sample.outcome),
         *_assumptions(curve.first),
+        *follow_up_notes(curve.sample),
         *_conservative(curve),
         *_held(curve),
     ]

@@ -8,6 +8,7 @@ from html import escape
 from typing import TYPE_CHECKING
 
 from kcmc_jax.analysis.reporting.display import layout_of
+from kcmc_jax.analysis.reporting.follow_up import INDEPENDENT_CENSORING
 from kcmc_jax.analysis.reporting.layout import as_html, html_table, tag
 from kcmc_jax.analysis.reporting.summary import Summary, Wording
 from kcmc_jax.models import Tan
@@ -63,6 +64,8 @@ def _assumptions(summary: Summary, wording: Wording) -> Iterator[str]:
     yield f"{model}. The data cannot test this."
     if wording.dropout:
         yield "That limit covers hidden causes of the action and of a missing outcome together."
+    if wording.censored:
+        yield INDEPENDENT_CENSORING
     yield "The covariates precede the action, and the policy and any subgroup depend on them alone."
     yield "Every action that the policy takes could have been logged on that row."
     yield "Rows or clusters are independent, and no row's action affects another's outcome."

@@ -57,14 +57,14 @@ class Report(Summary, Tabular, Printed):
         levels: as given; NaN for a `Box`, which has none.
         lower, upper: the bounds, with their standard errors in `lower_se` and `upper_se`.
         lower_ci, upper_ci: the outer ends of the two bounds' two-sided intervals.
-        basis_size: the number of moment constraints.
+        basis_size: the number of moment constraints; 0 where the bounds have a closed form.
         rows: the positions in the table of the n rows that were used.
         arms: the sorted labels of the K arms; None for a continuous action.
         propensity: (n, K) the probability of each arm, given, or fitted and averaged over the
             repeats, before any balancing; None if it is unknown.
         logging_prob: (n,) its entry for the action taken, or that action's density, after `clip`.
         learners: for "propensity" and "outcome", each fit that was tried: its `name`, held-out
-            `loss` and `weight` in the stack.
+            `loss` and `weight` in the stack. A `TimeToEvent` has "hazard" and "censoring" instead.
         warnings, notes: what puts the result in doubt, and what else was done. Each warning is a
             string that also has a `code`.
         settings: the arguments, the seed and the package's version.
@@ -263,13 +263,10 @@ class Report(Summary, Tabular, Printed):
 def summarize(curve: Curve, settings: dict[str, Any], progress: bool) -> Report:
     """The last stage: a report of the curve at its own levels, with the diagnostics."""
     propensities = curve.nuisances.weighting.propensities
-    basis_size = curve.first.basis.size
-    if curve.model.divergence is not None:
-        basis_size += 1  # the constant
     return Report(
         estimand=curve.name,
         degrees_of_freedom=curve.raw_estimate.freedom,
-        basis_size=basis_size,
+        basis_size=curve.first.basis_size(curve.model),
         rows=curve.data.table.rows.copy(),
         arms=curve.data.labels,
         logging_prob=propensities.taken.copy(),

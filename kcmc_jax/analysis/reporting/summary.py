@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from kcmc_jax.analysis.outcomes import Outcome
+from kcmc_jax.analysis.outcomes import Censored, Outcome
 from kcmc_jax.analysis.reporting.exports import ByLevel
 from kcmc_jax.learners import Learner
 from kcmc_jax.models import Model
@@ -22,6 +22,7 @@ class Wording:
     null: float | None  # the value that means no effect, if there is one
     scale: str  # "linear", or "log" for a ratio
     dropout: bool  # whether the model covers missing outcomes too
+    censored: bool  # whether the outcome is made of a censored time
     outcome: str
     binary: bool  # whether the outcome's learners are measured by log loss
     confidence: str  # such as "95%"
@@ -44,6 +45,7 @@ class Wording:
             null=null,
             scale=scale,
             dropout=outcome.has_dropout,
+            censored=isinstance(outcome, Censored),
             outcome=outcome.name,
             binary=outcome.is_binary,
             confidence=f"{100 * confidence:g}%",

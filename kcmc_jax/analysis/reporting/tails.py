@@ -30,7 +30,7 @@ def tail_warnings(
 ) -> Iterator[Doubt]:
     """Whether the outcome's residuals have a heavy tail on any of these sets of rows, or on all."""
     outcome = sample.outcome
-    if outcome.is_binary or not (sides := [rows for rows in sides if rows.any()]):
+    if outcome.is_bounded or not (sides := [rows for rows in sides if rows.any()]):
         return
     if len(sides) > 1:
         sides.append(np.any(sides, axis=0))

@@ -42,25 +42,33 @@ class _Run:
 def unreached_kinds(curve: Curve) -> Iterator[str]:
     """In words, the first few such kinds that matter to the estimand."""
     if isinstance(curve.data, DiscreteData):
-        kinds = list(_kinds(curve))
-        yield from kinds[:_MOST_NAMED]
-        if len(kinds) > _MOST_NAMED:
-            yield f"{len(kinds) - _MOST_NAMED} more kinds of row are like these"
+        yield from first_kinds(list(_kinds(curve)))
+
+
+def first_kinds(kinds: list[str]) -> Iterator[str]:
+    yield from kinds[:_MOST_NAMED]
+    if len(kinds) > _MOST_NAMED:
+        yield f"{len(kinds) - _MOST_NAMED} more kinds of row are like these"
+
+
+def stakes_of(curve: Curve, uses: np.ndarray) -> np.ndarray:
+    """Each row's share in an estimand that `uses` each arm, in units of the least that matters."""
+    data = curve.data
+    population = curve.estimand._population(curve.sample)
+    read = np.count_nonzero(data.at_action(uses) * curve.sample.outcome.observed)
+    read = min(read, 4 * np.count_nonzero(population))  # a few treated rows limit an ATT
+    unit = data.weight * (population > 0) / (data.weight @ population)
+    return uses * (unit * _LARGE_ERROR * np.sqrt(read) / 2)[:, None]
 
 
 def _kinds(curve: Curve) -> Iterator[str]:
     sample = curve.sample
     data = sample.data
     observed = sample.outcome.observed
-    population = curve.estimand._population(sample)
     uses = arm_uses(curve.functionals)
-    read = np.count_nonzero(data.at_action(uses) * observed)
-    read = min(read, 4 * np.count_nonzero(population))  # a few treated rows limit an ATT
-    # Each row's share in the estimand, in units of the least that matters.
-    unit = data.weight * (population > 0) / (data.weight @ population)
-    stakes = uses * (unit * _LARGE_ERROR * np.sqrt(read) / 2)[:, None]
+    stakes = stakes_of(curve, uses)
     arms = np.flatnonzero(uses.any(axis=0)).tolist()
-    search = _Search(curve, np.zeros(len(data), bool), len(arms))
+    search = KindSearch(curve, np.zeros(len(data), bool), len(arms))
     if sample.outcome.has_dropout:
         for kind in search.lacking(observed, uses.max(axis=1) > 0, stakes.max(axis=1), None):
             yield f"the outcome is never seen on {kind}"
@@ -76,7 +84,9 @@ def _kinds(curve: Curve) -> Iterator[str]:
 
 
 @dataclass(frozen=True)
-class _Search:
+class KindSearch:
+    """A search of the covariates that names no row twice."""
+
     curve: Curve
     named: np.ndarray  # the rows of the kinds that were found so far
     arm_count: int

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kcmc_jax.analysis.outcomes import Censored, Ending
 from kcmc_jax.analysis.screening.excerpt import Excerpt, run_starts
 from kcmc_jax.intake.rows import NOT_FOR_CENSORING
 from kcmc_jax.support.warning import Doubt
@@ -44,10 +45,17 @@ def heap_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
     outcome = excerpt.sample.outcome
     cluster = data.design.cluster
     # A rare code can move a mean a long way, so every outcome is read.
-    seen = outcome.values[outcome.observed]
-    if marks := _marks(seen, cluster[outcome.observed], lambda heap: heap.is_far):
-        remedy = f"{_DROP_OR_KEEP} {NOT_FOR_CENSORING}" if excerpt.has_arms else _DROP
-        yield _doubt(f"The outcome {outcome.name!r}", marks, seen, remedy)
+    rows = outcome.observed
+    seen = outcome.values[rows]
+    subject = f"The outcome {outcome.name!r}"
+    remedy = f"{_DROP_OR_KEEP} {NOT_FOR_CENSORING}" if excerpt.has_arms else _DROP
+    if isinstance(outcome, Censored):  # whose censored times rightly heap where the study ends
+        rows = outcome.ending != Ending.CENSORED
+        seen = outcome.time[rows]
+        subject = f"The time of an event, {outcome.arguments['time']!r},"
+        remedy = _DROP
+    if len(seen) and (marks := _marks(seen, cluster[rows], lambda heap: heap.is_far)):
+        yield _doubt(subject, marks, seen, remedy)
     if not excerpt.has_arms and (marks := _marks(data.action, cluster, _looks_coded)):
         yield _doubt(f"The dose {data.treatment_name!r}", marks, data.action, _DROP)
     for number in excerpt.numbers:

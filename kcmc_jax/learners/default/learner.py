@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -10,8 +10,9 @@ from scipy.special import expit, log_expit, softmax
 
 from kcmc_jax.intake import ContinuousData, Data
 from kcmc_jax.intake.design import by_appearance
-from kcmc_jax.learners.base import CrossFit, Learner, Target, Tick, ignore_progress
+from kcmc_jax.learners.base import CrossFit, HazardFit, Learner, Target, Tick, ignore_progress
 from kcmc_jax.learners.default.directions import error_directions
+from kcmc_jax.learners.default.hazard import PeriodRegression
 from kcmc_jax.learners.default.inputs import InputMap
 from kcmc_jax.learners.default.out_of_fold import Predict
 from kcmc_jax.learners.default.ridge import Ridge, fit_coefficients
@@ -20,12 +21,14 @@ from kcmc_jax.learners.default.stack import StackedFit, fit_stack, subsamples
 from kcmc_jax.learners.default.task import Task
 from kcmc_jax.learners.folds import Splits
 from kcmc_jax.learners.groups import group_indicators, numbered_groups
+from kcmc_jax.learners.hazards import RiskSets, Spells
 from kcmc_jax.support.threads import chunks, parallel_map
 
 _CHUNK_CELLS = 4_000_000
 # An arm with fewer rows gets a linear fit alone.
 _FEWEST_FLEXIBLE_ROWS = 25
 _MOST_BOOSTED_ARMS = 8
+_FEWEST_ENDINGS = 5  # for a hazard that depends on the covariates
 # Outside these shares of the variance left unexplained, the fit's own error cannot dominate it.
 _EXACT = 1e-6
 _MOSTLY_NOISE = 0.5
@@ -122,6 +125,25 @@ class DefaultLearner:
             terms=terms,
             parameters=float(np.mean([fit.parameters for fit in fits])),
             importance=np.mean([fit.importance for fit in fits], axis=0),
+        )
+
+    def predict_hazard(self, spells: Spells) -> HazardFit:
+        data = self.data
+        risk_sets = RiskSets(data, spells)
+        if not self.has_columns or spells.counted.sum() < _FEWEST_ENDINGS:
+            return HazardFit(hazards=[risk_sets.marginal()] * len(self.splits.repeats))
+        everyone = np.ones(len(data), bool)
+        arms = np.ones(data.arm_count, bool)
+        rows = self.task(Target(values=spells.counted, known=everyone, binary=True, arms=arms))
+        regression = PeriodRegression(rows, spells, risk_sets)
+        fit_task = partial(fit_stack, flexible=True, boost=self.boost, tick=self.tick)
+        fit, ratios = regression.fit(fit_task, self._columns.input_map, self.splits.repeats)
+        edges = regression.edges()
+        return HazardFit(
+            hazards=[risk_sets.hazard(edges, self._in_order(rows, x)) for x in ratios],
+            learners=fit.learners,
+            parameters=fit.parameters,
+            importance=fit.importance[:-1],  # the last input is the period
         )
 
     def correct(self, target: Target, log_odds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

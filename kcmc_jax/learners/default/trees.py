@@ -44,6 +44,8 @@ class Booster:
     def __init__(self, training: Task, base: np.ndarray | None, used: list[int]) -> None:
         from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
+        if base is None and training.exposure is not None:
+            base = np.zeros(len(training))  # the baseline hazard, which the exposure holds
         self.is_classifier = training.binary and base is None
         kind = (
             HistGradientBoostingClassifier if self.is_classifier else HistGradientBoostingRegressor

@@ -1,14 +1,15 @@
 """A user's model as an analysis uses it: out of fold, unless it is already fitted."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from kcmc_jax.intake import ContinuousData, Data, DiscreteData
-from kcmc_jax.learners.base import CrossFit, Learner, Target, Tick, ignore_progress
+from kcmc_jax.learners.base import CrossFit, HazardFit, Learner, Target, Tick, ignore_progress
 from kcmc_jax.learners.folds import Folds, Splits, check_arms_spread
+from kcmc_jax.learners.hazards import Hazard, RiskSets, Spells
 from kcmc_jax.learners.users.fitting import NoProbabilitiesError, UserModel
 from kcmc_jax.learners.users.inputs import dose_of, inputs_for, reads_treatment
 from kcmc_jax.learners.users.inspection import is_frozen
@@ -19,6 +20,7 @@ from kcmc_jax.learners.users.out_of_fold import (
     frozen_class_means,
     regression,
 )
+from kcmc_jax.learners.users.survival import SurvivalModel
 from kcmc_jax.support.estimators import is_classifier
 from kcmc_jax.support.memo import Memo
 from kcmc_jax.tables.sources import describe_source
@@ -51,6 +53,7 @@ class UserLearner:
     tick: Tick = ignore_progress
     _chances: Memo[np.ndarray] = field(default_factory=Memo)
     _arms: Memo[_ArmFit] = field(default_factory=Memo)
+    _hazards: Memo[list[Hazard]] = field(default_factory=Memo)
 
     def predict(self, target: Target) -> CrossFit:
         if target.arms is None:
@@ -86,6 +89,18 @@ class UserLearner:
         taken = np.maximum([data.at_action(x) for x in means], np.finfo(float).tiny)
         loss = data.mean(-np.log(taken).mean(axis=0))
         return CrossFit(means=means, learners=(self._learner(loss),))
+
+    def predict_hazard(self, spells: Spells) -> HazardFit:
+        """The model sees all of the follow-up, so one fit serves every horizon."""
+        data = self.data
+        repeats = self.splits.repeats
+        if not data.predictors.shape[1]:
+            return HazardFit(hazards=[RiskSets(data, spells).marginal()] * len(repeats))
+        model = SurvivalModel(self.argument, self.model, data, replace(spells, horizon=np.inf))
+        key = spells.time, spells.ended
+        hazards = self._hazards.get(key, lambda: [model.hazard(folds) for folds in repeats])
+        self.tick(1)
+        return HazardFit(hazards=hazards, learners=(self._learner(np.nan),))
 
     def _learner(self, loss: float) -> Learner:
         return Learner(str(describe_source(self.model)), loss, 1.0)
