@@ -17,6 +17,7 @@ nav:
       - models.md
       - comparing.md
       - questions.md
+      - survival.md
       - doses.md
       - learning.md
   - How to, in JAX:

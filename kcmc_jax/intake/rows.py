@@ -66,7 +66,7 @@ def _advice(covariates: list[Column], roles: Roles, needs: Needs) -> str:
     if lacks_outcome and not needs.no_dropout:
         keepable.append("the outcome")
     if not keepable:
-        return ""
+        return caveat if needs.about_gaps else ""
     return f" keep_missing=True keeps rows that lack only {' or '.join(keepable)}.{caveat}"
 
 

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -168,3 +170,23 @@ def test_a_continuous_action_goes_to_the_best_dose_and_stays_where_the_logs_are(
 def test_bad_arguments_are_refused(options, error, message):
     with pytest.raises(error, match=message):
         learn(**options)
+
+
+@pytest.mark.parametrize("options", [{}, {"baseline": kcmc.Always(1)}, {"hidden": (4,)}], ids=str)
+def test_to_minimize_is_to_maximize_the_negative(options, tmp_path):
+    table = kcmc.datasets.BinaryDesign().sample(1000)
+    table["cost"] = -table["outcome"]
+    roles = "treatment", kcmc.datasets.BinaryDesign().covariates
+    options = options | {"model": kcmc.Tan(1.2), "steps": 50}
+    with warnings.catch_warnings(action="ignore", category=kcmc.AnalysisWarning):
+        best = kcmc.learn(table, "outcome", *roles, **options)
+        least = kcmc.learn(table, "cost", *roles, minimize=True, **options)
+    np.testing.assert_allclose(least.predict_proba(table), best.predict_proba(table), atol=1e-3)
+    np.testing.assert_allclose(least.history, best.history, atol=1e-3)
+    assert (least.lower, least.lower_ci) == pytest.approx((best.lower, best.lower_ci), abs=1e-3)
+    assert least.report.upper[0] == -least.lower
+    assert ("lowers the mean cost by at least" if least.improved else "mean cost of -") in " ".join(
+        str(least).split()
+    )
+    least.save(tmp_path / "policy.json")
+    assert kcmc.LearnedPolicy.load(tmp_path / "policy.json").settings["minimize"] is True

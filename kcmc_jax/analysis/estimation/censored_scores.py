@@ -103,7 +103,7 @@ class CensoredAugmented(Augmented):
 def arms_read(sample: Sample, estimand: Estimand, functionals: Sequence[Functional]) -> list[int]:
     """The arms whose outcomes enter an estimand, with or without weights."""
     rows = np.any([functional.rows_read(sample) for functional in functionals], axis=0)
-    if estimand._is_weighted_mean and estimand._reads_outcomes:
+    if estimand._reads_outcomes:
         rows |= estimand._population(sample) > 0
     return np.unique(sample.data.arm[rows]).tolist()
 

@@ -121,6 +121,7 @@ class Incidence:
 
     def _chances(self, grid: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """In each step, for a row at risk: the chance of the event, and that of any cause's."""
+        is_exact = np.isin(self.time[self.time < self.horizon], grid).all()
         event_before: np.ndarray | float = 0.0
         total_before: np.ndarray | float = 0.0
         for time in grid.tolist():
@@ -128,7 +129,9 @@ class Incidence:
             if self.competing is not None:
                 total = event + self.competing.cumulative(time)
             of_event = of_any = -np.expm1(total_before - total)
-            if self.competing is not None:
+            if self.competing is not None and is_exact:  # at a tied time the event comes first
+                of_event = -np.expm1(event_before - event)
+            elif self.competing is not None:
                 share = (event - event_before) / np.maximum(total - total_before, 1e-300)
                 of_event = of_any * np.clip(share, 0, 1)
             yield of_event, of_any

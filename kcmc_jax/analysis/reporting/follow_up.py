@@ -8,7 +8,7 @@ from kcmc_jax.analysis.estimands.functionals import arm_uses
 from kcmc_jax.analysis.estimation.censored_scores import arms_read
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.outcomes import Censored, Ending
-from kcmc_jax.analysis.reporting.unreached import KindSearch, first_kinds, stakes_of
+from kcmc_jax.analysis.reporting.unreached import COMMON_ERROR, KindSearch, first_kinds, stakes_of
 from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.support.warning import Doubt
 
@@ -83,15 +83,15 @@ def _unfollowed_kinds(curve: Curve, outcome: Censored, uses: np.ndarray) -> Iter
     # A row that had an event needs no more follow-up, and a kind that seldom lasts needs little.
     needed = (followed | outcome.is_lost) & (data.at_action(uses) > 0)
     lasting = outcome.incidences[0].last.survival.T
-    stakes = (stakes_of(curve, uses) * lasting).sum(axis=1)
+    stakes = (stakes_of(curve, uses, COMMON_ERROR) * lasting).sum(axis=1)
     arms = np.unique(data.arm[needed]).tolist()
     search = KindSearch(curve, np.zeros(len(data), bool), len(arms) + 1)
     for kind in search.lacking(followed & needed, needed, stakes, None):
-        yield f"none of {kind} that had no event got that far"
+        yield f"of the rows without an event, none of {kind} gets that far"
     for arm in arms if len(arms) > 1 else ():
         own = needed & (data.arm == arm)
         for kind in search.lacking(followed & own, own, stakes, None):
-            yield f"with {_arm_name(curve, arm)}, none of {kind} that had no event got that far"
+            yield f"with {_arm_name(curve, arm)} and no event, none of {kind} gets that far"
 
 
 def _thin_arms(curve: Curve, outcome: Censored, uses: np.ndarray) -> Iterator[str]:

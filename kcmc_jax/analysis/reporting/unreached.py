@@ -22,7 +22,7 @@ _NEIGHBORS = 20  # the rows of the arm on each side of a run, which give its exp
 # A run matters if an error of this many standard deviations on it is a standard error of the whole.
 _LARGE_ERROR = 15.0
 # Categories matter, with less evidence, if an error of this many is.
-_COMMON_ERROR = 2.0
+COMMON_ERROR = 2.0
 _LEAST_SIGNIFICANCE = 3.5
 _MOST_ROWS = 200_000
 _PROBED_ROWS = 2_000
@@ -51,14 +51,17 @@ def first_kinds(kinds: list[str]) -> Iterator[str]:
         yield f"{len(kinds) - _MOST_NAMED} more kinds of row are like these"
 
 
-def stakes_of(curve: Curve, uses: np.ndarray) -> np.ndarray:
-    """Each row's share in an estimand that `uses` each arm, in units of the least that matters."""
+def stakes_of(curve: Curve, uses: np.ndarray, error: float) -> np.ndarray:
+    """Each row's share in an estimand that `uses` each arm, in units of the least that matters.
+
+    On that share, an `error` of so many standard deviations is a standard error of the whole.
+    """
     data = curve.data
     population = curve.estimand._population(curve.sample)
     read = np.count_nonzero(data.at_action(uses) * curve.sample.outcome.observed)
     read = min(read, 4 * np.count_nonzero(population))  # a few treated rows limit an ATT
     unit = data.weight * (population > 0) / (data.weight @ population)
-    return uses * (unit * _LARGE_ERROR * np.sqrt(read) / 2)[:, None]
+    return uses * (unit * error * np.sqrt(read) / 2)[:, None]
 
 
 def _kinds(curve: Curve) -> Iterator[str]:
@@ -66,7 +69,7 @@ def _kinds(curve: Curve) -> Iterator[str]:
     data = sample.data
     observed = sample.outcome.observed
     uses = arm_uses(curve.functionals)
-    stakes = stakes_of(curve, uses)
+    stakes = stakes_of(curve, uses, _LARGE_ERROR)
     arms = np.flatnonzero(uses.any(axis=0)).tolist()
     search = KindSearch(curve, np.zeros(len(data), bool), len(arms))
     if sample.outcome.has_dropout:
@@ -139,7 +142,7 @@ class KindSearch:
             chance = (1 - np.average(seen[rows], weights=trials)) ** np.bincount(codes, trials)
             stake = np.bincount(codes, (stakes * ~self.named)[rows])
             noise = np.sqrt(stake**2 @ (chance * (1 - chance)))
-            least = max(_LARGE_ERROR / _COMMON_ERROR, _LEAST_SIGNIFICANCE * noise)
+            least = max(_LARGE_ERROR / COMMON_ERROR, _LEAST_SIGNIFICANCE * noise)
             if stake @ (is_empty - chance) < least:
                 continue
             inside = np.zeros(len(data), bool)

@@ -15,6 +15,7 @@ COVARIATES = ["x1", "x2", "x3", "x4"]
 HORIZON = 5
 DEATH = kcmc.TimeToEvent("time", "status", cause=1)
 OUTCOMES = {"risk": DEATH.risk(HORIZON), "restricted mean": DEATH.restricted_mean(HORIZON)}
+UNCENSORED = {"risk": "had_event", "restricted mean": "lived"}
 
 
 def no_hazard(x, arm, time):
@@ -166,3 +167,7 @@ def fitted(function, table, outcome, *others, covariates=COVARIATES, **options):
     """A call on a sample of these designs. Its warnings stay on the result."""
     with warnings.catch_warnings(action="ignore", category=kcmc.AnalysisWarning):
         return function(table, outcome, "t", covariates, *others, progress=False, **options)
+
+
+def study_of(table, **options):
+    return kcmc.Study(table, "t", COVARIATES, progress=False, **options)
