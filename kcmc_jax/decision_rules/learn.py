@@ -23,7 +23,6 @@ class _Options(TypedDict, total=False):
     """The arguments of `learn` that do not decide the type of its result."""
 
     baseline: Policy | None
-    minimize: bool
     decide_on: Names | None
     hidden: Sequence[int]
     std: float | None
@@ -48,6 +47,7 @@ class _Options(TypedDict, total=False):
     progress: bool
     keep_missing: bool
     n_jobs: int | None
+    minimize: bool
 
 
 @overload
@@ -94,7 +94,6 @@ def learn(
     *,
     model: Model | None = None,
     baseline: Policy | None = None,
-    minimize: bool = False,
     decide_on: Names | None = None,
     hidden: Sequence[int] = (),
     std: float | None = None,
@@ -119,6 +118,7 @@ def learn(
     progress: bool = True,
     keep_missing: bool = False,
     n_jobs: int | None = None,
+    minimize: bool = False,
 ) -> LearnedPolicy | list[LearnedPolicy]:
     """Learn the policy whose worst case is best on some rows, and bound its value on the rest.
 
