@@ -49,7 +49,8 @@ class Sample:
 
     def within(self, factor: np.ndarray) -> "Sample":
         """The same rows, with the population's weights multiplied by a mask or by numbers."""
-        return replace(self, population=self.population.times(factor))
+        population = self.population.times(factor)
+        return Sample(self.data, self.outcome.among(self.data, population.members), population)
 
     def take(self, rows: np.ndarray, data: Data | None = None) -> "Sample":
         """Some of the rows. `data` is theirs, if it differs from the whole's by more than that."""
@@ -58,7 +59,9 @@ class Sample:
         return Sample(data, self.outcome.take(rows, data.design), self.population.take(rows))
 
     def after(self, fit: OutcomeFit) -> "Sample":
-        return replace(self, outcome=self.outcome.after(fit))
+        return replace(
+            self, outcome=self.outcome.after(fit).among(self.data, self.population.members)
+        )
 
     def noting(self, *notes: str) -> "Sample":
         return replace(self, data=self.data.noting(*notes))

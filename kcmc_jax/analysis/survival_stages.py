@@ -28,7 +28,7 @@ from kcmc_jax.support.threads import fitting_context
 from kcmc_jax.tables.kinds import ColumnLike
 
 _DEFAULT_TIMES = 50
-# Default curves end where an arm has this share left at risk, or this chance of being followed.
+# Default curves end where this share is left at risk, or an arm has this chance of being followed.
 _LEAST_AT_RISK = 0.05
 _LEAST_FOLLOWED = 0.25
 
@@ -64,6 +64,10 @@ def run_survival_stages(
     sample = sample.warning(*announce_levels(sample, model))
     settings = replace(settings, features=None)  # those of a study are for its other questions
     labels = sample.data.labels or ()
+    if absent := set(range(len(labels))) - set(
+        np.unique(sample.data.arm[sample.population.members])
+    ):
+        raise ValueError(f"The subgroup has no row of the arm {labels[min(absent)]!r} to draw.")
     questions = [Question.checked(sample, Always(arm), model, settings) for arm in labels]
     first = questions[0]
     sizes = sample, first.model, settings, first.repeats, len(questions)
@@ -82,21 +86,25 @@ def _read_times(times: Any) -> list[Horizon]:
     return [Horizon.of(time, "Each of the times") for time in listed]
 
 
-def _well_followed(sample: Sample) -> Iterator[float]:
-    """For each arm that has rows, the last time up to which its curve is worth drawing."""
-    outcome = sample.outcome
-    assert isinstance(outcome, Censored)
-    risk_sets = RiskSets(sample.data, replace(outcome.spells(Ending.CENSORED), horizon=math.inf))
+def _well_followed(sample: Sample, outcome: Censored) -> Iterator[float]:
+    """The times past which the curves are not worth drawing."""
+    members = sample.population.members
+    yield np.quantile(outcome.time[members], 1 - _LEAST_AT_RISK, method="lower")
+    spells = replace(outcome.spells(Ending.CENSORED), horizon=math.inf)
+    risk_sets = RiskSets(sample.data, spells, members)
     for rows, censoring in zip(risk_sets.rows, risk_sets.marginal().baselines, strict=True):
-        if len(rows):
-            left = min(max(_LEAST_AT_RISK * len(rows), FEWEST_AT_RISK), len(rows) / 2)
-            yield np.sort(outcome.time[rows])[-math.ceil(left)]
-            yield from censoring.times[censoring(censoring.times) > -math.log(_LEAST_FOLLOWED)][:1]
+        if not len(censoring.times):
+            continue
+        yield from censoring.times[censoring(censoring.times) > -math.log(_LEAST_FOLLOWED)][:1]
+        times = np.unique(outcome.time[rows])
+        at_risk = len(rows) - np.searchsorted(np.sort(outcome.time[rows]), times)
+        lost = np.searchsorted(np.sort(outcome.time[rows[spells.ended[rows]]]), times)
+        yield times[at_risk >= np.minimum(lost, FEWEST_AT_RISK)].max()
 
 
 def _default_times(sample: Sample, outcome: Censored) -> np.ndarray:
     """Evenly spaced times up to a round one, or all the times that occur if those are fewer."""
-    last = min(_well_followed(sample.take(sample.population.members)))
+    last = min(_well_followed(sample, outcome))
     occurring = np.unique(outcome.time[outcome.time <= last])
     if len(occurring) <= _DEFAULT_TIMES:
         return occurring

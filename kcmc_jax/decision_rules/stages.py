@@ -11,7 +11,7 @@ from kcmc_jax.analysis.estimands import Policy, check_logged
 from kcmc_jax.analysis.estimands.base import NO_DROPOUT_WITH_DOSES
 from kcmc_jax.analysis.estimation.censored_scores import why_unfollowed
 from kcmc_jax.analysis.estimation.scores import ESTIMATORS
-from kcmc_jax.analysis.outcomes import Risk
+from kcmc_jax.analysis.outcomes import Censored, Risk
 from kcmc_jax.analysis.question import check_methods, check_model, on_rows
 from kcmc_jax.analysis.sample import Sample, read_sample
 from kcmc_jax.analysis.screening import announce_levels, screened
@@ -127,11 +127,13 @@ def learn_rules(
 
 
 def _direction_doubts(sample: Sample, rule: RuleSettings) -> Iterator[Doubt]:
-    if isinstance(sample.outcome, Risk) and not rule.minimize:
+    outcome = sample.outcome
+    is_risk = isinstance(outcome, Risk)
+    if isinstance(outcome, Censored) and is_risk != rule.minimize:
         yield Doubt(
             "maximized_risk",
-            f"The policy was learned to raise the {sample.outcome.name}. Unless that event is a "
-            "good one, such as a recovery, pass minimize=True.",
+            f"The policy was learned to {'raise' if is_risk else 'shorten'} the {outcome.name}. "
+            f"Unless that event is a good one, such as a recovery, pass minimize={is_risk}.",
         )
 
 

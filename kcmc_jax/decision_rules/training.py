@@ -151,7 +151,8 @@ class Training:
         predicted = self.predictions.features(rows, data.arm, balancing_quantile(model, p))
         basis = build_basis(np.column_stack([predicted, self.features]), data.arm, p, p)
         in_use = np.zeros(len(data)) if self.baseline is None else self.baseline.target
-        weight = data.weight * self.sample.outcome.known_weight
+        members = self.sample.population.members
+        weight = data.weight * np.where(members, self.sample.outcome.known_weight, 1)
         return Problem(self.direction * residual, p, in_use, basis, weight)
 
     def _predicted_value(

@@ -85,16 +85,20 @@ class TabulatedHazard:
 class RiskSets:
     """Who is at risk at each time in each arm, from which a baseline follows for any fit."""
 
-    def __init__(self, data: Data, spells: Spells) -> None:
+    def __init__(self, data: Data, spells: Spells, among: np.ndarray | bool = True) -> None:
         self._data = data
         self._spells = spells
-        self.rows = [np.flatnonzero(data.arm == arm) for arm in range(data.arm_count)]
+        self.rows = [np.flatnonzero(among & (data.arm == arm)) for arm in range(data.arm_count)]
         self._times = [np.unique(spells.time[rows], return_inverse=True) for rows in self.rows]
 
     def marginal(self) -> PiecewiseHazard:
         """The hazard that knows only the arm, whose survival is Kaplan and Meier's."""
         ones = np.ones((1, self._data.arm_count, len(self._data)))
         return self.hazard(np.array([-np.inf, np.inf]), ones)
+
+    def rebased(self, hazard: PiecewiseHazard) -> PiecewiseHazard:
+        """The same relative hazards, on the baselines of these rows."""
+        return self.hazard(hazard.edges, hazard.relative)
 
     def hazard(self, edges: np.ndarray, relative: np.ndarray) -> PiecewiseHazard:
         baselines = [self._baseline(arm, edges, relative[:, arm]) for arm in range(len(self.rows))]

@@ -126,6 +126,6 @@ def why_unfollowed(sample: Sample, arms: Sequence[int]) -> str:
     where = "" if sample.population.has_all_rows else " among these rows"
     return (
         f"The horizon, {outcome.when(outcome.horizon)}, lies past the follow-up of the arm "
-        f"{(data.labels or ())[arm]!r}, which{where} ends at {outcome.when(ends[arm])}, so the "
-        "data say nothing of it. Choose an earlier time, at which many rows are still at risk."
+        f"{(data.labels or ())[arm]!r}, which{where} ends at {outcome.when(ends[arm])}. "
+        "Choose an earlier time, at which many rows are still at risk."
     )

@@ -121,7 +121,7 @@ class Curve:
         """The curve of some rows, chosen by their covariates, under weights that suit those rows.
 
         Under a box an augmented score is a valid bound at each x, so the scores are only weighted
-        and averaged anew. Otherwise the dual is solved again.
+        and averaged anew. Otherwise, or if the group changes the outcome, it is all solved again.
         """
         sample = self.sample.within(members)
         estimators = []
@@ -131,12 +131,13 @@ class Curve:
             estimators.append(
                 tuple(replace(x.for_functional(sample, functional), repeat=at) for x, at in pairs)
             )
+        is_local = self.first.doubly_robust and self.model.divergence is None
         return replace(
             self,
             sample=sample,
             nuisances=nuisances,
             estimators=tuple(estimators),
-            _whole=self if self.first.doubly_robust and self.model.divergence is None else None,
+            _whole=self if is_local and sample.outcome is self.sample.outcome else None,
             _scores={},
             _bounds={},
         )

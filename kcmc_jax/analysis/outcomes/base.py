@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from kcmc_jax.analysis.outcomes.predictions import Predictions
-from kcmc_jax.intake import SampleDesign
+from kcmc_jax.intake import Data, SampleDesign
 from kcmc_jax.learners import AtDoses, CrossFit, CrossFitter, DefaultLearner, Learner
 
 
@@ -55,6 +55,15 @@ class Outcome(abc.ABC):
     def after(self, fit: OutcomeFit) -> Self:
         """The outcome with whatever it takes from its own fit."""
         return self
+
+    def among(self, data: Data, members: np.ndarray) -> Self:
+        """The outcome as it serves a population. If that changes nothing, it is this very one."""
+        return self
+
+    @property
+    def recorded(self) -> tuple["Outcome", ...]:
+        """Itself and any columns that it is made of, none of which a covariate may know."""
+        return (self,)
 
     def pseudo_values(self, sign: int = 0) -> np.ndarray:
         """Values whose mean at each x and arm is the outcome's, or with a `sign` that side's."""

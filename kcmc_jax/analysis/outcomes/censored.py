@@ -10,9 +10,11 @@ import numpy as np
 
 from kcmc_jax.analysis.outcomes.base import Outcome, OutcomeFit
 from kcmc_jax.analysis.outcomes.incidence import Ending, Incidence
+from kcmc_jax.analysis.outcomes.measured import Measured
 from kcmc_jax.analysis.outcomes.predictions import Predictions
+from kcmc_jax.intake import Data
 from kcmc_jax.learners import CrossFit, CrossFitter, DefaultLearner, HazardFit, Learner
-from kcmc_jax.learners.hazards import PiecewiseHazard, Spells
+from kcmc_jax.learners.hazards import PiecewiseHazard, RiskSets, Spells
 from kcmc_jax.support.threads import MOST_SHARED_ROWS, parallel_map
 
 # A coefficient, and an indicator of the event by some time: its fitted chances (K, n), and its
@@ -28,10 +30,9 @@ _NAMES = {
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CensoredFit(OutcomeFit):
-    """The hazards on each repeat, and the outcome's pseudo-values averaged over the repeats."""
+    """The hazards on each repeat, and the fits that were tried for each."""
 
     incidences: list[Incidence]
-    pseudo_values: np.ndarray
     tried: dict[str, tuple[Learner, ...]]
 
     @property
@@ -74,8 +75,7 @@ class Censored(Outcome):
     def _seen(self) -> np.ndarray: ...
 
     @abc.abstractmethod
-    def _predicted(self, incidence: Incidence) -> tuple[Predictions, np.ndarray]:
-        """Its predictions and its pseudo-values on one repeat."""
+    def _predicted(self, incidence: Incidence) -> Predictions: ...
 
     @property
     def is_bounded(self) -> bool:
@@ -127,9 +127,43 @@ class Censored(Outcome):
         assert isinstance(fit, CensoredFit)
         return replace(self, fitted=fit)
 
+    def among(self, data: Data, members: np.ndarray) -> Self:
+        """A group gets its own baselines, since no covariate need tell how it was censored."""
+        if self.fitted is None or members.all():
+            return self
+        risk_sets = {ending: RiskSets(data, self.spells(ending), members) for ending in Ending}
+
+        def rebased(hazard: Any, ending: Ending) -> Any:
+            is_ours = isinstance(hazard, PiecewiseHazard)
+            return risk_sets[ending].rebased(hazard) if is_ours else hazard
+
+        incidences = [
+            replace(
+                each,
+                event=rebased(each.event, Ending.EVENT),
+                competing=rebased(each.competing, Ending.COMPETING),
+                censoring=rebased(each.censoring, Ending.CENSORED),
+            )
+            for each in self.incidences
+        ]
+        return self.after(replace(self.fitted, incidences=incidences))
+
+    @property
+    def recorded(self) -> tuple[Outcome, ...]:
+        columns = {"time": self.time, "event": 1.0 * (self.ending == Ending.EVENT)}
+        shared: dict[str, Any] = {"observed": self.observed, "design": self.design}
+        return self, *(
+            Measured(name=str(self.arguments[role]), values=values, **shared)
+            for role, values in columns.items()
+        )
+
     def pseudo_values(self, sign: int = 0) -> np.ndarray:
-        assert self.fitted is not None
-        return self.fitted.pseudo_values
+        return self._pseudo_values
+
+    @cached_property
+    def _pseudo_values(self) -> np.ndarray:
+        terms = (x * values for each in self.incidences for x, _, values in self.terms(each))
+        return self.origin + sum(terms, np.zeros(len(self.time))) / len(self.incidences)
 
     def fit(
         self, learner: CrossFitter, default: DefaultLearner, arms: np.ndarray, thorough: bool
@@ -150,14 +184,12 @@ class Censored(Outcome):
                     censoring=censoring,
                 )
             )
-        predictions, pseudo_values = zip(*map(self._predicted, incidences), strict=True)
         event = fits[Ending.EVENT]
         return CensoredFit(
-            predictions=list(predictions),
+            predictions=list(map(self._predicted, incidences)),
             at_doses=None,
             regression=CrossFit(means=[], parameters=event.parameters, importance=event.importance),
             incidences=incidences,
-            pseudo_values=np.mean(pseudo_values, axis=0),
             tried={_NAMES[ending]: fit.learners for ending, fit in fits.items()},
         )
 
@@ -196,9 +228,9 @@ class Risk(Censored):
     def _seen(self) -> np.ndarray:
         return 1.0 * self.has_event
 
-    def _predicted(self, incidence: Incidence) -> tuple[Predictions, np.ndarray]:
+    def _predicted(self, incidence: Incidence) -> Predictions:
         rate = incidence.last.risk.T
-        return Predictions(self.standardize(rate), None, rate), incidence.last.pseudo_values
+        return Predictions(self.standardize(rate), None, rate)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -226,18 +258,16 @@ class RestrictedMean(Censored):
     def _seen(self) -> np.ndarray:
         return np.where(self.has_event, self.time, self.horizon)
 
-    def _predicted(self, incidence: Incidence) -> tuple[Predictions, np.ndarray]:
+    def _predicted(self, incidence: Incidence) -> Predictions:
         """The moments are of the share of the horizon that is lost to the event."""
         lost: Any = 0.0
         square: Any = 0.0
-        pseudo_lost: Any = 0.0
         left = 1.0
-        for length, risk, values in incidence.stretches():
+        for length, risk, _ in incidence.stretches():
             share = length / self.horizon
             lost += share * risk
             square += share * (2 * left - share) * risk
-            pseudo_lost += share * values
             left -= share
         mean = self.standardize(self.horizon * (1 - lost.T))
         spread = self.horizon / self.scale * np.sqrt(np.maximum(square - lost**2, 0)).T
-        return Predictions(mean, spread, None), self.horizon * (1 - pseudo_lost)
+        return Predictions(mean, spread, None)

@@ -31,11 +31,11 @@ class EventColumn:
             return
         labels, codes = _distinct(event.take(present))
         censored = self._censored_among(labels)
-        if censored is None and self.censored is not None and not present.all():
+        if censored is None and not present.all():
             raise ValueError(
-                f"The event, {event.name}, is missing on {event.missing.sum():,} row(s), and is "
-                f"never {self.censored!r}. If a gap means that follow-up ended without an event, "
-                f"write {self.censored!r} there."
+                f"The event, {event.name}, is missing on {event.missing.sum():,} row(s), and no "
+                "row is marked as censored. If a gap means that follow-up ended without an event, "
+                "fill it with one value, and pass that as censored. Otherwise remove those rows."
             )
         untimed = time.missing[present]
         for rows, kind in ((codes == censored, "censored row"), (codes != censored, "event")):

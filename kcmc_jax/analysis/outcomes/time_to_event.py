@@ -90,7 +90,10 @@ class TimeToEvent(OutcomeFamily):
             raise ValueError(f"Column {self.time!r} is both the time and the event.")
         for name in ("cause", "censored"):
             if np.ndim(value := getattr(self, name)) or not isinstance(value, Hashable):
-                raise TypeError(f"{name} must be one value of the event's column, not {value!r}.")
+                raise TypeError(
+                    f"{name} must be one value of the event's column, not {value!r}. Give one "
+                    "code to values that mean the same."
+                )
         if self.cause is not None and self.cause == self.censored:
             raise ValueError(f"cause and censored are both {self.cause!r}.")
 

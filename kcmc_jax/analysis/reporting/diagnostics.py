@@ -50,9 +50,9 @@ def group_warnings(curve: Curve) -> list[Doubt]:
 def copy_warnings(sample: Sample) -> Iterator[Doubt]:
     """The outcome among the covariates, under another name, makes any effect vanish."""
     data = sample.data
-    y = data.weight * sample.outcome.standard
+    y = data.weight * np.array([each.standard for each in sample.outcome.recorded])
     spread = np.sqrt(np.einsum("n,nd,nd->d", data.weight, data.covariates, data.covariates))
-    copied = np.abs(y @ data.covariates) > (1 - 1e-9) * np.sqrt(len(data)) * spread
+    copied = np.abs(y @ data.covariates).max(axis=0) > (1 - 1e-9) * np.sqrt(len(data)) * spread
     for owner in np.unique(data.encoder.owners[copied]):
         name = data.encoder.names[owner]
         yield Doubt("outcome_copy", f"The covariate {name!r} is a copy of the outcome. Remove it.")

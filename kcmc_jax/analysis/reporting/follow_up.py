@@ -27,20 +27,21 @@ def follow_up_notes(sample: Sample) -> Iterator[str]:
     outcome = sample.outcome
     if not isinstance(outcome, Censored):
         return
+    members = sample.population.members
     counts = (
-        f"By {outcome.when(outcome.horizon)}, {outcome.has_event.sum():,} of {len(sample):,} rows "
-        f"had the event and {outcome.is_lost.sum():,} were censored."
+        f"Of {members.sum():,} rows, {outcome.has_event[members].sum():,} had the event by "
+        f"{outcome.when(outcome.horizon)}, and censoring hides {outcome.is_lost[members].sum():,}."
     )
     yield f"{counts} {INDEPENDENT_CENSORING}"
     if outcome.competing_names:
-        rivals = (outcome.ending == Ending.COMPETING) & (outcome.time <= outcome.horizon)
+        rivals = members & (outcome.ending == Ending.COMPETING) & (outcome.time <= outcome.horizon)
         yield (
-            f"{rivals.sum():,} rows had a competing event by then ({outcome.competing_names}), and "
+            f"{rivals.sum():,} had a competing event by then ({outcome.competing_names}), and "
             f"count as free of {outcome.event_name}. An arm can lower this risk by raising theirs."
         )
     floor = outcome.incidences[0].least_chance
     heaviest = np.max([each.known_weight for each in outcome.incidences], axis=0)
-    if raised := np.count_nonzero(np.isclose(heaviest * floor, 1)):
+    if raised := np.count_nonzero(np.isclose(heaviest[members] * floor, 1)):
         yield (
             f"The fitted chance of staying uncensored was raised to {floor:.2g} on {raised:,} "
             "row(s), so that none outweighs the rest. The fitted hazard makes up for that."

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,6 +34,9 @@ if TYPE_CHECKING:
 
 # A median is sought among so many of an arm's event times, whatever times the curves are shown at.
 _MEDIAN_TIMES = 200
+# A plot adds so many times, if a gap between the user's is over this share of the axis.
+_PLOTTED_TIMES = 50
+_LONGEST_STEP = 0.06
 _PROJECTED = "Each arm's curves are projected onto those that never rise and stay in [0, 1]."
 
 
@@ -60,6 +64,22 @@ class _Tracer:
         for path, fields in self._fields(rising, paths).items():
             fields |= {name: x[..., places] for name, x in fields.items() if name != "levels"}
             self.known.setdefault(path, self._curve(path, fields))
+
+    def curve(self, path: Path) -> SurvivalCurve:
+        if path not in self.known:
+            self.trace(list(dict.fromkeys([*((arm,) for arm in path), path])))
+        return self.known[path]
+
+    def for_plot(self, path: Path) -> SurvivalCurve:
+        """A step between times that lie far apart would show values which hold at neither."""
+        if np.diff(np.unique(self.times), prepend=0).max() <= _LONGEST_STEP * self.times.max():
+            return self.curve(path)
+        return self._denser.curve(path)
+
+    @cached_property
+    def _denser(self) -> "_Tracer":
+        between = np.linspace(0, self.times.max(), _PLOTTED_TIMES, endpoint=False)
+        return _Tracer(self.paths, np.union1d(self.times, between), self.progress)
 
     def median(self, arm: int) -> Median:
         if arm not in self.medians:
@@ -96,6 +116,7 @@ class _Tracer:
             _follow_up=follow_up,
             _axes=(f"{outcome.arguments['time']}{unit}", quantity),
             _wording=wording_of(self.paths.arms[0]),
+            _for_plot=partial(self.for_plot, path),
             **fields,
         )
 
@@ -148,10 +169,7 @@ class SurvivalCurves(Tabular, Printed, Mapping[Any, SurvivalCurve]):
                 "control=...)."
             )
         issue(order_warnings(arms, (treated, control), "difference(treated=...)"))
-        pair = ATE(treated, control)._pair(arms)
-        if pair not in tracer.known:
-            tracer.trace([pair[:1], pair[1:], pair])
-        return tracer.known[pair]
+        return tracer.curve(ATE(treated, control)._pair(arms))
 
     def median(self, arm: Any) -> Median:
         """Return the median time to the event under an arm, with its bounds and intervals.

@@ -1,6 +1,6 @@
 """One arm's survival curve or a difference of two, and a median."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
@@ -53,6 +53,7 @@ class SurvivalCurve(Tabular, Printed):
     _follow_up: dict[str, np.ndarray]  # the sorted times of each of its arms, under their names
     _axes: tuple[str, str]  # what the times and the values are
     _wording: Wording
+    _for_plot: Callable[[], "SurvivalCurve"]  # the same, at times that are dense enough for steps
 
     def plot(self, ax: "Axes | None" = None, *, level: float | None = None) -> "Axes":
         """Draw it in steps at one of the levels, by default the largest, and return the axes."""
@@ -148,7 +149,7 @@ class Median(Tabular, Printed):
             title=self.estimand,
             heading=[f"With no hidden confounding: {self.estimate:,.4g}"],
             table=display.table_by_level(self, wording, lambda time: f"{time:,.4g}"),
-            sentence=f"inf means that it is not reached by the last time, {self._last:,.6g}.",
+            sentence=f"inf means later than {self._last:,.6g}. To see further, pass later times.",
             warnings=(),
             notes=(),
         )
@@ -162,6 +163,8 @@ def plot_curves(
     if level is not None and level not in levels:
         raise ValueError(f"level must be one of {levels}, not {level!r}.")
     k = int(np.argmax(levels)) if level is None else levels.index(level)
+    curves = [curve._for_plot() for curve in curves]
+    first = curves[0]
     order = np.argsort(first.times)
     steps = [
         Steps(x._name, x.estimate[order], np.array([getattr(x, end)[k, order] for end in ENDS]))

@@ -1,6 +1,8 @@
 """Covariates that know the outcome or the treatment, and so cannot have preceded them."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -36,7 +38,9 @@ def leak_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
     owners = encoder.owners
     x = excerpt.covariates
     named = set()
-    for column, reason in _knowing_outcome(excerpt):
+    _, *parts = excerpt.sample.outcome.recorded
+    excerpts = excerpt, *(Excerpt(replace(excerpt.sample, outcome=part)) for part in parts)
+    for column, reason in chain.from_iterable(map(_knowing_outcome, excerpts)):
         if owners[column] not in named and not _is_reported_copy(excerpt, column):
             yield Doubt(
                 "outcome_leak",
@@ -61,7 +65,8 @@ def leak_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
 def _is_reported_copy(excerpt: Excerpt, column: int) -> bool:
     """An exact copy has a warning of its own."""
     sample = excerpt.sample
-    return abs(correlation(sample.data.covariates[:, column], sample.outcome.values)) > 1 - 1e-9
+    values = sample.data.covariates[:, column]
+    return any(abs(correlation(values, x.values)) > 1 - 1e-9 for x in sample.outcome.recorded)
 
 
 def _knowing_outcome(excerpt: Excerpt) -> Findings:

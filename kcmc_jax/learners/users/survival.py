@@ -1,9 +1,10 @@
 """A user's survival model in scikit-survival's form, fitted out of fold in each arm."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import qr
 
 from kcmc_jax.intake import Data
 from kcmc_jax.learners.folds import Folds
@@ -15,7 +16,7 @@ from kcmc_jax.learners.hazards import (
     spread_times,
 )
 from kcmc_jax.learners.users.fitting import UserModel
-from kcmc_jax.learners.users.inputs import inputs_for, reads_treatment
+from kcmc_jax.learners.users.inputs import depends_on_layout, inputs_for, reads_treatment
 from kcmc_jax.learners.users.inspection import is_frozen
 from kcmc_jax.support.threads import chunks
 
@@ -45,7 +46,10 @@ class SurvivalModel:
         for arm, baseline in enumerate(marginal.baselines):
             values[:, arm] = baseline(times)[:, None]
             for train, test in folds.splits(data.arm == arm):
-                if is_frozen(self.model) or spells.ended[train].sum() >= _FEWEST_EVENTS:
+                has_events = spells.ended[train].sum() >= _FEWEST_EVENTS
+                if is_frozen(self.model) or (
+                    has_events and np.ptp(data.covariates[train], 0).any()
+                ):
                     survival = self._survival(arm, train, test, times, folds.seed)
                     values[:, arm, test] = -np.log(np.clip(survival.T, LEAST_SURVIVAL, 1))
         return TabulatedHazard(times, np.maximum.accumulate(values, out=values))
@@ -58,7 +62,10 @@ class SurvivalModel:
         treatment = None
         if data.labels and reads_treatment(self.model, data):
             treatment = np.full(len(data), data.labels[arm])
-        user = UserModel(self.argument, self.model, inputs_for(self.model, data, treatment))
+        inputs = inputs_for(self.model, data, treatment)
+        if not depends_on_layout(self.model, data):
+            inputs = replace(inputs, values=inputs.values[:, _independent(inputs.values[train])])
+        user = UserModel(self.argument, self.model, inputs)
         target = np.empty(len(train), [("event", bool), ("time", float)])
         target["event"] = self.spells.ended[train]
         target["time"] = self.spells.time[train]
@@ -78,6 +85,13 @@ class SurvivalModel:
         if (np.diff(survival) > _ROUNDING).any():
             raise ValueError(f"{self.argument} gave a survival function that rises with time.")
         return survival
+
+
+def _independent(x: np.ndarray) -> np.ndarray:
+    """The columns that no others give, as a category's last does. A Cox model fails on the rest."""
+    triangle, order = qr(x - x.mean(axis=0), mode="r", pivoting=True)
+    sizes = np.abs(np.diag(triangle))
+    return np.sort(order[: np.count_nonzero(sizes > _ROUNDING * sizes[0])])
 
 
 def _read_curve(curve: Any, times: np.ndarray) -> np.ndarray:

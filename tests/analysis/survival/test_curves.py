@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import kcmc_jax as kcmc
+from tests.analysis.survival import oracles
 from tests.analysis.survival.designs import (
     DEATH,
     DESIGNS,
@@ -158,12 +159,29 @@ def test_it_prints_and_exports():
 def test_it_plots_in_steps_over_the_numbers_at_risk():
     ax = curves().plot(Figure().add_subplot(), level=1.5)
     assert [line.get_drawstyle() for line in ax.lines] == ["steps-post"] * 2
-    np.testing.assert_array_equal(ax.lines[1].get_ydata()[1:], curves()[1].estimate)
+    np.testing.assert_array_equal(ax.lines[1].get_ydata()[1:-1], curves()[1].estimate)
     at_risk = np.sum((TABLE["t"] == 1) & (TABLE["time"] >= 2))
     assert f"{at_risk:,}" in [text.get_text() for text in ax.texts if text.xy[0] == 2]
     assert curves().difference().plot(Figure().add_subplot()).get_ylim()[0] < 0
     with pytest.raises(ValueError, match="level must be one of"):
         curves().plot(level=7)
+
+
+def test_a_plot_fills_in_times_that_lie_far_apart():
+    found = fitted(kcmc.survival_curves, TABLE, DEATH, [5], covariates=None)
+    times, shown = found.plot(Figure().add_subplot()).lines[0].get_data()
+    assert np.diff(times).max() < 0.11
+    np.testing.assert_allclose(
+        1 - shown[:-1], oracles.risk_in_arm(TABLE, 0, times[:-1])[0], atol=1e-9
+    )
+
+
+def test_an_arm_that_dies_out_does_not_end_the_default_times():
+    quick = TABLE["t"] == 1
+    table = TABLE | {"time": TABLE["time"] / (1 + 99 * quick), "status": TABLE["status"] | quick}
+    found = fitted(kcmc.survival_curves, table, DEATH, covariates=None)
+    assert found[1].estimate[-1] < 1e-9
+    assert found.median(0).estimate < found.times[-1]
 
 
 def test_the_users_words_stay_text():

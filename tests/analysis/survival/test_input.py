@@ -77,7 +77,7 @@ def test_a_table_without_censoring_may_say_so_and_has_no_last_time():
         ({"time": TABLE["time"].astype(int).astype("datetime64[D]")}, "is a date. Subtract"),
         ({"time": STATUS == 1}, r"The order is TimeToEvent\(time, event\)"),
         ({"status": TABLE["x1"]}, r"600 different values.*The order is"),
-        ({"status": np.where(STATUS, 1, np.nan)}, "is never 0. If a gap means"),
+        ({"status": np.where(STATUS, 1, np.nan)}, "no row is marked as censored. If a gap means"),
         ({"status": STATUS + 1}, "holds 1, 2, but never.*as often in R, pass censored=1"),
         ({"status": np.where(STATUS, "dead", "alive")}, "Pass censored= with"),
         ({"status": STATUS + STATUS * TABLE["t"]}, "several causes: 1, 2. Name the one"),
@@ -165,6 +165,21 @@ def test_a_code_among_the_times_of_events_warns_but_the_end_of_a_study_does_not(
     assert "missing_code" in codes_of(unadjusted(RISK, TABLE | {"time": coded}))
     ended = TABLE | {"time": np.where(STATUS, TABLE["time"], 99999)}
     assert not unadjusted(PLAIN.restricted_mean(99999), ended).warnings
+
+
+@pytest.mark.parametrize("outcome", [RISK, PLAIN.restricted_mean(90)], ids=repr)
+@pytest.mark.parametrize(
+    ("covariate", "code"),
+    [
+        (TABLE["time"] / 365.25, "outcome_copy"),
+        (np.log1p(TABLE["time"]), "outcome_leak"),
+        (np.where(STATUS, "dead", "alive"), "outcome_copy"),
+    ],
+)
+def test_a_covariate_that_is_made_of_the_time_or_the_event_warns(outcome, covariate, code):
+    options = {"covariates": ["x1", "later"], "repeats": 1, "model": kcmc.Tan(1)}
+    report = fitted(kcmc.analyze, TABLE | {"later": covariate}, outcome, **options)
+    assert any(x.code == code and "'later'" in x for x in report.warnings)
 
 
 def test_a_sound_study_draws_no_warning():

@@ -71,6 +71,20 @@ def test_groups(model):
         assert_alike(ours[label], plain[label])
 
 
+@pytest.mark.parametrize("covariates", [None, ["x3"]])
+def test_a_group_that_no_covariate_shows_is_censored_in_its_own_way(covariates):
+    rng = np.random.default_rng(2)
+    frail, arm = rng.random((2, 6000)) < 0.5
+    event = rng.exponential(np.where(frail, 2, 10))
+    lost = rng.exponential(np.where(frail & arm, 2, 30))
+    table = TABLE | {"t": arm, "time": np.minimum(event, lost), "status": event < lost}
+    study = kcmc.Study(table, "t", covariates, repeats=1)
+    options = {"policy": kcmc.Always(True), "model": kcmc.Tan(1)}
+    alone = study.analyze(DEATH.risk(3), subgroup=frail, **options)
+    for found in alone, study.analyze(DEATH.risk(3), **options).by(frail)[True]:
+        assert abs(found.estimate + np.expm1(-1.5)) < 3 * found.standard_error < 0.07
+
+
 def test_a_group_that_was_not_followed_has_no_result():
     late = TABLE["x3"] > 1
     cut = late & (TABLE["time"] > 3)
@@ -98,7 +112,7 @@ def test_a_third_arm_and_its_follow_up_do_not_enter():
     report = three.analyze(DEATH.risk(5), policy=kcmc.ATE(1, 0))
     assert abs(report.estimate + 0.1039) < 3 * report.standard_error
     for policy in kcmc.Always(2), kcmc.ATT(2, 0), kcmc.Logged():
-        with pytest.raises(ValueError, match="past the follow-up of the arm 2, which ends at 1,"):
+        with pytest.raises(ValueError, match="past the follow-up of the arm 2, which ends at 1"):
             three.analyze(DEATH.risk(5), policy=policy)
 
 
@@ -169,3 +183,6 @@ def test_a_learned_policy_treats_those_whom_it_helps(outcome, minimize):
 def test_a_risk_that_is_not_minimized_draws_a_warning():
     with pytest.warns(kcmc.AnalysisWarning, match="learned to raise the risk.*minimize=True"):
         kcmc.learn(harms_some(14), DEATH.risk(3), "t", ["x2"], steps=5, progress=False)
+    lived = DEATH.restricted_mean(3)
+    with pytest.warns(kcmc.AnalysisWarning, match="learned to shorten the time.*minimize=False"):
+        kcmc.learn(harms_some(14), lived, "t", ["x2"], steps=5, progress=False, minimize=True)

@@ -48,6 +48,17 @@ def test_it_is_fitted_in_each_arm_and_fold_once_for_all_horizons():
     assert 0 < abs(report.estimate - default.estimate) < default.standard_error / 2
 
 
+def test_it_gets_no_column_that_the_others_give():
+    class Widths(Exponential):
+        def fit(self, x, y):
+            assert x.shape[1] == np.linalg.matrix_rank(x - x.mean(axis=0)) == 3
+            return super().fit(x, y)
+
+    table = TABLE | {"site": np.array(["a", "b", "c"])[np.arange(1200) % 3], "twin": -TABLE["x1"]}
+    options = {"covariates": ["x1", "twin", "site"], "outcome_model": Widths(), "repeats": 1}
+    assert "Widths()" in repr(fitted(kcmc.analyze, table, DEATH.risk(3), **options))
+
+
 def test_what_is_no_survival_function_is_refused():
     with pytest.raises(ValueError, match="values from 0 to 1"):
         fitted(kcmc.analyze, TABLE, DEATH.risk(3), outcome_model=Exponential(sign=1))

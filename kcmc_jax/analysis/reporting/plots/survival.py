@@ -43,13 +43,14 @@ def plot_survival(
 
     ax = new_axes(ax, height=4.7 + 0.2 * len(follow_up))
     start = 0.0 if is_difference else 1.0
-    x = np.r_[0, times]
+    x = np.r_[0, times, 1.02 * times[-1] or 1]  # the last step needs some length to be seen
     for curve, color, line in zip(curves, cycle(COLORS), cycle(LINES)):
-        low, lower, upper, high = np.insert(curve.ends, 0, start, axis=1)
+        values = np.vstack([curve.estimate, curve.ends])
+        estimate, low, lower, upper, high = np.c_[np.full(5, start), values, values[:, -1]]
         fill: dict[str, Any] = {"step": "post", "color": color, "linewidth": 0}
         ax.fill_between(x, low, high, alpha=0.12, **fill)
         ax.fill_between(x, lower, upper, alpha=0.28, **fill)
-        ax.step(x, np.r_[start, curve.estimate], where="post", color=color, linestyle=line)
+        ax.step(x, estimate, where="post", color=color, linestyle=line)
     handles: list[Any] = list(ax.lines[-len(curves) :])
     handles += [Patch(color="0.2", alpha=alpha, linewidth=0) for alpha in (0.37, 0.12)]
     names = [*(curve.name for curve in curves), "bounds", f"{wording.confidence} interval"]
@@ -61,8 +62,7 @@ def plot_survival(
     else:
         ax.set_ylim(0, 1.02)
     title, of_times, of_values = map(literal, labels)
-    # The last step needs some length to be seen.
-    ax.set(xlim=(0, 1.02 * times[-1] or 1), xlabel=of_times, ylabel=of_values)
+    ax.set(xlim=(0, x[-1]), xlabel=of_times, ylabel=of_values)
     ax.set_title(title, fontsize="medium", wrap=True)
     _write_at_risk(ax, follow_up)
     return ax
