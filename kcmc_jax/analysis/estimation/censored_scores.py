@@ -67,6 +67,10 @@ class CensoredAugmented(Augmented):
     def _solved(self, model: Model, sign: int) -> Scores:
         sample = self.sample
         problem = self._problem(model, sign)
+        groups = (problem.group == group for group in range(len(problem.widths)))
+        seen = (problem.outcome[rows & (problem.weight > 0)] for rows in groups)
+        if not any(len(values) and np.ptp(values) for values in seen):
+            return self.score_estimate()  # no weights can move outcomes that are all the same
         fit, _ = self._solve(problem, model)
         known = self._known_weight
         target = np.where(problem.target == 0, 1, problem.target)

@@ -44,7 +44,7 @@ class FitStore:
     def fits_for(self, sample: Sample, settings: Settings, repeats: int) -> "Fits":
         """Those of the sample's rows and folds. The folds can depend on the outcome."""
         data = sample.data
-        values = sample.outcome.values
+        values = sample.outcome.finest_values
         splits = self._splits.get(
             (data.key, values),
             lambda: make_splits(data, values, settings.folds, settings.seed, repeats),

@@ -61,6 +61,11 @@ class Outcome(abc.ABC):
         return self
 
     @property
+    def finest_values(self) -> np.ndarray:
+        """Those that best tell a copy of a row from a row that only looks like it."""
+        return self.values
+
+    @property
     def recorded(self) -> tuple["Outcome", ...]:
         """Itself and any columns that it is made of, none of which a covariate may know."""
         return (self,)

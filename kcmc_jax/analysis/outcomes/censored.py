@@ -149,6 +149,10 @@ class Censored(Outcome):
         return self.after(replace(self.fitted, incidences=incidences))
 
     @property
+    def finest_values(self) -> np.ndarray:
+        return self.time
+
+    @property
     def recorded(self) -> tuple[Outcome, ...]:
         columns = {"time": self.time, "event": 1.0 * (self.ending == Ending.EVENT)}
         shared: dict[str, Any] = {"observed": self.observed, "design": self.design}

@@ -182,6 +182,14 @@ def test_a_covariate_that_is_made_of_the_time_or_the_event_warns(outcome, covari
     assert any(x.code == code and "'later'" in x for x in report.warnings)
 
 
+def test_rows_of_one_age_are_no_copies_if_their_times_differ():
+    table = PROPORTIONAL.sample(32, 8000)
+    table["age"] = np.round(50 + 15 * table["x1"])
+    options = {"covariates": ["age"], "model": kcmc.Tan(1), "repeats": 1}
+    report = fitted(kcmc.analyze, table, DEATH.risk(0.5), **options)
+    assert not any("repeat another" in note for note in report.notes)
+
+
 def test_a_sound_study_draws_no_warning():
     assert not fitted(kcmc.analyze, DESIGNS["competing"].sample(31), DEATH.risk(3)).warnings
 
