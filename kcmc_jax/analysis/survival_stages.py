@@ -58,20 +58,19 @@ def run_survival_stages(
         check_model(sample.data, model)
         if model.divergence is not None:
             raise ValueError(
-                f"Survival curves need a box, such as Tan, under which one worst case serves every "
+                "Survival curves need a box, such as Tan, under which one worst case serves every "
                 f"time, and not {model!r}. For a divergence, use analyze with risk(t)."
             )
     sample = sample.warning(*announce_levels(sample, model))
     settings = replace(settings, features=None)  # those of a study are for its other questions
     labels = sample.data.labels or ()
-    if absent := set(range(len(labels))) - set(
-        np.unique(sample.data.arm[sample.population.members])
-    ):
-        raise ValueError(f"The subgroup has no row of the arm {labels[min(absent)]!r} to draw.")
+    sizes = np.bincount(sample.data.arm[sample.population.members], minlength=len(labels))
+    if not sizes.all():
+        raise ValueError(f"The subgroup has no row of the arm {labels[sizes.argmin()]!r} to draw.")
     questions = [Question.checked(sample, Always(arm), model, settings) for arm in labels]
     first = questions[0]
-    sizes = sample, first.model, settings, first.repeats, len(questions)
-    with fitting_context(settings.n_jobs), workload("survival_curves", *sizes) as work:
+    load = sample, first.model, settings, first.repeats, len(questions)
+    with fitting_context(settings.n_jobs), workload("survival_curves", *load) as work:
         fitted = [question.fitted(store, work) for question in questions]
         work.nuisances.finish()
         paths = SurvivalPaths([question.solved(work) for question in fitted])

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from kcmc_jax.analysis.outcomes import Censored
 from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.analysis.screening.dependence import constant_on, in_same_order
 from kcmc_jax.analysis.screening.excerpt import Excerpt, correlation, standardized
@@ -84,12 +85,27 @@ def _source_of(excerpt: Excerpt, members: np.ndarray) -> str:
     # With all cases and a sample of the others, it is the rows left out that end at a wall.
     if _is_cut_by(excerpt, y, ~members, everyone):
         return outcome
+    if _is_cut_by_follow_up(excerpt, members):
+        return outcome
     # A cut in the outcome less a baseline, as for "those who improved", makes no wall in either.
     choice = 1.0 * members
     is_cut = _follows_a_score(excerpt, choice, beside=y) and not _is_honest(excerpt, choice, y)
     if is_cut and min(map(excerpt.count_units, (members, ~members))) >= _FEWEST_EXPECTED:
         return outcome
     return ""
+
+
+def _is_cut_by_follow_up(excerpt: Excerpt, members: np.ndarray) -> bool:
+    """As for those who lasted a year, or died. Late entrants rightly end at a wall from above."""
+    outcome = excerpt.sample.outcome
+    if not isinstance(outcome, Censored):
+        return False
+    _, time, event = (part.values[excerpt.rows] for part in outcome.recorded)
+    everyone = np.ones(len(excerpt), bool)
+    short = _beyond_wall(excerpt, time, members, everyone)
+    if short is not None and not _is_honest(excerpt, 1.0 * members, 1.0 * short):
+        return True
+    return _is_cut_by(excerpt, event, members, everyone)
 
 
 def _is_cut_by(excerpt: Excerpt, target: np.ndarray, members: np.ndarray, rows: np.ndarray) -> bool:

@@ -182,6 +182,15 @@ def test_a_covariate_that_is_made_of_the_time_or_the_event_warns(outcome, covari
     assert any(x.code == code and "'later'" in x for x in report.warnings)
 
 
+@pytest.mark.parametrize(
+    ("subgroup", "warns"),
+    [(TABLE["time"] > 30, True), (STATUS == 1, True), (TABLE["x1"] < 0, False)],
+)
+def test_a_subgroup_of_those_who_lasted_or_who_died_warns(subgroup, warns):
+    options = {"subgroup": subgroup, "repeats": 1, "model": kcmc.Tan(1)}
+    assert ("subgroup_leak" in codes_of(fitted(kcmc.analyze, TABLE, RISK, **options))) == warns
+
+
 def test_rows_of_one_age_are_no_copies_if_their_times_differ():
     table = PROPORTIONAL.sample(32, 8000)
     table["age"] = np.round(50 + 15 * table["x1"])
