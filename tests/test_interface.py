@@ -51,7 +51,7 @@ def interface(module=kcmc, prefix=""):
 RESULTS = {
     *("Solution", "Status", "Inference", "Bootstrap", "CrossValidation", "RankSelection"),
     *("WeightDiagnostics", "Learned", "Improvement", "LearnedPolicy", "NeuralBound", "Report"),
-    *("AnalysisWarning", "DoseResponse"),
+    *("AnalysisWarning", "DoseResponse", "SurvivalCurves"),
 }
 
 
