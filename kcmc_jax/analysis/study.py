@@ -135,10 +135,11 @@ class Study:
         *,
         subgroup: ColumnLike = None,
         outcome_model: SupervisedModel | None = None,
+        features: Features | None = None,
     ) -> SurvivalCurves:
         """Return the `SurvivalCurves` that `survival_curves` gives."""
         with self._in_turn:
-            settings = self._with_own_models(self._settings, outcome_model, None)
+            settings = self._with_own_models(self._settings, outcome_model, features)
             sample, asked = survival_sample(self._intake, outcome, times, subgroup)
             curves = run_survival_stages(sample, asked, model, settings, self._store)
         issue(curves.warnings)

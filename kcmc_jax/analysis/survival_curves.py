@@ -11,7 +11,8 @@ from kcmc_jax.analysis.settings import EstimatorName, PropensityLike, Settings, 
 from kcmc_jax.analysis.survival_stages import run_survival_stages, survival_sample
 from kcmc_jax.intake import Intake, Roles
 from kcmc_jax.models import Model
-from kcmc_jax.support.estimators import SupervisedModel
+from kcmc_jax.solvers import Newton, Solver
+from kcmc_jax.support.estimators import Features, SupervisedModel
 from kcmc_jax.support.warning import issue
 from kcmc_jax.tables.kinds import ColumnLike, Names, TableLike
 from kcmc_jax.tables.table import Table
@@ -27,6 +28,7 @@ def survival_curves(
     *,
     propensity: PropensityLike = None,
     logging_prob: ColumnLike = None,
+    features: Features | None = None,
     estimator: EstimatorName = "augmented",
     folds: int = 5,
     repeats: int | None = None,
@@ -38,6 +40,7 @@ def survival_curves(
     outcome_model: SupervisedModel | None = None,
     drop_missing: bool = False,
     clip: float | None = None,
+    solver: Solver = Newton(),
     progress: bool = True,
     keep_missing: bool = False,
     n_jobs: int | None = None,
@@ -54,6 +57,7 @@ def survival_curves(
             well followed.
         model: `Tan([1, 1.5, 2, 3])` by default, or any other box, at any levels.
         estimator: only "augmented" allows for censoring.
+        features, solver: these have no effect, since the bounds have a closed form.
         outcome_model: a survival model in scikit-survival's form, for the event's hazard.
 
     Returns:

@@ -62,7 +62,6 @@ def run_survival_stages(
                 f"time, and not {model!r}. For a divergence, use analyze with risk(t)."
             )
     sample = sample.warning(*announce_levels(sample, model))
-    settings = replace(settings, features=None)  # those of a study are for its other questions
     labels = sample.data.labels or ()
     sizes = np.bincount(sample.data.arm[sample.population.members], minlength=len(labels))
     if not sizes.all():

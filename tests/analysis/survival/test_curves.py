@@ -143,6 +143,13 @@ def test_a_study_gives_the_same_curves_in_a_subgroup():
     ).all()
 
 
+def test_it_takes_every_table_argument_and_notes_one_without_effect():
+    options = {"features": kcmc.Linear(), "solver": kcmc.LBFGS()}
+    found = fitted(kcmc.survival_curves, TABLE, DEATH, **options)
+    np.testing.assert_array_equal(ends_of(found[0]), ends_of(curves()[0]))
+    assert any("features is not used" in note for note in found.notes)
+
+
 def test_it_prints_and_exports():
     found = curves()
     assert found.times.shape == (50,)
