@@ -15,11 +15,7 @@ from kcmc_jax.analysis.estimation.basis import (
     given_basis,
     predicted_basis,
 )
-from kcmc_jax.analysis.estimation.censored_scores import (
-    CensoredAugmented,
-    arms_read,
-    why_unfollowed,
-)
+from kcmc_jax.analysis.estimation.censored_scores import CensoredAugmented, why_beyond_follow_up
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.scores import ESTIMATORS, Estimator
 from kcmc_jax.analysis.nuisance.fits import FitRequest, FitStore
@@ -104,7 +100,7 @@ class Question:
         model = on_rows(data, model)
         functionals = estimand._functionals(sample)
         check_logged(estimand, functionals, sample)
-        if reason := why_unfollowed(sample, arms_read(sample, estimand, functionals)):
+        if reason := why_beyond_follow_up(sample, estimand, functionals):
             raise ValueError(reason)
         sample = sample.warning(
             *estimand._doubts(sample), *policy_doubts(sample, estimand._inputs())

@@ -15,6 +15,7 @@ from kcmc_jax.analysis.outcomes.time_to_event import AtHorizon, Horizon
 from kcmc_jax.analysis.question import Question, check_model
 from kcmc_jax.analysis.reporting.describe import record_of
 from kcmc_jax.analysis.reporting.follow_up import FEWEST_AT_RISK
+from kcmc_jax.analysis.reporting.plots.survival import count_at_risk
 from kcmc_jax.analysis.reporting.survival import SurvivalCurves, summarize_survival
 from kcmc_jax.analysis.sample import Sample, read_sample
 from kcmc_jax.analysis.screening import announce_levels, screened
@@ -95,7 +96,7 @@ def _well_followed(sample: Sample, outcome: Censored) -> Iterator[float]:
             continue
         yield from censoring.times[censoring(censoring.times) > -math.log(_LEAST_FOLLOWED)][:1]
         times = np.unique(outcome.time[rows])
-        at_risk = len(rows) - np.searchsorted(np.sort(outcome.time[rows]), times)
+        at_risk = count_at_risk(np.sort(outcome.time[rows]), times)
         lost = np.searchsorted(np.sort(outcome.time[rows[spells.ended[rows]]]), times)
         yield times[at_risk >= np.minimum(lost, FEWEST_AT_RISK)].max()
 

@@ -69,6 +69,10 @@ class Data(abc.ABC):
     def mean(self, values: np.ndarray) -> float:
         return self.design.mean(values)
 
+    def describe_arm(self, arm: int) -> str:
+        """An arm as messages name it, such as "drug = 1"."""
+        return f"{self.treatment_name} = {(self.labels or ())[arm]!r}"
+
     def describe_blank_rows(self) -> str:
         """A sentence that names the blank rows and the remedy; empty if there are none."""
         return describe_blank_rows(self.table, self.blank)

@@ -112,6 +112,15 @@ def arms_read(sample: Sample, estimand: Estimand, functionals: Sequence[Function
     return np.unique(sample.data.arm[rows]).tolist()
 
 
+def why_beyond_follow_up(
+    sample: Sample, estimand: Estimand, functionals: Sequence[Functional]
+) -> str:
+    """`why_unfollowed` for the arms of an estimand, which are sought only for a censored time."""
+    if not isinstance(sample.outcome, Censored):
+        return ""
+    return why_unfollowed(sample, arms_read(sample, estimand, functionals))
+
+
 def why_unfollowed(sample: Sample, arms: Sequence[int]) -> str:
     """If the horizon lies past the follow-up of one of these arms, a message that says so."""
     outcome = sample.outcome

@@ -92,7 +92,7 @@ def _unfollowed_kinds(curve: Curve, outcome: Censored, uses: np.ndarray) -> Iter
     for arm in arms if len(arms) > 1 else ():
         own = needed & (data.arm == arm)
         for kind in search.lacking(followed & own, own, stakes, None):
-            yield f"with {_arm_name(curve, arm)} and no event, none of {kind} gets that far"
+            yield f"with {data.describe_arm(arm)} and no event, none of {kind} gets that far"
 
 
 def _thin_arms(curve: Curve, outcome: Censored, uses: np.ndarray) -> Iterator[str]:
@@ -104,13 +104,9 @@ def _thin_arms(curve: Curve, outcome: Censored, uses: np.ndarray) -> Iterator[st
         at_risk = np.count_nonzero(rows & (outcome.time >= outcome.horizon))
         share = np.average(unseen[arm], weights=data.weight * uses[:, arm])
         if at_risk < min(FEWEST_AT_RISK, int(np.sum(rows & outcome.is_lost))):
-            yield f"only {at_risk} row(s) with {_arm_name(curve, arm)} are still at risk then"
+            yield f"only {at_risk} row(s) with {data.describe_arm(arm)} are still at risk then"
         elif share > _MOST_UNSEEN:
             yield (
-                f"with {_arm_name(curve, arm)}, {share:.0%} of all would last until then but have "
+                f"with {data.describe_arm(arm)}, {share:.0%} of all would last until then but have "
                 f"under a {_LEAST_CHANCE:.0%} chance to be followed"
             )
-
-
-def _arm_name(curve: Curve, arm: int) -> str:
-    return f"{curve.data.treatment_name} = {(curve.data.labels or ())[arm]!r}"

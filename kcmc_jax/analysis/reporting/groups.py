@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from kcmc_jax.analysis.estimands.functionals import arm_uses
-from kcmc_jax.analysis.estimation.censored_scores import arms_read, why_unfollowed
+from kcmc_jax.analysis.estimation.censored_scores import why_beyond_follow_up
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.joint import simultaneous_confidence
 from kcmc_jax.analysis.nuisance.nuisances import Nuisances
@@ -130,9 +130,7 @@ def _why_unknown(curve: Curve) -> Doubt | None:
     if not (has_rows and all(functional.is_logged for functional in curve.functionals)):
         reason = "No logged row takes a needed action, so the data say nothing of the result."
         return Doubt("not_logged", reason)
-    if reason := why_unfollowed(
-        curve.sample, arms_read(curve.sample, curve.estimand, curve.functionals)
-    ):
+    if reason := why_beyond_follow_up(curve.sample, curve.estimand, curve.functionals):
         return Doubt("poor_follow_up", reason)
     reason = curve.estimand._why_undefined(curve.sample, curve.functionals)
     return Doubt("undefined_ratio", reason) if reason else None

@@ -88,7 +88,7 @@ class _Tracer:
             events = outcome.time[outcome.has_event & (sample.data.arm == arm)]
             times = np.union1d(spread_times(events, _MEDIAN_TIMES), self.times)
             fields = self._fields(times, [(arm,)])[arm,]
-            name = f"Median time to {outcome.event_name} with {self.name(arm)}"
+            name = f"Median time to {outcome.event_name} with {sample.data.describe_arm(arm)}"
             wording = wording_of(self.paths.arms[arm])
             self.medians[arm] = Median._of(name + sample.population.phrase, times, fields, wording)
         return self.medians[arm]
@@ -102,7 +102,7 @@ class _Tracer:
         outcome = self.paths.outcome
         members = sample.population.members
         follow_up = {
-            self.name(arm): np.sort(outcome.time[members & (sample.data.arm == arm)])
+            sample.data.describe_arm(arm): np.sort(outcome.time[members & (sample.data.arm == arm)])
             for arm in path
         }
         name = " against ".join(follow_up)
@@ -119,9 +119,6 @@ class _Tracer:
             _for_plot=partial(self.for_plot, path),
             **fields,
         )
-
-    def name(self, arm: int) -> str:
-        return f"{self.paths.sample.data.treatment_name} = {self.arms.labels[arm]!r}"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -249,7 +246,9 @@ def summarize_survival(
     sample = paths.sample
     data = sample.data
     with fitting_context(settings.n_jobs):
-        doubts = {tracer.name(arm): find_warnings(curve) for arm, curve in enumerate(paths.arms)}
+        doubts = {
+            data.describe_arm(arm): find_warnings(curve) for arm, curve in enumerate(paths.arms)
+        }
     fit_notes = dict.fromkeys(note for curve in paths.arms for note in curve.nuisances.notes)
     title = f"C{tracer.quantity[1:]} under each arm of {data.treatment_name}"
     return SurvivalCurves(

@@ -79,7 +79,7 @@ def _kinds(curve: Curve) -> Iterator[str]:
     for arm in arms:
         seen = sample.seen_in(arm)
         chance = None if chances is None else chances[:, arm]
-        action = f"{data.treatment_name} = {(data.labels or ())[arm]!r}"
+        action = data.describe_arm(arm)
         if sample.outcome.has_dropout:
             action += " with an observed outcome"
         for kind in search.lacking(seen, uses[:, arm] > 0, stakes[:, arm], chance):
