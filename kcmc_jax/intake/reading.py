@@ -74,13 +74,15 @@ class Intake:
                 raise ValueError(f"Column {name!r} is both the outcome and the treatment.")
             refuse_among_covariates("outcome", name, self.covariates)
 
+    def required(self, whole: Table, needs: Needs) -> list[Column]:
+        """The columns in which a gap costs a row."""
+        action, others, covariates = self._columns(whole, needs)
+        return required_columns(action, covariates, others, self.roles, needs)
+
     def read(self, whole: Table, needs: Needs) -> Data:
         """Check the rows that a question can use, in its own view of the `whole` table."""
         roles = self.roles
-        parser = read_numbers if needs.continuous else read_labels
-        action = whole.named(roles.treatment, "treatment", parser)
-        others = self._other_columns(whole, needs)
-        covariates = [whole.named(name, "covariates") for name in self.covariates]
+        action, others, covariates = self._columns(whole, needs)
         columns = [*needs.outcome, action, *others, *covariates]
 
         required = required_columns(action, covariates, others, roles, needs)
@@ -146,6 +148,13 @@ class Intake:
         # The arms that a question names can decide which arm a column of propensities is for.
         compared = needs.compared if self.roles.propensity_columns else None
         return self._treatments.get((table.rows, needs.continuous, repr(compared), lost), read)
+
+    def _columns(self, whole: Table, needs: Needs) -> tuple[Column, list[Column], list[Column]]:
+        """The treatment, the `_other_columns` and the covariates."""
+        parser = read_numbers if needs.continuous else read_labels
+        action = whole.named(self.roles.treatment, "treatment", parser)
+        others = self._other_columns(whole, needs)
+        return action, others, [whole.named(name, "covariates") for name in self.covariates]
 
     def _other_columns(self, table: Table, needs: Needs) -> list[Column]:
         """Every column in use but the outcome, the treatment and the covariates."""

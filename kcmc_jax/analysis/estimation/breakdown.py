@@ -7,7 +7,7 @@ from numbers import Real
 
 import numpy as np
 
-from kcmc_jax.analysis.estimation.curve import Curve
+from kcmc_jax.analysis.estimation.sensitivity_curve import SensitivityCurve
 from kcmc_jax.support.progress import progress_bar
 from kcmc_jax.support.threads import fitting_context, parallel_map
 from kcmc_jax.support.warning import Doubt, issue
@@ -46,7 +46,7 @@ class Breakdown:
         return f"The bound {when(self.bound)}; the interval {when(self.interval)}."
 
 
-def find_breakdown(curve: Curve, null: float | None, progress: bool) -> Breakdown:
+def find_breakdown(curve: SensitivityCurve, null: float | None, progress: bool) -> Breakdown:
     """Search for the first level at which each of the bound and its interval reaches `null`."""
     if null is None:
         null = curve.estimand._null or 0.0
@@ -73,7 +73,7 @@ def find_breakdown(curve: Curve, null: float | None, progress: bool) -> Breakdow
 class _Search:
     """The search for the level at which one `side`, a bound or an interval's end, is `null`."""
 
-    curve: Curve
+    curve: SensitivityCurve
     side: Callable[[float, int], float]
     null: float
     tick: Callable[[], object]

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -104,6 +104,15 @@ class DualFit:
         return float(inference.optimism), bool(inference.has_density)
 
 
+class HeldOutFit(NamedTuple):
+    """The dual solutions of the folds, each fitted to the others."""
+
+    fit: np.ndarray  # on each row, in the outcome's unit; under a box, its quantile
+    level: np.ndarray  # for each fold, the constant that a divergence adds
+    eta_f: np.ndarray  # for each fold, the multiplier of its budget
+    failure: str | None
+
+
 def limits_of(model: Model, logging_prob: np.ndarray) -> list[np.ndarray]:
     """Each row's least and greatest weight."""
     return padding.by_rows(_limits, model, [logging_prob])
@@ -140,6 +149,23 @@ def solve_out_of_fold(
     grouped: GroupedProblem, model: Model, solver: Solver, fold: np.ndarray
 ) -> DualFit:
     """Evaluate each row at the θ of the other folds, which keeps the bound valid for any basis."""
+    fit, level, eta_f, failure = fit_out_of_fold(grouped, model, solver, fold)
+    fit *= grouped.target / grouped.logging_prob
+    value, slope, carried = _evaluate(grouped, model, fit, level[fold], eta_f[fold])
+    share = _top_share(grouped.weight * carried)
+    return DualFit(
+        model=model,
+        value=value,
+        slope=slope,
+        top_share=share,
+        failure=failure,
+        anchor=grouped.anchor,
+    )
+
+
+def fit_out_of_fold(
+    grouped: GroupedProblem, model: Model, solver: Solver, fold: np.ndarray
+) -> HeldOutFit:
     count = int(fold.max()) + 1
     constant = model.divergence is not None
     failure = None
@@ -169,17 +195,7 @@ def solve_out_of_fold(
     if not constant:
         # The fit is a quantile of Y. Any is valid, and one beyond Y's range only loses.
         np.clip(fit, grouped.outcome.min(), grouped.outcome.max(), out=fit)
-    fit *= grouped.target / grouped.logging_prob
-    value, slope, carried = _evaluate(grouped, model, fit, level[fold], eta_f[fold])
-    share = _top_share(grouped.weight * carried)
-    return DualFit(
-        model=model,
-        value=value,
-        slope=slope,
-        top_share=share,
-        failure=failure,
-        anchor=grouped.anchor,
-    )
+    return HeldOutFit(fit, level, eta_f, failure)
 
 
 def _blocks(grouped: GroupedProblem, coupled: bool) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:

@@ -7,6 +7,7 @@ quadrature, as in the method of variance estimates recovery (Zou and Donner, 200
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,10 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
+from kcmc_jax.analysis.estimands import Estimand
 from kcmc_jax.analysis.estimation.dual_fit import limits_of
 from kcmc_jax.analysis.estimation.outcome_weights import OutcomeWeights
 from kcmc_jax.analysis.nuisance.weighting import Weighting
 from kcmc_jax.analysis.outcomes import Outcome
+from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.inference.intervals import effective_size
 from kcmc_jax.models import AbstractDivergence, Model
 from kcmc_jax.support.threads import fitting_context
@@ -29,7 +32,7 @@ _STEPS = np.geomspace(1e-8, 1, 2048)
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Leeway:
+class Leeway:
     """How far a model can move the weights of one side."""
 
     least: float = 1.0  # the mean factors, where a box limits them
@@ -55,7 +58,7 @@ class _Leeway:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _RareSide:
+class RareSide:
     """The rows whose weights have one sign, if few of them have an event, or few lack one."""
 
     rows: np.ndarray  # their positions
@@ -64,7 +67,7 @@ class _RareSide:
     error: float  # that rate's standard error
     size: float  # the effective number of rows
 
-    def shortfall(self, sign: int, confidence: float, leeway: _Leeway) -> float:
+    def shortfall(self, sign: int, confidence: float, leeway: Leeway) -> float:
         """The squared reach that a standard error lacks, below (sign 1) or above the estimand."""
         rate = self.rate if sign * self.total < 0 else 1 - self.rate
         z = -ndtri((1 - confidence) / 2)
@@ -93,60 +96,15 @@ class RareEvents:
         )
 
     @cached_property
-    def _sides(self) -> list[_RareSide]:
-        sample = self.weights.sample
-        estimand = self.weights.estimand
-        # A ratio needs none of this: on its log scale, few events make an interval wide.
-        if not estimand._is_weighted_mean or (found := _two_kinds(sample.outcome)) is None:
-            return []
-        events, step = found
-        weights = self.weights(self.weighting.mean_used) * self.known_weight
-        shared = self._shared_in_clusters(events)
-        sides = []
-        for sign in (1, -1):
-            own = np.maximum(sign * weights, 0)
-            if not own.any():
-                continue
-            rate = float(np.clip(own @ events / own.sum(), 0, 1))
-            size = self._effective_size(own, shared)
-            if size * min(rate, 1 - rate) < _ENOUGH_EVENTS:
-                terms = own * (events - rate) / own.mean()
-                error = sample.design.unweighted().standard_error(terms)
-                total = sign * step * own.mean() / sample.mean(estimand._population(sample))
-                rows = np.flatnonzero(own)
-                sides.append(_RareSide(rows=rows, total=total, rate=rate, error=error, size=size))
-        return sides
+    def _sides(self) -> list[RareSide]:
+        def weights() -> np.ndarray:
+            return self.weights(self.weighting.mean_used) * self.known_weight
 
-    def _effective_size(self, weights: np.ndarray, shared: float) -> float:
-        """Between the effective rows and clusters, as far as events are `shared` in a cluster."""
-        rows = effective_size(weights)
-        if not shared:
-            return rows
-        clusters = effective_size(self.weights.sample.design.cluster_sums(weights))
-        return 1 / ((1 - shared) / rows + shared / clusters)
+        return rare_sides(self.weights.sample, self.weights.estimand, weights)
 
-    def _shared_in_clusters(self, events: np.ndarray) -> float:
-        """How far a cluster's rows share their events, from 0 to 1.
-
-        A side with no event cannot show how far that is, so all arms are read.
-        """
-        sample = self.weights.sample
-        design = sample.design
-        if not design.has_clusters:
-            return 0.0
-        seen = sample.outcome.observed
-        arm = sample.data.arm
-        rates = np.bincount(arm, seen * events) / np.maximum(np.bincount(arm, seen), 1)
-        left = seen * (events - rates[arm])
-        squares = design.cluster_sums(left**2)
-        within_pairs = design.cluster_sums(left) ** 2 - squares
-        if within_pairs.sum() <= 0:
-            return 0.0
-        return min(within_pairs.sum() / (squares @ (design.cluster_sums(seen) - 1)), 1)
-
-    def _leeway(self, side: _RareSide, model: Model | None) -> _Leeway:
+    def _leeway(self, side: RareSide, model: Model | None) -> Leeway:
         if model is None:
-            return _Leeway()
+            return Leeway()
         p = self.weighting.mean_used
         with fitting_context(1):
             low, high = limits_of(model, p)
@@ -156,12 +114,66 @@ class RareEvents:
             return self.weights(p / np.clip(factors, _STEPS[0], 1 / _STEPS[0]))[side.rows].sum()
 
         factors = np.array([total(low), total(high)]) / total(np.ones(1))
-        return _Leeway(
+        return Leeway(
             least=max(factors.min(), 0),
             most=factors.max(),
             divergence=model.divergence,
             share=self.weights.sample.design.weight[side.rows].sum() / len(p),
         )
+
+
+def rare_sides(
+    sample: Sample, estimand: Estimand, signed_weights: Callable[[], np.ndarray]
+) -> list[RareSide]:
+    """The sides with few events, from the weight that the estimate puts on each row's outcome."""
+    # A ratio needs none of this: on its log scale, few events make an interval wide.
+    if not estimand._is_weighted_mean or (found := _two_kinds(sample.outcome)) is None:
+        return []
+    events, step = found
+    weights = signed_weights()
+    shared = _shared_in_clusters(sample, events)
+    sides = []
+    for sign in (1, -1):
+        own = np.maximum(sign * weights, 0)
+        if not own.any():
+            continue
+        rate = float(np.clip(own @ events / own.sum(), 0, 1))
+        size = _effective_size(sample, own, shared)
+        if size * min(rate, 1 - rate) < _ENOUGH_EVENTS:
+            terms = own * (events - rate) / own.mean()
+            error = sample.design.unweighted().standard_error(terms)
+            total = sign * step * own.mean() / sample.mean(estimand._population(sample))
+            rows = np.flatnonzero(own)
+            sides.append(RareSide(rows=rows, total=total, rate=rate, error=error, size=size))
+    return sides
+
+
+def _effective_size(sample: Sample, weights: np.ndarray, shared: float) -> float:
+    """Between the effective rows and clusters, as far as events are `shared` in a cluster."""
+    rows = effective_size(weights)
+    if not shared:
+        return rows
+    clusters = effective_size(sample.design.cluster_sums(weights))
+    return 1 / ((1 - shared) / rows + shared / clusters)
+
+
+def _shared_in_clusters(sample: Sample, events: np.ndarray) -> float:
+    """How far a cluster's rows share their events, from 0 to 1.
+
+    A side with no event cannot show how far that is, so all arms are read.
+    """
+    design = sample.design
+    if not design.has_clusters:
+        return 0.0
+    seen = sample.outcome.observed
+    arm = sample.data.arm
+    rates = np.bincount(arm, seen * events) / np.maximum(np.bincount(arm, seen), 1)
+    left = seen * (events - rates[arm])
+    squares = design.cluster_sums(left**2)
+    within_pairs = design.cluster_sums(left) ** 2 - squares
+    if within_pairs.sum() <= 0:
+        return 0.0
+    return min(within_pairs.sum() / (squares @ (design.cluster_sums(seen) - 1)), 1)
 
 
 def _two_kinds(outcome: Outcome) -> tuple[np.ndarray, float] | None:

@@ -104,12 +104,12 @@ def find_weighting(
         seen = [and_observed(sample, *pair) for pair in zip(seen, response.means, strict=True)]
     fitted = mean_over_repeats(seen)
     unclipped = [each.taken for each in seen]
-    unbalanced = [_floored(data, each, clip) for each in unclipped]
+    unbalanced = [floored(data, each, clip) for each in unclipped]
     used = unbalanced
     if is_balanced:
         everyone = [Stratum.of(sample, sample.population.weight)]
         unclipped = balancer.balanced(unbalanced, arms, lambda arm: everyone)
-        used = [_floored(data, each, clip) for each in unclipped]
+        used = [floored(data, each, clip) for each in unclipped]
         balancer.learner.tick(BALANCING_WORK)
     notes = []
     if clip is not None:
@@ -118,8 +118,8 @@ def find_weighting(
         notes.append(f"Clipped {raised:,} of {len(data):,} logging probabilities up to {clip:g}.")
     return Weighting(
         arms=arms,
-        propensities=replace(treatment.mean, taken=_floored(data, treatment.mean.taken, clip)),
-        fitted=replace(fitted, taken=_floored(data, fitted.taken, clip)),
+        propensities=replace(treatment.mean, taken=floored(data, treatment.mean.taken, clip)),
+        fitted=replace(fitted, taken=floored(data, fitted.taken, clip)),
         unbalanced=unbalanced,
         used=used,
         clip=clip,
@@ -133,7 +133,7 @@ def _strata(sample: Sample, factor: np.ndarray, codes: np.ndarray) -> Iterator[S
     return (Stratum.of(sample, factor * (codes == code)) for code in range(codes.max() + 1))
 
 
-def _floored(data: Data, taken: np.ndarray, floor: float | None) -> np.ndarray:
+def floored(data: Data, taken: np.ndarray, floor: float | None) -> np.ndarray:
     """Raise the probabilities of the actions taken to `floor`; without one, refuse a 0."""
     if floor is not None:
         return np.maximum(taken, floor)

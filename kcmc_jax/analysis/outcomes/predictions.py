@@ -30,6 +30,10 @@ class Predictions:
         """The `features` of every row under its own arm, as columns."""
         return self._features((np.arange(len(arm)), arm), quantile)
 
+    def steps(self, quantile: float) -> list[np.ndarray]:
+        """Under every arm, the `features` that only an outcome with two values has."""
+        return [] if self.rate is None else self._features((slice(None), slice(None)), quantile)[1:]
+
     def anchor(
         self, arm: np.ndarray, quantile: float, lower: np.ndarray, span: float
     ) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from kcmc_jax.analysis.estimation.curve import Curve
+from kcmc_jax.analysis.estimation.sensitivity_curve import SensitivityCurve
 from kcmc_jax.analysis.nuisance.nuisances import Nuisances
 from kcmc_jax.analysis.reporting.summary import Wording
 from kcmc_jax.analysis.sample import Sample
@@ -12,7 +12,7 @@ from kcmc_jax.support.version import __version__
 from kcmc_jax.tables.sources import describe_source
 
 
-def wording_of(curve: Curve) -> Wording:
+def wording_of(curve: SensitivityCurve) -> Wording:
     estimand = curve.estimand
     return Wording.of(
         curve.sample.outcome,
@@ -27,6 +27,13 @@ def wording_of(curve: Curve) -> Wording:
 def record_of(
     sample: Sample, nuisances: Nuisances, model: Model, settings: Settings
 ) -> dict[str, Any]:
+    source = nuisances.treatment.source
+    return plain_settings(sample, model, settings, source, len(nuisances.splits.repeats))
+
+
+def plain_settings(
+    sample: Sample, model: Model, settings: Settings, logging_policy: str, repeats: int
+) -> dict[str, Any]:
     """The settings as plain JSON. The number of threads changes no result, and is left out."""
     data = sample.data
     return {
@@ -35,12 +42,12 @@ def record_of(
         "covariates": data.encoder.names,
         "model": repr(model),
         "estimator": settings.estimator,
-        "logging_policy": nuisances.treatment.source,
+        "logging_policy": logging_policy,
         **data.arguments,
         "features": settings.transformers and list(map(describe_source, settings.transformers)),
         "outcome_model": describe_source(settings.outcome_model),
         "folds": int(settings.folds),
-        "repeats": len(nuisances.splits.repeats),
+        "repeats": repeats,
         "confidence": settings.confidence,
         "clip": None if settings.clip is None else float(settings.clip),
         "solver": " ".join(repr(settings.solver).split()),

@@ -7,7 +7,9 @@ import numpy as np
 from kcmc_jax.analysis.estimation.basis import ROWS_PER_COLUMN
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.dual_fit import TOP_ROWS
+from kcmc_jax.analysis.estimation.ends import Bound
 from kcmc_jax.analysis.estimation.scores import Estimator
+from kcmc_jax.analysis.estimation.sensitivity_curve import SensitivityCurve
 from kcmc_jax.analysis.outcomes import Censored
 from kcmc_jax.analysis.reporting.bias import bias_warnings
 from kcmc_jax.analysis.reporting.follow_up import follow_up_warnings
@@ -91,7 +93,8 @@ def _small_sample(curve: Curve) -> Iterator[Doubt]:
 
 def _heavy_tail(curve: Curve) -> Iterator[Doubt]:
     weights = curve.outcome_weights(curve.nuisances.weighting.fitted.taken)
-    return tail_warnings(curve.sample, curve.nuisances, [weights > 0, weights < 0])
+    predicted = curve.nuisances.outcome.predictions[0].mean
+    return tail_warnings(curve.sample, predicted, [weights > 0, weights < 0])
 
 
 def small_sample_warnings(
@@ -135,14 +138,22 @@ def _events(outcome: np.ndarray) -> int:
     return events
 
 
-def _solves(curve: Curve) -> Iterator[Doubt]:
-    ends = [(x, curve.raw_bound(x, sign)) for x in curve.levels for sign in SIDES.values()]
-    if failed := {level: end.failure for level, end in ends if end.failure}:
+def _sides(curve: SensitivityCurve) -> list[tuple[float | None, Bound]]:
+    return [(x, curve.raw_bound(x, sign)) for x in curve.levels for sign in SIDES.values()]
+
+
+def convergence_warnings(curve: SensitivityCurve) -> Iterator[Doubt]:
+    if failed := {level: end.failure for level, end in _sides(curve) if end.failure}:
         yield Doubt(
             "not_converged",
             f"A solve did not converge{curve.where(failed)}, so that bound may be wider than it "
             f"need be. {next(iter(failed.values()))}",
         )
+
+
+def _solves(curve: Curve) -> Iterator[Doubt]:
+    yield from convergence_warnings(curve)
+    ends = _sides(curve)
     if heavy := [level for level, end in ends if end.top_share > _MOST_TOP_SHARE]:
         share = min(max(end.top_share for _, end in ends), 1)
         advice = "Add a box, as in Tan(3) & KL(0.1)." if curve.model.box is None else "Check them."

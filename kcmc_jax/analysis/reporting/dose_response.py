@@ -219,7 +219,7 @@ def _warnings(curve: DoseCurve, sample: Sample, nuisances: Nuisances) -> Iterato
         )
     used = [sample.usable & sample.population.members]
     yield from small_sample_warnings(sample, used, np.inf)
-    yield from tail_warnings(sample, nuisances, used)
+    yield from tail_warnings(sample, nuisances.outcome.predictions[0].mean, used)
     failures = (each.failure for side in curve.sides.values() for each in side)
     if failure := next(filter(None, failures), None):
         message = f"A solve did not converge, so a bound may be wider than it need be. {failure}"

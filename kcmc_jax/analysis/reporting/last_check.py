@@ -9,6 +9,7 @@ import numpy as np
 from kcmc_jax.analysis.estimands import Estimate
 from kcmc_jax.analysis.estimands.scales import LOG
 from kcmc_jax.analysis.estimation.curve import Curve
+from kcmc_jax.analysis.estimation.sensitivity_curve import SensitivityCurve
 from kcmc_jax.analysis.outcomes import Outcome
 from kcmc_jax.analysis.reporting.balance import worst_imbalances
 from kcmc_jax.models.base import is_open
@@ -31,6 +32,13 @@ def last_check(curve: Curve) -> Iterator[Doubt]:
             *_worse_balance(curve),
         ]
     )
+
+
+def last_sequence_check(curve: SensitivityCurve) -> Iterator[Doubt]:
+    faults = list(_not_finite(curve.fields(), may_be_infinite=curve.estimand._scale is LOG))
+    if curve.sample.outcome.is_constant and curve.limits[0] == curve.limits[1]:
+        faults.append(_flat_bounds("", curve.sample.outcome))
+    return _implausible(faults)
 
 
 def last_dose_check(

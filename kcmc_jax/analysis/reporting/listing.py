@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from kcmc_jax.analysis.estimation.breakdown import Breakdown, find_breakdown
-from kcmc_jax.analysis.estimation.curve import Curve
+from kcmc_jax.analysis.estimation.sensitivity_curve import SensitivityCurve
 from kcmc_jax.analysis.reporting.exports import BY_LEVEL, ByLevel, Tabular
 from kcmc_jax.analysis.reporting.plots.heterogeneity import plot_forest
 from kcmc_jax.analysis.reporting.plots.style import symbol
@@ -41,16 +41,16 @@ class Group:
     lower_se: ByLevel
     upper_se: ByLevel
     warnings: tuple[Doubt, ...]
-    _curve: Callable[[], Curve] = field(repr=False)
+    _curve: Callable[[], SensitivityCurve] = field(repr=False)
     _progress: bool = field(repr=False)
 
     @classmethod
     def _of(
         cls,
-        curve: Curve,
+        curve: SensitivityCurve,
         fields: dict[str, Any],
         warnings: Sequence[Doubt],
-        rebuild: Callable[[], Curve],
+        rebuild: Callable[[], SensitivityCurve],
         progress: bool,
     ) -> Self:
         size = curve.sample.population.size

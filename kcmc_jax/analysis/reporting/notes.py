@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from kcmc_jax.analysis.estimands.scales import LOG
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.scores import Estimator
+from kcmc_jax.analysis.estimation.sensitivity_curve import SensitivityCurve
 from kcmc_jax.analysis.outcomes import Outcome
 from kcmc_jax.analysis.reporting.follow_up import follow_up_notes
 from kcmc_jax.support.checks import SIDES
@@ -19,7 +20,7 @@ def find_notes(curve: Curve) -> list[str]:
         *_assumptions(curve.first),
         *follow_up_notes(curve.sample),
         *_conservative(curve),
-        *_held(curve),
+        *held_notes(curve),
     ]
 
 
@@ -44,7 +45,7 @@ def _conservative(curve: Curve) -> Iterator[str]:
         )
 
 
-def _held(curve: Curve) -> Iterator[str]:
+def held_notes(curve: SensitivityCurve) -> Iterator[str]:
     low, high = curve.limits
     limited = []
     crossed = []

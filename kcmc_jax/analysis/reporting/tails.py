@@ -7,7 +7,6 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from kcmc_jax.analysis.nuisance.nuisances import Nuisances
 from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.support.warning import Doubt
 
@@ -26,16 +25,19 @@ def tail_index(sizes: np.ndarray, top: int) -> float:
 
 
 def tail_warnings(
-    sample: Sample, nuisances: Nuisances, sides: Iterable[np.ndarray]
+    sample: Sample, predicted: np.ndarray, sides: Iterable[np.ndarray]
 ) -> Iterator[Doubt]:
-    """Whether the outcome's residuals have a heavy tail on any of these sets of rows, or on all."""
+    """Whether the outcome's residuals have a heavy tail on any of these sets of rows, or on all.
+
+    The outcome is `predicted` under each arm, in standard units.
+    """
     outcome = sample.outcome
     if outcome.is_bounded or not (sides := [rows for rows in sides if rows.any()]):
         return
     if len(sides) > 1:
         sides.append(np.any(sides, axis=0))
     y = outcome.standard
-    residual = y - sample.data.at_action(nuisances.outcome.predictions[0].mean)
+    residual = y - sample.data.at_action(predicted)
     seen = y[outcome.observed]
     at_ends = (int(np.count_nonzero(seen == end)) for end in (seen.min(), seen.max()))
     capped = [count >= _FEWEST_AT_A_CAP for count in at_ends]
