@@ -1,6 +1,7 @@
 """From a table to a report: outcomes, estimands, nuisance fits, estimators and plots."""
 
 from kcmc_jax.analysis.analyze import analyze
+from kcmc_jax.analysis.analyze_sequence import analyze_sequence
 from kcmc_jax.analysis.bandit import from_bandit_feedback
 from kcmc_jax.analysis.dose_response import dose_response
 from kcmc_jax.analysis.estimands import (
@@ -38,6 +39,7 @@ __all__ = [
     "SurvivalCurves",
     "TimeToEvent",
     "analyze",
+    "analyze_sequence",
     "dose_response",
     "from_bandit_feedback",
     "implied_gamma",

@@ -212,7 +212,8 @@ def _blocks(grouped: GroupedProblem, coupled: bool) -> Iterator[tuple[np.ndarray
         if not blocks or np.sum(1 + grouped.widths[blocks[-1]]) + 1 + width > padding.COLUMNS:
             blocks.append([])
         blocks[-1].append(group)
-    counts = np.bincount(grouped.group + 1, minlength=len(grouped.widths) + 1)[1:]
+    fitted = np.where(grouped.weight > 0, grouped.group, -1)  # the other rows are only evaluated
+    counts = np.bincount(fitted + 1, minlength=len(grouped.widths) + 1)[1:]
     most = max(padding.MOST_ROWS, _ROWS_PER_COLUMN * (1 + int(grouped.widths.max(initial=0))))
     largest = max((counts[block].sum() for block in blocks), default=0)
     # Two blocks take the shape of one, so that the choice of a basis compiles only once.
@@ -224,7 +225,7 @@ def _blocks(grouped: GroupedProblem, coupled: bool) -> Iterator[tuple[np.ndarray
         for left, group in zip(
             range(len(block), 0, -1), sorted(block, key=counts.item), strict=True
         ):
-            rows = np.flatnonzero(grouped.group == group)
+            rows = np.flatnonzero(fitted == group)
             members.append(rows if len(rows) <= room // left else _thinned(rows, room // left))
             room -= len(members[-1])
         yield np.array(block), np.sort(np.concatenate(members)), size

@@ -50,13 +50,19 @@ def digits_for(size: float, error: float) -> Callable[[float], str]:
 
 
 def _heading(summary: Summary, wording: Wording) -> list[str]:
-    show = number_format(summary)
     settings = summary.settings
     basis = f"{summary.basis_size:,} basis columns" if summary.basis_size else "in closed form"
     return [
         f"{len(summary.rows):,} rows; {settings['estimator']} estimator; "
         f"model {settings['model']}; {basis}",
-        f"Logging policy: {settings['logging_policy']}",
+        *fit_lines(summary, wording),
+    ]
+
+
+def fit_lines(summary: Summary, wording: Wording) -> list[str]:
+    show = number_format(summary)
+    return [
+        f"Logging policy: {summary.settings['logging_policy']}",
         *learner_lines(summary.learners, wording),
         f"With no hidden confounding: {show(summary.estimate)} "
         f"(standard error {show(summary.standard_error)})",
@@ -103,7 +109,7 @@ def _sentence(summary: Summary, wording: Wording) -> str:
             event = "taking any action and being observed (confounding and dropout together)"
         condition = (
             f"If hidden factors change the {what} of {event} by at most a factor of "
-            f"{summary.levels[last]:g}"
+            f"{summary.levels[last]:g}{wording.per_period}"
         )
     null = wording.null
     sentence = (

@@ -1,9 +1,12 @@
 """Results for groups of rows, from the fits of the whole analysis."""
 
+import abc
 import datetime as dt
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -11,7 +14,7 @@ from kcmc_jax.analysis.estimands.functionals import arm_uses
 from kcmc_jax.analysis.estimation.censored_scores import why_beyond_follow_up
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.joint import simultaneous_confidence
-from kcmc_jax.analysis.nuisance.nuisances import Nuisances
+from kcmc_jax.analysis.estimation.sensitivity_curve import SensitivityCurve
 from kcmc_jax.analysis.reporting.diagnostics import group_warnings
 from kcmc_jax.analysis.reporting.display import number_format
 from kcmc_jax.analysis.reporting.exports import BY_LEVEL
@@ -31,19 +34,62 @@ from kcmc_jax.tables.notation import number_label
 _TIMES = dt.date | dt.time | dt.timedelta | np.datetime64 | np.timedelta64
 
 
+AnyCurve = TypeVar("AnyCurve", bound=SensitivityCurve)
+
+
+@dataclass(frozen=True)
+class Grouping(abc.ABC, Generic[AnyCurve]):
+    """How one kind of curve is taken within groups."""
+
+    whole: AnyCurve
+
+    @abc.abstractmethod
+    def within(self, codes: np.ndarray) -> Callable[[np.ndarray], AnyCurve]:
+        """From each row's group, to the way from one group's members to its curve."""
+
+    @abc.abstractmethod
+    def why_unknown(self, curve: AnyCurve) -> Doubt | None:
+        """Why the data say nothing of a group's result, if they do not."""
+
+    @abc.abstractmethod
+    def warnings(self, curve: AnyCurve) -> list[Doubt]:
+        """Those of the warnings that depend on the rows which a result is for."""
+
+
+class DecisionGrouping(Grouping[Curve]):
+    """For one decision, each group gets weights of its own."""
+
+    def within(self, codes: np.ndarray) -> Callable[[np.ndarray], Curve]:
+        whole = self.whole
+        with fitting_context(whole.n_jobs):
+            nuisances = whole.nuisances.in_groups(whole.sample, arm_uses(whole.functionals), codes)
+        return partial(whole.within, nuisances=nuisances)
+
+    def why_unknown(self, curve: Curve) -> Doubt | None:
+        has_rows = curve.estimand._population(curve.sample).any()
+        if not (has_rows and all(functional.is_logged for functional in curve.functionals)):
+            reason = "No logged row takes a needed action, so the data say nothing of the result."
+            return Doubt("not_logged", reason)
+        if reason := why_beyond_follow_up(curve.sample, curve.estimand, curve.functionals):
+            return Doubt("poor_follow_up", reason)
+        reason = curve.estimand._why_undefined(curve.sample, curve.functionals)
+        return Doubt("undefined_ratio", reason) if reason else None
+
+    def warnings(self, curve: Curve) -> list[Doubt]:
+        return group_warnings(curve)
+
+
 @dataclass(frozen=True, kw_only=True)
 class _GroupCurve:
     """A group's curve holds arrays for every row, so it is built only while it is needed."""
 
-    whole: Curve
-    nuisances: Nuisances  # with each group's own weights
+    within: Callable[[np.ndarray], SensitivityCurve]
     codes: np.ndarray
     code: int
     confidence: float
 
-    def __call__(self) -> Curve:
-        curve = self.whole.within(self.codes == self.code, self.nuisances)
-        return replace(curve, confidence=self.confidence)
+    def __call__(self) -> SensitivityCurve:
+        return replace(self.within(self.codes == self.code), confidence=self.confidence)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -79,28 +125,31 @@ class Groups(Listing):
 
 
 def find_groups(
-    curve: Curve, report: Summary, wording: Wording, source: Any, joint: bool, progress: bool
+    grouping: Grouping[Any],
+    report: Summary,
+    wording: Wording,
+    source: Any,
+    joint: bool,
+    progress: bool,
 ) -> Groups:
     """The result for each group that a covariate's name or an array marks."""
+    curve = grouping.whole
     name, labels, codes = _read_groups(curve.sample, source)
-    with fitting_context(curve.n_jobs):
-        nuisances = curve.nuisances.in_groups(curve.sample, arm_uses(curve.functionals), codes)
+    within = grouping.within(codes)
     parts = {
-        label: _GroupCurve(
-            whole=curve, nuisances=nuisances, codes=codes, code=code, confidence=curve.confidence
-        )
+        label: _GroupCurve(within=within, codes=codes, code=code, confidence=curve.confidence)
         for code, label in enumerate(labels)
     }
     if joint:
         built = (part() for part in parts.values())
-        curves = (each for each in built if _why_unknown(each) is None)
+        curves = (each for each in built if grouping.why_unknown(each) is None)
         confidence = simultaneous_confidence(curves, curve.confidence, report.settings["seed"])
         parts = {label: replace(part, confidence=confidence) for label, part in parts.items()}
         wording = wording.jointly()
     groups = {}
     with progress_bar("groups", len(parts), progress) as bar:
         for label, part in parts.items():
-            groups[label] = _summarize(part, progress)
+            groups[label] = _summarize(grouping, part, progress)
             bar.update()
     return Groups(
         joint=joint,
@@ -114,26 +163,14 @@ def find_groups(
     )
 
 
-def _summarize(part: _GroupCurve, progress: bool) -> Group:
+def _summarize(grouping: Grouping[Any], part: _GroupCurve, progress: bool) -> Group:
     curve = part()
-    if (doubt := _why_unknown(curve)) is None:
-        return Group._of(curve, curve.fields(), group_warnings(curve), part, progress)
+    if (doubt := grouping.why_unknown(curve)) is None:
+        return Group._of(curve, curve.fields(), grouping.warnings(curve), part, progress)
     levels = np.array(curve.levels, float)
     unknown: dict[str, Any] = {name: np.full(len(levels), np.nan) for name in BY_LEVEL}
     unknown |= {"estimate": math.nan, "standard_error": math.nan, "levels": levels}
     return Group._of(curve, unknown, [doubt], part, progress)
-
-
-def _why_unknown(curve: Curve) -> Doubt | None:
-    """Why the data say nothing of a group's result, if they do not."""
-    has_rows = curve.estimand._population(curve.sample).any()
-    if not (has_rows and all(functional.is_logged for functional in curve.functionals)):
-        reason = "No logged row takes a needed action, so the data say nothing of the result."
-        return Doubt("not_logged", reason)
-    if reason := why_beyond_follow_up(curve.sample, curve.estimand, curve.functionals):
-        return Doubt("poor_follow_up", reason)
-    reason = curve.estimand._why_undefined(curve.sample, curve.functionals)
-    return Doubt("undefined_ratio", reason) if reason else None
 
 
 def _is_name(sample: Sample, source: Any) -> bool:

@@ -129,7 +129,7 @@ class Listing(Tabular, Mapping[Any, Group]):
         """The printed table, with a line for each entry and level."""
         parameter = self._wording.parameter
         interval = f"{self._wording.confidence} interval"
-        rows = [[heading, "rows", parameter or "model", "lower", "upper", interval]]
+        rows = [[heading, self._wording.counted, parameter or "model", "lower", "upper", interval]]
         for label, entry in self.items():
             for k, level in enumerate(entry.levels):
                 first = ["", ""] if k else [_shown(label), f"{entry.size:,}"]

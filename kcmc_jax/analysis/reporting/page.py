@@ -3,13 +3,12 @@
 import base64
 import io
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from html import escape
 from typing import TYPE_CHECKING
 
-from kcmc_jax.analysis.reporting.display import layout_of
 from kcmc_jax.analysis.reporting.follow_up import INDEPENDENT_CENSORING
-from kcmc_jax.analysis.reporting.layout import as_html, html_table, tag
+from kcmc_jax.analysis.reporting.layout import Layout, as_html, html_table, tag
 from kcmc_jax.analysis.reporting.summary import Summary, Wording
 from kcmc_jax.models import Tan
 
@@ -23,32 +22,33 @@ h1 { font-size: 1.5em }
 h2 { font-size: 1.15em; margin-top: 2em; border-bottom: 1px solid #ddd }
 img { max-width: 100%; width: 44em }
 """
+_ALWAYS = (
+    "The fitted or given propensity is nearly right, and the sample is large.",
+    "The bounds are worst cases, and no value between them is likelier than another. They do not "
+    "cover selection into the table, dropped rows or errors of measurement.",
+)
 
 
 def as_page(
     summary: Summary,
-    wording: Wording,
+    layout: Layout,
     *,
-    breakdown: str | None,
-    balance: list[list[str]],
-    figures: dict[str, "Axes"],
+    breakdown: str,
+    bounds: "Axes",
+    diagnostics: dict[str, list[str]],
+    assumptions: Iterable[str],
 ) -> str:
-    """`figures` holds the axes "bounds" and "overlap", and "balance" if there are covariates."""
+    """`diagnostics` holds the HTML of further sections under their headings."""
     settings = [
         [name, _setting(value)] for name, value in summary.settings.items() if value is not None
     ]
     sections = {
-        "Result": [
-            as_html(layout_of(summary, wording)),
-            tag("p", breakdown or ""),
-            _image(figures, "bounds"),
-        ],
-        "Overlap": [_image(figures, "overlap")],
-        "Balance": [_image(figures, "balance"), html_table(balance, left=1)] if balance[1:] else [],
-        "Assumptions": ["<ul>", *(tag("li", x) for x in _assumptions(summary, wording)), "</ul>"],
+        "Result": [as_html(layout), tag("p", breakdown), image(bounds, "bounds")],
+        **diagnostics,
+        "Assumptions": ["<ul>", *(tag("li", x) for x in [*assumptions, *_ALWAYS]), "</ul>"],
         "Settings": [html_table([["setting", "value"], *settings], left=2)],
     }
-    body = "\n".join(tag("h2", name) + "".join(parts) for name, parts in sections.items() if parts)
+    body = "\n".join(tag("h2", name) + "".join(parts) for name, parts in sections.items())
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -57,7 +57,8 @@ def as_page(
     )
 
 
-def _assumptions(summary: Summary, wording: Wording) -> Iterator[str]:
+def assumptions_of(summary: Summary, wording: Wording) -> Iterator[str]:
+    """Those of one decision."""
     model = f"Hidden confounding stays within {summary.settings['model']} at the level that is read"
     if isinstance(wording.model.box, Tan):
         model += ": on no row does it change the odds of an action by more than a factor of Gamma"
@@ -69,21 +70,16 @@ def _assumptions(summary: Summary, wording: Wording) -> Iterator[str]:
     yield "The covariates precede the action, and the policy and any subgroup depend on them alone."
     yield "Every action that the policy takes could have been logged on that row."
     yield "Rows or clusters are independent, and no row's action affects another's outcome."
-    yield "The fitted or given propensity is nearly right, and the sample is large."
-    yield (
-        "The bounds are worst cases, and no value between them is likelier than another. They do "
-        "not cover selection into the table, dropped rows or errors of measurement."
-    )
 
 
 def _setting(value: object) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
-def _image(figures: dict[str, "Axes"], name: str) -> str:
-    image = io.BytesIO()
-    figure = figures[name].get_figure(root=True)
+def image(ax: "Axes", name: str) -> str:
+    png = io.BytesIO()
+    figure = ax.get_figure(root=True)
     assert figure is not None
-    figure.savefig(image, format="png", dpi=150)
-    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    figure.savefig(png, format="png", dpi=150)
+    source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
     return f'<img alt="A plot of the {name}" src="{source}">'

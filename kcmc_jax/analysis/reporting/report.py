@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,7 @@ from jaxtyping import Float
 from kcmc_jax.analysis.estimation.breakdown import Breakdown, find_breakdown
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.joint import simultaneous_confidence
+from kcmc_jax.analysis.estimation.sensitivity_curve import SensitivityCurve
 from kcmc_jax.analysis.reporting import display
 from kcmc_jax.analysis.reporting.balance import (
     Balance,
@@ -29,11 +30,12 @@ from kcmc_jax.analysis.reporting.exports import (
     json_numbers,
     json_record,
 )
-from kcmc_jax.analysis.reporting.groups import Groups, find_groups
-from kcmc_jax.analysis.reporting.layout import Layout
+from kcmc_jax.analysis.reporting.groups import DecisionGrouping, Grouping, Groups, find_groups
+from kcmc_jax.analysis.reporting.layout import Layout, html_table
 from kcmc_jax.analysis.reporting.notes import find_notes
 from kcmc_jax.analysis.reporting.overlap import effective_rows
-from kcmc_jax.analysis.reporting.page import as_page
+from kcmc_jax.analysis.reporting.page import as_page, assumptions_of, image
+from kcmc_jax.analysis.reporting.periods import Periods
 from kcmc_jax.analysis.reporting.plots import diagnostics
 from kcmc_jax.analysis.reporting.plots.bounds import Trace, plot_bounds
 from kcmc_jax.analysis.reporting.plots.style import new_axes
@@ -49,6 +51,9 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Report(Summary, Tabular, Printed):
     """Bounds and intervals at each level of a sensitivity model; `analyze` returns one.
+
+    So does `analyze_sequence`. There each unit's first row stands for it in `rows`, `propensity`
+    and `logging_prob`, and the methods that concern one decision refuse.
 
     Attributes:
         estimand: what is bounded, in words.
@@ -71,7 +76,7 @@ class Report(Summary, Tabular, Printed):
     """
 
     _wording: Wording
-    _curve: Curve
+    _curve: SensitivityCurve
     _progress: bool
     _calibration: list[Calibration] = field(default_factory=list)
 
@@ -98,7 +103,9 @@ class Report(Summary, Tabular, Printed):
                 subgroup, it must depend on the covariates alone.
             joint: widen the intervals so that all hold together, over the groups and the levels.
         """
-        found = find_groups(self._curve, self, self._wording, groups, bool(joint), self._progress)
+        found = find_groups(
+            self._grouping(), self, self._wording, groups, bool(joint), self._progress
+        )
         issue(found._warnings())
         return found
 
@@ -112,22 +119,24 @@ class Report(Summary, Tabular, Printed):
             level: any level of the model, by default the report's largest.
         """
         seed = self.settings["seed"]
-        return find_conditional(self._curve, self._wording, self.estimand, on, level, seed)
+        curve = self._decision("conditional")
+        return find_conditional(curve, self._wording, self.estimand, on, level, seed)
 
     def calibrate(self, groups: Mapping[Any, Any] | None = None) -> Calibration:
         """Find the Γ that each covariate would amount to if it were hidden.
 
         `groups` adds covariates that are hidden together, as in {"wealth": ["income", "house"]}.
         """
+        curve = self._decision("calibrate")
         if groups is not None:
-            return calibrate(self._curve, self._progress, groups)
+            return calibrate(curve, self._progress, groups)
         if not self._calibration:
-            self._calibration.append(calibrate(self._curve, self._progress))
+            self._calibration.append(calibrate(curve, self._progress))
         return self._calibration[0]
 
     def balance(self) -> Balance:
         """Return each covariate's standardised mean difference, before and after weighting."""
-        return find_balance(self._curve)
+        return find_balance(self._decision("balance"))
 
     def weights(self, level: float | None = None, side: str = "lower") -> Float[np.ndarray, " n"]:
         """The factors by which the worst confounding multiplies each row's weight 1/p.
@@ -135,9 +144,19 @@ class Report(Summary, Tabular, Printed):
         The level is any level of the model, by default the report's largest. With repeated
         cross-fitting they are those of the first repeat.
         """
+        curve = self._decision("weights")
         check_side(side)
-        level = self._curve.level_or_largest(level)
-        return self._curve.weights(level, SIDES[side])
+        return curve.weights(curve.level_or_largest(level), SIDES[side])
+
+    def periods(self) -> Periods:
+        """Return how many units follow the policy in each period, their effective size and overlap.
+
+        It is for the report of `analyze_sequence`.
+        """
+        raise ValueError(
+            "periods() is for the report of analyze_sequence, and this is that of one decision. "
+            "See plot_overlap() and balance()."
+        )
 
     def influence(
         self, level: float | None = None, side: str | None = None
@@ -197,13 +216,15 @@ class Report(Summary, Tabular, Printed):
 
     def plot_overlap(self, ax: "Axes | None" = None) -> "Axes":
         """Draw how the logging probabilities are spread within each arm, and return the axes."""
-        return diagnostics.plot_overlap(ax, self, self._curve.data, effective_rows(self._curve))
+        curve = self._decision("plot_overlap")
+        return diagnostics.plot_overlap(ax, self, curve.data, effective_rows(curve))
 
     def plot_balance(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each covariate's `balance` before and after weighting, and return the axes."""
+        curve = self._decision("plot_balance")
         found = self.balance()
         stages = found._columns()
-        if not self._curve.nuisances.weighting.is_balanced:
+        if not curve.nuisances.weighting.is_balanced:
             del stages["balanced"]
         return diagnostics.plot_balance(ax, found.covariates, stages)
 
@@ -211,25 +232,23 @@ class Report(Summary, Tabular, Printed):
         self, ax: "Axes | None" = None, *, level: float | None = None, side: str = "lower"
     ) -> "Axes":
         """Draw the worst-case `weights` against the outcome, and return the axes."""
+        curve = self._decision("plot_weights")
         weights = self.weights(level, side)
-        used = np.any([x.target for x in self._curve.functionals], axis=0)
+        used = np.any([x.target for x in curve.functionals], axis=0)
         level = self.levels.max() if level is None else level
         title = diagnostics.weights_title(self._wording, level, side)
-        return diagnostics.plot_weights(ax, self._curve.sample, weights, used, title)
+        return diagnostics.plot_weights(ax, curve.sample, weights, used, title)
 
     def to_html(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained page: the result, figures, balance, assumptions and settings."""
-        curve = self._curve
-        balance = self.balance()
-        has_null = curve.parameter is not None and self._wording.null is not None
-        plots = {"bounds": self.plot, "overlap": self.plot_overlap}
-        figures = {name: plot(new_axes(None, shown=False)) for name, plot in plots.items()}
-        if balance.covariates:
-            height = diagnostics.balance_height(len(balance.covariates))
-            figures["balance"] = self.plot_balance(new_axes(None, height, shown=False))
-        breakdown = str(self.breakdown()) if has_null else None
+        has_null = self._curve.parameter is not None and self._wording.null is not None
         page = as_page(
-            self, self._wording, breakdown=breakdown, balance=balance._cells(), figures=figures
+            self,
+            self._layout(),
+            breakdown=str(self.breakdown()) if has_null else "",
+            bounds=self.plot(new_axes(None, shown=False)),
+            diagnostics=self._diagnostic_sections(),
+            assumptions=self._assumptions(),
         )
         write_text(path, page)
 
@@ -252,6 +271,31 @@ class Report(Summary, Tabular, Printed):
             },
             **json_record(self),
         }
+
+    def _decision(self, method: str) -> Curve:
+        """The curve of one decision, which this method needs."""
+        if not isinstance(self._curve, Curve):
+            raise ValueError(
+                f"{method}() is for one decision, and does not apply to the report of "
+                "analyze_sequence. Its diagnostics are in periods()."
+            )
+        return self._curve
+
+    def _grouping(self) -> Grouping[Any]:
+        return DecisionGrouping(self._decision("by"))
+
+    def _diagnostic_sections(self) -> dict[str, list[str]]:
+        """The HTML of the page's sections between the result and the assumptions."""
+        sections = {"Overlap": [image(self.plot_overlap(new_axes(None, shown=False)), "overlap")]}
+        balance = self.balance()
+        if balance.covariates:
+            height = diagnostics.balance_height(len(balance.covariates))
+            ax = self.plot_balance(new_axes(None, height, shown=False))
+            sections["Balance"] = [image(ax, "balance"), html_table(balance._cells(), left=1)]
+        return sections
+
+    def _assumptions(self) -> Iterable[str]:
+        return assumptions_of(self, self._wording)
 
     def _layout(self) -> Layout:
         return display.layout_of(self, self._wording)

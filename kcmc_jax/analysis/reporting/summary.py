@@ -27,6 +27,8 @@ class Wording:
     binary: bool  # whether the outcome's learners are measured by log loss
     confidence: str  # such as "95%"
     is_mixed: bool = False  # whether the numbers are of several kinds, as means and ratios are
+    counted: str = "rows"  # what the size of a result is a number of
+    per_period: str = ""  # for a sequence, the words that say where its level holds
 
     @classmethod
     def of(
