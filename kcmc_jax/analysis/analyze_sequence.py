@@ -3,13 +3,16 @@
 from collections.abc import Hashable, Sequence
 
 from kcmc_jax.analysis.estimands import Estimand
+from kcmc_jax.analysis.question import sample_for
 from kcmc_jax.analysis.reporting.report import Report
 from kcmc_jax.analysis.sequences.courses import Aggregate, read_courses
 from kcmc_jax.analysis.sequences.curve import Confounding
+from kcmc_jax.analysis.sequences.one_period import as_sequence, without_plans
 from kcmc_jax.analysis.sequences.plans import sequence_estimand
 from kcmc_jax.analysis.sequences.reading import check_roles, read_trajectories
 from kcmc_jax.analysis.sequences.stages import read_depth, read_model, run_sequence_stages
 from kcmc_jax.analysis.settings import PropensityLike, Settings, picked
+from kcmc_jax.analysis.stages import run_stages
 from kcmc_jax.intake import Intake, Roles
 from kcmc_jax.intake.panel import Panel
 from kcmc_jax.models import Model
@@ -122,11 +125,22 @@ def analyze_sequence(
     record = {
         "unit": plain_label(unit),
         "period": plain_label(period),
+        "confounding": confounding,
+        "aggregate": courses.aggregate,
+        "discount": courses.discount,
         "ended": describe_source(ended),
+        "history": depth,
         "subgroup": describe_source(subgroup),
     }
-    report = run_sequence_stages(
-        trajectories, estimand, model, confounding, depth, settings, record
-    )
+    if panel.period_count == 1 and not (courses.is_lost | courses.gaps).any():
+        estimand = without_plans(estimand)
+        sample = sample_for(intake, outcome, subgroup, estimand, settings, continuous=False)
+        report = as_sequence(
+            run_stages(sample, estimand, model, settings), intake.table, panel, record
+        )
+    else:
+        report = run_sequence_stages(
+            trajectories, estimand, model, confounding, depth, settings, record
+        )
     issue(report.warnings)
     return report

@@ -39,7 +39,7 @@ class GroupedProblem:
     features: list[np.ndarray]  # columns of shape (n,)
     widths: np.ndarray  # how many of them each group uses
     anchor: np.ndarray  # a known part of the fit, so that only the outcome's residual is solved
-    is_heavy_tailed: bool = False  # whether π/p is a ratio of densities
+    is_heavy_tailed: bool = False  # whether a few rows may hold most of π/p, as for densities
 
     def tempered(self) -> "GroupedProblem":
         """The same with the largest π/p weighted down, so that a few rows do not set the fit.

@@ -78,6 +78,7 @@ class Report(Summary, Tabular, Printed):
     _wording: Wording
     _curve: SensitivityCurve
     _progress: bool
+    _periods: Periods | None = None
     _calibration: list[Calibration] = field(default_factory=list)
 
     def breakdown(self, null: float | None = None) -> Breakdown:
@@ -153,10 +154,12 @@ class Report(Summary, Tabular, Printed):
 
         It is for the report of `analyze_sequence`.
         """
-        raise ValueError(
-            "periods() is for the report of analyze_sequence, and this is that of one decision. "
-            "See plot_overlap() and balance()."
-        )
+        if self._periods is None:
+            raise ValueError(
+                "periods() is for the report of analyze_sequence, and this is that of one "
+                "decision. See plot_overlap() and balance()."
+            )
+        return self._periods
 
     def influence(
         self, level: float | None = None, side: str | None = None
@@ -269,6 +272,7 @@ class Report(Summary, Tabular, Printed):
                 name: [vars(each) | {"loss": json_numbers(each.loss)} for each in learners]
                 for name, learners in self.learners.items()
             },
+            **({} if self._periods is None else {"periods": self._periods._as_json()}),
             **json_record(self),
         }
 

@@ -7,6 +7,7 @@ import numpy as np
 from kcmc_jax.analysis.estimands import Functional
 from kcmc_jax.analysis.reporting.diagnostics import convergence_warnings, small_sample_warnings
 from kcmc_jax.analysis.reporting.last_check import last_sequence_check
+from kcmc_jax.analysis.reporting.periods import FEWEST_EFFECTIVE
 from kcmc_jax.analysis.reporting.tails import tail_warnings
 from kcmc_jax.analysis.sequences.curve import SequenceCurve
 from kcmc_jax.analysis.sequences.support import Support, effective_sizes
@@ -15,9 +16,7 @@ from kcmc_jax.intake import SampleDesign
 from kcmc_jax.support.checks import SIDES
 from kcmc_jax.support.warning import Doubt
 
-# With fewer effective units, the weights' own tail is mostly not drawn, and intervals miss.
-FEWEST_EFFECTIVE = 50
-_MOST_UNSUPPORTED = 0.02  # of the population, over all periods
+_MOST_UNSUPPORTED = 0.03  # of the population, over all periods
 
 
 def sequence_warnings(curve: SequenceCurve) -> list[Doubt]:

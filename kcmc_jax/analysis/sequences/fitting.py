@@ -119,7 +119,7 @@ class Fitter:
         needs_fit = [not (is_complete and is_all_logged(policy)) for policy in self.policies]
         shared = None
         if later[0] is None and any(needs_fit):  # the last reward is the same under every policy
-            shared = Regression.of(fit, [], np.vstack(choices).max(axis=0) > 0, model)
+            shared = Regression.of(fit, [], np.vstack(choices).max(axis=0).astype(bool), model)
 
         def decision(which: int) -> Decision:
             after = later[which]

@@ -49,10 +49,9 @@ class Regression:
     def moments(self, predictions: Predictions) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the mean absolute residual, in the outcome's unit."""
         outcome = self.outcome
-        low, high = outcome.range
-        mean = np.clip(outcome.center + outcome.scale * predictions.mean, low, high)
+        mean = outcome.center + outcome.scale * predictions.mean
         if (rate := predictions.rate) is not None:
-            return mean, 2 * (high - low) * rate * (1 - rate)
+            return mean, 2 * np.ptp(outcome.range) * rate * (1 - rate)
         assert predictions.spread is not None
         return mean, outcome.scale * np.maximum(predictions.spread, 0)
 

@@ -197,8 +197,7 @@ def _units(panel: Panel, courses: Courses, data: DiscreteData, subgroup: ColumnL
             raise ValueError("subgroup holds no unit. It is read on each unit's first row.")
     is_complete = ~courses.is_lost[panel.is_last]
     totals = np.bincount(panel.unit, courses.reward)
-    name = courses.name if panel.period_count == 1 else courses.total_name
-    outcome = measured(name, totals, is_complete, first)
+    outcome = measured(courses.total_name, totals, is_complete, first)
     return Sample(replace(first, table=first.table.detached()), outcome, population)
 
 

@@ -15,6 +15,10 @@ from kcmc_jax.analysis.sequences.tilts import Tilt, shortfall
 from kcmc_jax.models import Model
 from kcmc_jax.solvers import Solver
 
+# Maps that compose can lower a total by Γ to the power of the periods. Long before this the bound
+# is held at its limit, and a square of it is still finite.
+_FLOOR = -1e120
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Term:
@@ -85,7 +89,7 @@ def lasting(steps: Sequence[Step], model: Model, sign: int, solver: Solver) -> T
         lowered = shortfall(worst[period.units], quantile, gamma)
         guesses.append(_Guess.of(step, composed, lowered, weight, model, sign))
         hidden = tilt.hidden * (step.chosen > 0)
-        worst[period.units] += hidden * lowered
+        worst[period.units] = np.maximum(worst[period.units] + hidden * lowered, _FLOOR)
         composed.add(period.units, quantile, hidden)
 
     # Backward: the policy's mean of the mapped total, as if nothing were hidden.
@@ -150,7 +154,8 @@ class _Composition:
     def __call__(self, totals: np.ndarray, units: np.ndarray) -> np.ndarray:
         """The map of totals whose last axis is that of these units."""
         for quantile, hidden in self.maps:
-            totals = totals + hidden[units] * shortfall(totals, quantile[units], self.gamma)
+            lowered = hidden[units] * shortfall(totals, quantile[units], self.gamma)
+            totals = np.maximum(totals + lowered, _FLOOR)
         return totals
 
 

@@ -7,11 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kcmc_jax.analysis.reporting import display
-from kcmc_jax.analysis.reporting.exports import json_numbers
 from kcmc_jax.analysis.reporting.groups import Grouping
 from kcmc_jax.analysis.reporting.layout import Layout, as_html
 from kcmc_jax.analysis.reporting.page import image
-from kcmc_jax.analysis.reporting.periods import COUNTS, Periods
 from kcmc_jax.analysis.reporting.plots.style import new_axes
 from kcmc_jax.analysis.reporting.report import Report
 from kcmc_jax.analysis.sequences.curve import SequenceCurve
@@ -40,11 +38,7 @@ class SequenceReport(Report):
     """A `Report` whose rows are units, and whose diagnostics go by period."""
 
     _curve: SequenceCurve
-    _periods: Periods
     _rows_used: int
-
-    def periods(self) -> Periods:
-        return self._periods
 
     def plot(
         self, ax: "Axes | None" = None, *, null: float | None = None, covariates: Any = 0
@@ -57,21 +51,18 @@ class SequenceReport(Report):
         return super().plot(ax, null=null, covariates=0)
 
     def to_dict(self) -> dict[str, Any]:
-        periods = self._periods._columns()
-        periods |= {name: json_numbers(periods[name]) for name in COUNTS}
         return super().to_dict() | {
             "units_used": len(self.rows),
             "rows_used": self._rows_used,
             "rows_dropped": self._curve.data.table.size - self._rows_used,
-            "periods": periods,
         }
 
     def _grouping(self) -> Grouping[Any]:
         return _UnitGrouping(self._curve)
 
     def _diagnostic_sections(self) -> dict[str, list[str]]:
-        figure = image(self._periods.plot(new_axes(None, 5.5, shown=False)), "support by period")
-        return {"Periods": [figure, as_html(self._periods._layout())]}
+        figure = image(self.periods().plot(new_axes(None, 5.5, shown=False)), "support by period")
+        return {"Periods": [figure, as_html(self.periods()._layout())]}
 
     def _assumptions(self) -> Iterator[str]:
         curve = self._curve

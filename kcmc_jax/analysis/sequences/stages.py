@@ -12,11 +12,11 @@ from kcmc_jax.analysis.estimands.ratios import Ratio
 from kcmc_jax.analysis.question import DEFAULT_LEVELS, check_methods, check_model
 from kcmc_jax.analysis.reporting.describe import plain_settings, wording_of
 from kcmc_jax.analysis.reporting.diagnostics import copy_warnings
-from kcmc_jax.analysis.reporting.periods import COUNTS, Periods
+from kcmc_jax.analysis.reporting.periods import Periods
 from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.analysis.screening import policy_doubts, table_doubts
 from kcmc_jax.analysis.sequences.curve import Confounding, SequenceCurve
-from kcmc_jax.analysis.sequences.diagnostics import FEWEST_EFFECTIVE, sequence_warnings, why_unknown
+from kcmc_jax.analysis.sequences.diagnostics import sequence_warnings, why_unknown
 from kcmc_jax.analysis.sequences.fitting import Fitter, SequenceFit
 from kcmc_jax.analysis.sequences.history import DEFAULT_DEPTH, History
 from kcmc_jax.analysis.sequences.notes import PER_PERIOD, sequence_notes
@@ -26,7 +26,6 @@ from kcmc_jax.analysis.sequences.reading import Trajectories
 from kcmc_jax.analysis.sequences.report import SequenceReport
 from kcmc_jax.analysis.sequences.support import Support
 from kcmc_jax.analysis.settings import Settings
-from kcmc_jax.intake.panel import Panel
 from kcmc_jax.learners import Learner, is_frozen, model_warnings
 from kcmc_jax.models import LikelihoodRatio, Model, Tan
 from kcmc_jax.support.checks import SIDES, check_count, enforce, plain_scalar
@@ -68,7 +67,7 @@ def run_sequence_stages(
     settings: Settings,
     record: dict[str, Any],
 ) -> SequenceReport:
-    """`record` holds the arguments that only the report needs."""
+    """`record` is the part of the report's settings that only a sequence has."""
     policies = compared_policies(estimand, trajectories.data)
     units = _checked(trajectories.units, estimand, policies, model, settings)
     panel = trajectories.panel
@@ -143,16 +142,11 @@ def _summarize(
 ) -> SequenceReport:
     trajectories = history.trajectories
     data = curve.data
-    starts = [path.steps[0].period for path in curve.paths[0]]
     first = fit.periods[0].repeats
     treated, control = curve.estimand._compared(data)
-    plain = plain_settings(curve.sample, curve.model, settings, _source(fit), len(starts))
+    plain = plain_settings(curve.sample, curve.model, settings, _source(fit), len(first))
     plain |= record | {
         "outcome": trajectories.courses.name,
-        "aggregate": trajectories.courses.aggregate,
-        "discount": trajectories.courses.discount,
-        "confounding": curve.confounding,
-        "history": history.depth,
         "policy": repr(curve.estimand),
         "treated": treated,
         "control": control,
@@ -165,6 +159,7 @@ def _summarize(
         per_period=PER_PERIOD[curve.confounding],
     )
     has_chances = data.logging_prob is None or trajectories.data.propensity is not None
+    counts = [vars(Support.of(paths, curve.sample.design)) for paths in curve.paths]
     misplaced = model_warnings(fit.periods[-1].data, settings.outcome_model, ())
     return SequenceReport(
         estimand=curve.name,
@@ -181,21 +176,9 @@ def _summarize(
         _wording=wording,
         _curve=curve,
         _progress=settings.progress,
-        _periods=_periods(curve, trajectories.panel),
+        _periods=Periods._of(curve.policies, trajectories.panel, counts),
         _rows_used=len(trajectories.data),
         **curve.fields(),
-    )
-
-
-def _periods(curve: SequenceCurve, panel: Panel) -> Periods:
-    supports = [Support.of(paths, curve.sample.design) for paths in curve.paths]
-    return Periods(
-        policy=tuple(repr(policy) for policy in curve.policies for _ in panel.period_labels),
-        period=panel.period_labels * len(supports),
-        _period_name=panel.period_name,
-        _period_count=panel.period_count,
-        _fewest=FEWEST_EFFECTIVE,
-        **{name: np.concatenate([getattr(x, name) for x in supports]) for name in COUNTS},
     )
 
 

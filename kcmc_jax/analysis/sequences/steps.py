@@ -113,7 +113,8 @@ class Step:
         if not len(rows):
             return np.full(len(values), pooled)
         weight = weight[rows] * (effective_size(weight[rows]) / weight[rows].sum())
-        x = (x - np.average(x[rows], axis=0, weights=weight)) / self.unit
+        x = x - np.average(x[rows], axis=0, weights=weight)
+        x /= np.maximum(x[rows].std(axis=0), self.unit)
         folds = self.period.folds
         slopes = shift_slopes(x[rows], values[rows], pooled, weight, folds, rows)[folds.of_row]
         return slopes[:, 0] + np.einsum("nf,nf->n", slopes[:, 1:], x)

@@ -54,8 +54,10 @@ class Tilt:
             return cls(quantile=quantile, hidden=hidden, factor=np.ones(len(values)))
         weight = weight / weight.max()
         cells = step.cells * mean.shape[1] + period.arm
-        local = _cell_quantiles(step, values, cells, weight, 1 / (1 + gamma), center)
-        quantile, failure = _fit_quantile(step, values, center, local, weight, model, solver)
+        quantile, failure = _fit_quantile(step, values, center, weight, model, solver)
+        local = _cell_quantiles(step, values, cells, weight, 1 / (1 + gamma), quantile)
+        gain = shortfall(values, local, gamma) - shortfall(values, quantile, gamma)
+        quantile += _credit(weight * step.ratio * hidden * gain) * (local - quantile)
         # Values that differ by less than the noise of the fits are tied. This shrinks more slowly.
         tolerance = used.std() * len(values) ** (-1 / 3)
         below = _share_below(values - quantile, tolerance, cells, weight * step.ratio, gamma)
@@ -67,20 +69,19 @@ def _fit_quantile(
     step: Step,
     values: np.ndarray,
     center: np.ndarray,
-    local: np.ndarray,
     weight: np.ndarray,
     model: Model,
     solver: Solver,
 ) -> tuple[np.ndarray, str | None]:
-    """Solve the box problem, with the predictions and the cell's own quantile as its features."""
+    """Solve the box problem, with the predictions as its features."""
     period = step.period
     used = weight > 0
     arms = np.unique(period.arm[used])
     sizes = np.array([effective_size(weight[period.arm == arm]) for arm in arms])
-    if not step.has_history or sizes.sum() < ROWS_PER_COLUMN:
-        return local, None
+    if sizes.sum() < ROWS_PER_COLUMN:
+        return center.copy(), None
     by_arm = [*step.jumps(float(model.level)), step.spread, step.room]
-    features = [center, local - center, *map(period.at_arm, by_arm)]
+    features = [center, *map(period.at_arm, by_arm)] if step.has_history else []
     features = [(x - x[used].mean()) / step.unit for x in features if np.ptp(x[used])]
     # Rows of no weight get the same fit, which would otherwise give away their later actions.
     groups = np.where(np.isin(period.arm, arms), np.searchsorted(arms, period.arm), -1)
@@ -94,6 +95,7 @@ def _fit_quantile(
         features=features,
         widths=np.clip(sizes // ROWS_PER_COLUMN - 1, 0, len(features)).astype(int),
         anchor=(center - origin) / step.unit,
+        is_heavy_tailed=True,
     )
     found = fit_out_of_fold(problem, model, solver, period.folds.of_row)
     return origin + step.unit * found.fit, found.failure
@@ -107,7 +109,10 @@ def _cell_quantiles(
     share: float,
     otherwise: np.ndarray,
 ) -> np.ndarray:
-    """On each row, the quantile of its cell's values in the other folds, if they have any."""
+    """On each row, the quantile of its cell's values in the other folds, if they have any.
+
+    That solves the box problem whose basis is the cells' indicators.
+    """
     folds = step.period.folds
     order = np.lexsort((values, cells))
     quantiles = otherwise.copy()
@@ -121,6 +126,12 @@ def _cell_quantiles(
         rows = inside & (totals[cells] > 0)
         quantiles[rows] = found[cells[rows]]
     return quantiles
+
+
+def _credit(gains: np.ndarray) -> float:
+    """From 0 to 1, how clearly a held-out bound gains. A ramp keeps it continuous in the level."""
+    error = np.linalg.norm(gains)
+    return float(np.clip(gains.sum() / error, 0, 1)) if error else 0.0
 
 
 def _share_below(

@@ -207,7 +207,7 @@ DESIGNS = {
     "normal": Normal(),
     "counts, 2 periods": replace(COUNTS, periods=2),
     "counts": COUNTS,
-    "final 0/1": replace(COUNTS, is_final=True),
+    "final event": replace(COUNTS, is_final=True),
     "adaptive": replace(
         COUNTS,
         reward=lambda x, a, after, coin: after + 0.5 * coin - 0.2 * a,
@@ -330,3 +330,25 @@ def frailty(seed=None, n=14_400):
     u, a1, a2 = np.repeat(paths, counts, axis=0).T
     ids = np.arange(len(u))
     return long_table([{"id": ids, "a": a1, "y": np.nan}, {"id": ids, "a": a2, "y": u}])
+
+
+PAPER = kcmc.datasets.BinaryDesign()
+
+
+def one_period(seed, n=2000):
+    """The paper's design as a long table."""
+    table = pd.DataFrame(PAPER.sample(n, seed)).rename(columns={"outcome": "y", "treatment": "a"})
+    return table.assign(id=np.arange(n), t=0)
+
+
+def wide_covariates(seed, n):
+    """Four periods of ten covariates that drift, and that the action moves."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(10, n))
+    periods = []
+    for _ in range(4):
+        a = 1 * (rng.random(n) < expit(0.5 * x[0] - 0.3 * x[1]))
+        y = x[0] + np.sin(x[1]) + 0.5 * a * (1 + x[2]) + rng.normal(size=n)
+        periods.append({"id": np.arange(n), "a": a, "y": y} | {f"x{j}": z for j, z in enumerate(x)})
+        x = 0.7 * x + 0.2 * a + 0.7 * rng.normal(size=x.shape)
+    return long_table(periods)
