@@ -19,7 +19,6 @@ from tests.analysis.sequences.designs import (
     COUNTS,
     DESIGNS,
     LONG,
-    LONG_TIED,
     MODELS,
     PAPER,
     Drifting,
@@ -30,13 +29,7 @@ from tests.analysis.sequences.designs import (
     wide_covariates,
 )
 
-# Each has a design, and the arguments that differ from its own.
-HORIZONS = {
-    "5 states": (LONG, {}),
-    "5 states, all ties": (LONG_TIED, {}),
-    "continuous state": (Drifting(), {}),
-    "continuous state, default history": (Drifting(), {"history": None}),
-}
+HORIZONS = {"5 states": LONG, "continuous state": Drifting()}
 
 
 @over_samples(100)
@@ -121,34 +114,34 @@ def lasting_cause():
 
 @over_samples(100)
 def horizon_ends(seed, name):
-    design, options = HORIZONS[name]
-    return _found(design.analyze(design.sample(seed, 2000), "memoryless", n_jobs=1, **options))
+    design = HORIZONS[name]
+    return _found(design.analyze(design.sample(seed, 2000), "memoryless", n_jobs=1))
 
 
 def horizon():
     """Twenty memoryless periods of 2,000 units, whose logs depart from the policy in a fifth."""
     header("Design", "Γ = 1", "Γ = 1.5", "Width / sharp", "Warned", "Covers or warns at 1.5")
-    for name, (design, _) in HORIZONS.items():
+    for name, design in HORIZONS.items():
         misses, width, warned = _judged(horizon_ends(name), design, "memoryless")
         sound = np.mean(warned | ~misses[1].any(axis=0))
         row(name, *_shares(misses), f"{width:.3f}", f"{warned.mean():.0%}", f"{sound:.0%}")
 
 
 def cost():
-    """The ATE at four levels against analyze on the last period: warm, the median of three."""
+    """The ATE at four levels against analyze on the last period, warm."""
     header(
         "Design", "Units", "Periods", "analyze, seconds", *(f"{x} / that / periods" for x in MODELS)
     )
     cases = [("normal", Normal().sample, n) for n in (4000, 40_000, 400_000)]
     cases += [("counts", COUNTS.sample, 4000), ("10 covariates", wide_covariates, 4000)]
-    cases += [("counts", replace(COUNTS, periods=k).sample, 2000) for k in (20, 100)]
+    cases += [("counts", replace(COUNTS, periods=20).sample, 2000)]
     for name, sample, n in cases:
         table = sample(0, n)
         covariates = [x for x in table if x.startswith("x")]
         periods = table["t"].max() + 1
         last = table[table["t"] == periods - 1]
         spans = []
-        for _ in range(4 if n * periods <= 100_000 else 2):
+        for _ in range(4 if n * periods <= 100_000 and periods < 20 else 2):
             clock = [time.perf_counter()]
             kcmc.analyze(last, "y", "a", covariates, progress=False)
             for confounding in MODELS:

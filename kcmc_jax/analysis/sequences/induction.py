@@ -143,5 +143,5 @@ def _fit_room(
     origin = values[known].mean()
     unit = values[known].std() or 1.0
     target = Target(values=values, known=known, origin=origin, unit=unit, arms=needed[period.arms])
-    fits = replace(period.of_followed, boost=False).predict(target).means
+    fits = replace(period.of_followed, boost=False, flexible=False).predict(target).means
     return [period.on_all_arms(np.maximum(origin + unit * fit, 0)) for fit in fits]

@@ -65,6 +65,7 @@ class DefaultLearner:
     _columns: _Columns
     splits: Splits
     boost: bool = True  # whether trees are tried
+    flexible: bool = True  # whether terms are selected beyond the linear ones
     traces_learning: bool = False  # whether a regression measures its `learning_curve`
     tick: Tick = ignore_progress
 
@@ -191,7 +192,7 @@ class DefaultLearner:
             task,
             self._columns.input_map,
             self.splits.repeats,
-            flexible=flexible,
+            flexible=flexible and self.flexible,
             boost=boost and self.boost,
             tick=self.tick,
         )
