@@ -18,6 +18,7 @@ nav:
       - comparing.md
       - questions.md
       - survival.md
+      - sequences.md
       - doses.md
       - learning.md
   - How to, in JAX:

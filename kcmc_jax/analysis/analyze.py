@@ -48,6 +48,9 @@ def analyze(
     It computes in float64 whatever JAX's setting. Each argument that holds one value a row takes
     a column's name or an array of shape (n,). For several questions about one table, use `Study`.
 
+    It is for one decision. On the stacked periods of a treatment that is decided again and again,
+    it gives only the effect of a single step. For such a table, use `analyze_sequence`.
+
     Args:
         data: a pandas, Polars or PyArrow table, or a mapping from names to arrays.
         outcome, treatment, covariates: names of its columns. A covariate may be a matrix in the

@@ -62,7 +62,7 @@ class Report(Summary, Tabular, Printed):
         levels: as given; NaN for a `Box`, which has none.
         lower, upper: the bounds, with their standard errors in `lower_se` and `upper_se`.
         lower_ci, upper_ci: the outer ends of the two bounds' two-sided intervals.
-        basis_size: the number of moment constraints; 0 where the bounds have a closed form.
+        basis_size: the number of moment constraints; 0 for a closed form, and for a sequence.
         rows: the positions in the table of the n rows that were used.
         arms: the sorted labels of the K arms; None for a continuous action.
         propensity: (n, K) the probability of each arm, given, or fitted and averaged over the
