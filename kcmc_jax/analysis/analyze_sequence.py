@@ -5,7 +5,8 @@ from collections.abc import Hashable, Sequence
 from kcmc_jax.analysis.estimands import Estimand
 from kcmc_jax.analysis.question import sample_for
 from kcmc_jax.analysis.reporting.report import Report
-from kcmc_jax.analysis.sequences.courses import Aggregate, read_courses
+from kcmc_jax.analysis.sequences.aggregates import Aggregate
+from kcmc_jax.analysis.sequences.courses import read_courses
 from kcmc_jax.analysis.sequences.curve import Confounding
 from kcmc_jax.analysis.sequences.one_period import as_sequence, without_plans
 from kcmc_jax.analysis.sequences.plans import sequence_estimand

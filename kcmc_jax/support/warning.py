@@ -37,6 +37,7 @@ Code = Literal[
     "small_sample",
     "sparse_category",
     "subgroup_leak",
+    "summed_state",
     "treatment_leak",
     "unbounded_weights",
     "unclear_number",

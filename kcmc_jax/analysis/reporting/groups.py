@@ -43,6 +43,10 @@ class Grouping(abc.ABC, Generic[AnyCurve]):
 
     whole: AnyCurve
 
+    def describe(self, name: str) -> str:
+        """What the groups are called in a heading."""
+        return name
+
     @abc.abstractmethod
     def within(self, codes: np.ndarray) -> Callable[[np.ndarray], AnyCurve]:
         """From each row's group, to the way from one group's members to its curve."""
@@ -135,6 +139,7 @@ def find_groups(
     """The result for each group that a covariate's name or an array marks."""
     curve = grouping.whole
     name, labels, codes = _read_groups(curve.sample, source)
+    name = grouping.describe(name)
     within = grouping.within(codes)
     parts = {
         label: _GroupCurve(within=within, codes=codes, code=code, confidence=curve.confidence)

@@ -60,7 +60,7 @@ class Periods(Tabular, Printed):
         )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw each policy's followers, effective size and overlap, and return the axes."""
+        """Draw each policy's followers and effective size over its overlap, and return the axes."""
         count = self._period_count
         series = {name: getattr(self, name).reshape(-1, count) for name in _COUNTS}
         names = self.policy[::count]
@@ -88,8 +88,9 @@ class Periods(Tabular, Printed):
             table=table,
             left_columns=1,
             sentence=(
-                "Followers have so far taken only actions that the policy could take. Overlap is "
-                "the least chance that the logs gave to an action of the policy."
+                "Followers have so far taken only actions that the policy could take, and include "
+                "those whose episode is over. Overlap is the least chance that the logs gave to an "
+                "action of the policy."
             ),
             warnings=(),
             notes=(),

@@ -3,16 +3,16 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, fields, replace
 from numbers import Real
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 
+from kcmc_jax.analysis.sequences.aggregates import Aggregate, read_aggregate
 from kcmc_jax.intake.panel import Panel
+from kcmc_jax.support.warning import Doubt
 from kcmc_jax.tables.columns import Column
 from kcmc_jax.tables.parsing import read_numbers
 from kcmc_jax.tables.table import Table
-
-Aggregate = Literal["sum", "last"]
 
 _ENDED = (
     "Pass ended=True if their episodes were over, ended=False if they were lost to follow-up, or "
@@ -36,6 +36,7 @@ class Courses:
     interim: np.ndarray  # the outcome as later periods may know it; NaN where they may not
     gaps: np.ndarray  # where an outcome is missing, and no loss explains that
     notes: tuple[str, ...]
+    warnings: tuple[Doubt, ...]
 
     @property
     def total_name(self) -> str:
@@ -59,41 +60,33 @@ def read_courses(
     table: Table, panel: Panel, outcome: Hashable, aggregate: Any, discount: Any, ended: Any
 ) -> Courses:
     """Read the outcome as the arguments of `analyze_sequence` say."""
-    if not (aggregate is None or (isinstance(aggregate, str) and aggregate in ("sum", "last"))):
-        raise ValueError(f'aggregate must be "sum", "last" or None, not {aggregate!r}.')
     if isinstance(discount, bool) or not (isinstance(discount, Real) and 0 < float(discount) <= 1):
         raise ValueError(f"discount must be above 0 and at most 1, not {discount!r}.")
     column = table.named(outcome, "outcome", read_numbers).take(panel.rows)
     values = _values(table, panel, column)
-    is_final_only = _why_final_only(panel, values)
-    notes = []
-    if aggregate is None and is_final_only:
-        aggregate = "last"
-        notes.append(
-            f"The outcome {outcome!r} {is_final_only}, so it was read as each unit's final "
-            'outcome. To add up the rows instead, pass aggregate="sum".'
-        )
-    aggregate = aggregate or "sum"
+    reading = read_aggregate(panel, str(outcome), values, aggregate)
 
     is_short = panel.is_last & (panel.period < panel.period_count - 1)
     is_lost = _read_losses(table, panel, ended, is_short, panel.is_last & column.missing)
+    factor = float(discount) ** panel.period
     counts = np.ones(len(values), bool)  # the rows whose outcome is part of the total
-    if aggregate == "last":
+    if reading.aggregate == "last" or reading.is_hindsight:
         counts = panel.is_last & ~(is_short & is_lost)
+        if reading.aggregate == "sum":
+            factor = factor + panel.before(factor)
     lacking = counts & column.missing
     seen = ~(lacking & is_lost)
-    # A final outcome that is written on every row was not known before the end.
-    is_hindsight = aggregate == "last" and bool(is_final_only)
     return Courses(
         name=str(outcome),
-        aggregate=aggregate,
+        aggregate=reading.aggregate,
         discount=float(discount),
-        reward=np.where(counts & ~lacking, values, 0.0) * float(discount) ** panel.period,
+        reward=np.where(counts & ~lacking, values, 0.0) * factor,
         seen=seen,
         leaves=is_lost & seen,
-        interim=np.full(len(values), np.nan) if is_hindsight else values,
+        interim=np.full(len(values), np.nan) if reading.is_hindsight else values,
         gaps=lacking & ~is_lost,
-        notes=tuple(notes),
+        notes=reading.notes,
+        warnings=reading.warnings,
     )
 
 
@@ -105,17 +98,6 @@ def _values(table: Table, panel: Panel, column: Column) -> np.ndarray:
     values = np.full(len(present), np.nan)
     values[present] = table.take(panel.rows[present]).finite(column.take(present))
     return values
-
-
-def _why_final_only(panel: Panel, values: np.ndarray) -> str:
-    """How the column shows that it holds one outcome a unit; empty if it does not."""
-    if panel.period_count == 1:
-        return ""
-    if np.isnan(values[~panel.is_last]).all():
-        return "stands on last rows only"
-    least = np.fmin.reduceat(values, panel.first)
-    greatest = np.fmax.reduceat(values, panel.first)
-    return "" if (least < greatest).any() else "is the same on all of a unit's rows"
 
 
 def _read_losses(

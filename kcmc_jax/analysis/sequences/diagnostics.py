@@ -23,9 +23,11 @@ def sequence_warnings(curve: SequenceCurve) -> list[Doubt]:
     design = curve.sample.design
     supports = [Support.of(paths, design) for paths in curve.paths]
     few = list(_few_followers(curve, supports))
+    unsupported = list(_poor_overlap(curve, supports))
     return [
         *few,
-        *_poor_overlap(curve, supports, checks_totals=not few),
+        *unsupported,
+        *([] if few or unsupported else _wrong_probabilities(curve)),
         *_poor_follow_up(curve, supports),
         *([] if few else _small_sample(curve)),
         *convergence_warnings(curve),
@@ -64,12 +66,15 @@ def _few_followers(curve: SequenceCurve, supports: Sequence[Support]) -> Iterato
             )
         elif levels := [x for x in curve.levels if _least_size(curve, which, x) < fewest]:
             causes.append(
-                f"the worst case of {policy!r} leaves fewer than {fewest:.0f}{curve.where(levels)}"
+                f"{policy!r} has {sizes.min():.0f} with no hidden confounding, but its worst case "
+                f"leaves fewer than {fewest:.0f}{curve.where(levels)}"
             )
     if not causes:
         return
     remedy = "Use fewer periods, or a policy nearer the logs."
-    if curve.paths[0][0].states is None:
+    if min(support.effective_size[0] for support in supports) < fewest:
+        remedy = "Few units even start as the policy does, so choose one nearer the logs."
+    elif curve.paths[0][0].states is None:
         remedy += (
             " If a row's covariates hold all of the past that matters, and hidden causes do not "
             'last, pass history=0 and confounding="memoryless", whose weights do not grow so.'
@@ -89,29 +94,32 @@ def _least_size(curve: SequenceCurve, policy: int, level: float | None) -> float
     return min(effective_sizes(paths, curve.sample.design, terms).min() for terms in sides)
 
 
-def _poor_overlap(
-    curve: SequenceCurve, supports: Sequence[Support], checks_totals: bool
-) -> Iterator[Doubt]:
-    causes = []
-    for policy, paths, support in zip(curve.policies, curve.paths, supports, strict=True):
-        if (share := support.unsupported.sum()) > _MOST_UNSUPPORTED:
-            causes.append(
-                f"for about {min(share, 1):.0%} of the units, most of all at "
-                f"{curve.periods[int(support.unsupported.argmax())]}, {policy!r} needs an action "
-                "that no unit with such a history took"
-            )
-        elif checks_totals and (total := _wrong_total(paths[0], curve.sample.design)) is not None:
-            causes.append(
-                f"the mean weight of {policy!r} is {total:z.2f}, and should be 1, so the logging "
-                "probabilities are not those of the actions taken, or the policy was made from "
-                "those actions"
-            )
+def _poor_overlap(curve: SequenceCurve, supports: Sequence[Support]) -> Iterator[Doubt]:
+    causes = [
+        f"for about {min(share, 1):.0%} of the units, most of all at "
+        f"{curve.periods[int(support.unsupported.argmax())]}, {policy!r} needs an action that no "
+        "unit with such a history took"
+        for policy, support in zip(curve.policies, supports, strict=True)
+        if (share := support.unsupported.sum()) > _MOST_UNSUPPORTED
+    ]
     if causes:
         yield Doubt(
             "poor_overlap",
             f"Poor overlap: {'; '.join(causes)}. See report.periods(). Choose a policy that takes "
             "only such actions as the logs do.",
         )
+
+
+def _wrong_probabilities(curve: SequenceCurve) -> Iterator[Doubt]:
+    for policy, paths in zip(curve.policies, curve.paths, strict=True):
+        if (total := _wrong_total(paths[0], curve.sample.design)) is not None:
+            yield Doubt(
+                "wrong_probabilities",
+                f"The mean weight of {policy!r} is {total:z.2f}, and should be 1. So the "
+                "probabilities are not those of the actions taken, or the policy was made from "
+                "those actions. Check logging_prob or propensity, and the policy.",
+            )
+            return
 
 
 def _wrong_total(path: Path, design: SampleDesign) -> float | None:
@@ -131,9 +139,9 @@ def _poor_follow_up(curve: SequenceCurve, supports: Sequence[Support]) -> Iterat
         yield Doubt(
             "poor_follow_up",
             f"About {min(shares.sum(), 1):.0%} of the units are of a kind that was always lost, "
-            f"most of all at {curve.periods[int(shares.argmax())]}, as late entrants are. No "
-            "weight can stand for them, so the result rests on the outcome models. Use fewer "
-            "periods, or a subgroup that could be followed.",
+            f"most of all at {curve.periods[int(shares.argmax())]}. No weight can stand for them, "
+            "so the result rests on the outcome models. Use fewer periods, or a "
+            "subgroup that could be followed.",
         )
 
 

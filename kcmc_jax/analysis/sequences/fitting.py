@@ -66,7 +66,12 @@ class Fitter:
         )
 
         def fit_period(period: int) -> PeriodFit:
-            fit = PeriodFit.of(self.history, period, splits, settings.clip)
+            try:
+                fit = PeriodFit.of(self.history, period, splits, settings.clip)
+            except ValueError as error:
+                where = self.trajectories.panel.describe_period(period)
+                error.add_note(f"This concerns the rows of the period {where}.")
+                raise
             tick()
             return fit
 
@@ -119,7 +124,7 @@ class Fitter:
         needs_fit = [not (is_complete and is_all_logged(policy)) for policy in self.policies]
         shared = None
         if later[0] is None and any(needs_fit):  # the last reward is the same under every policy
-            shared = Regression.of(fit, [], np.vstack(choices).max(axis=0).astype(bool), model)
+            shared = Regression.of(fit, [], np.vstack(choices).sum(axis=0) > 0, model)
 
         def decision(which: int) -> Decision:
             after = later[which]

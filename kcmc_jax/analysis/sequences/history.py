@@ -125,7 +125,7 @@ class History:
                 yield _Entry(f"{variable.covariate.name}_lag{lag}", variable, lag, lag)
         for variable in [*self._covariates, action]:
             yield _Entry(f"{variable.covariate.name}_first", variable, None, self.depth + 1)
-        if trajectories.courses.aggregate == "sum":
+        if trajectories.so_far.any():
             name = f"{trajectories.courses.name}_so_far"
             yield _Entry(name, self._number(name, trajectories.so_far), 0, 2)
         if panel.period_count > self.depth + 2:

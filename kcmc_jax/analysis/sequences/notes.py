@@ -61,7 +61,10 @@ def _early_stops(history: History) -> Iterator[str]:
     is_over = panel.is_last & ~is_lost & (panel.period < panel.period_count - 1)
     of_all = f"of {panel.unit_count:,} units"
     if is_over.any():
-        yield f"The episodes of {is_over.sum():,} {of_all} ended early, and gain nothing more."
+        then = "They gain nothing more."
+        if history.trajectories.courses.aggregate == "last":
+            then = "Their last recorded outcome counts as their final one."
+        yield f"The episodes of {is_over.sum():,} {of_all} ended early. {then}"
     if is_lost.any():
         yield f"{is_lost.sum():,} {of_all} were lost. {EXPLAINED_LOSS}"
 

@@ -52,6 +52,12 @@ def sequence_estimand(policy: Any, periods: int) -> Estimand:
 def compared_policies(estimand: Estimand, data: Data) -> tuple[Policy, ...]:
     """The one policy whose value the estimand is, or the two that it compares."""
     if isinstance(estimand, Effect):
+        if data.arm_count > 2 and None in (estimand.treated, estimand.control):
+            raise ValueError(
+                f"The treatment has {data.arm_count:,} arms, such as {data.describe_arm(0)}. Name "
+                f"two with policy={type(estimand).__name__}(treated=..., control=...), or pass "
+                "another policy, such as Always(arm)."
+            )
         return tuple(map(Always, estimand._compared(data)))
     if isinstance(estimand, PolicyPair):
         return estimand.first, estimand.second

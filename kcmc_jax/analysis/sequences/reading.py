@@ -95,7 +95,8 @@ def read_trajectories(
     )
     dropped = np.zeros(table.size, bool)
     dropped[panel.rows] = _units_with_gaps(intake, table, panel, courses, needs)[panel.unit]
-    whole_units = Column("the units that have a gap", "number", np.zeros(table.size), dropped)
+    name = f"the {dropped[panel.rows[panel.first]].sum():,} unit(s) that were dropped whole"
+    whole_units = Column(name, "number", np.zeros(table.size), dropped)
     data = intake.read(table, replace(needs, outcome=[whole_units]))
     assert isinstance(data, DiscreteData)
 
@@ -104,7 +105,7 @@ def read_trajectories(
     courses = courses.take(is_kept)
     _check_last_period(panel, courses)
     data = data.take(np.searchsorted(data.table.rows, panel.rows))
-    data = data.noting(*courses.notes, *_spacing_notes(panel))
+    data = data.noting(*courses.notes, *_spacing_notes(panel)).warning(*courses.warnings)
     for policy in compared_policies(estimand, data):
         # The first period is screened on a copy of the columns that have been read.
         for name, source in in_period(policy, 0)._inputs().items():

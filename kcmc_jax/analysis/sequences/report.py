@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 
 
 class _UnitGrouping(Grouping[SequenceCurve]):
+    def describe(self, name: str) -> str:
+        return f"{name} at {self.whole.periods[0]}"
+
     def within(self, codes: np.ndarray) -> Callable[[np.ndarray], SequenceCurve]:
         return self.whole.within
 

@@ -124,7 +124,13 @@ def _checked(
             "Pass a model that is not fitted."
         )
     if isinstance(estimand, Ratio):
-        estimand._check_outcome(units)
+        try:
+            estimand._check_outcome(units)
+        except ValueError as error:
+            raise ValueError(
+                f"{error} Here each unit counts as one row, its first, whose outcome is its "
+                f"{units.outcome.name}. See also the argument aggregate."
+            ) from None
     # The unit's column says which rows belong together, and a few states make many rows alike.
     doubts = (doubt for doubt in table_doubts(units) if doubt.code != "repeated_rows")
     units = units.warning(*doubts, *estimand._doubts(units), *copy_warnings(units))

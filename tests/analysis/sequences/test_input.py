@@ -58,6 +58,8 @@ def with_gap(column, row=ROW):
         (TABLE, {"policy": [kcmc.Always(1)] * 2}, "lists 2 policies, but the table has 3"),
         (TABLE, {"policy": kcmc.Always(2)}, "never logged"),
         (TABLE.assign(a=TABLE["a"] * (TABLE["t"] > 0)), {}, "No unit has a = 1 at t = 0"),
+        (TABLE.assign(a=TABLE["a"] + TABLE["x"]), {}, "has 3 arms.*such as Always"),
+        (TABLE, {"policy": kcmc.OddsRatio()}, "whose outcome is its total y"),
         (TABLE, {"confounding": "markov"}, "confounding must be"),
         (TABLE, {"aggregate": "mean"}, "aggregate must be"),
         (TABLE, {"discount": 1.1}, "discount must be"),
@@ -137,6 +139,31 @@ def test_the_aggregate_is_said_when_it_is_inferred():
     assert analyzed(TABLE, policy=kcmc.Logged(), aggregate="last").estimate == pytest.approx(
         last.mean()
     )
+
+
+def test_a_copied_outcome_is_kept_from_the_history_or_draws_a_warning():
+    totals = TABLE.groupby("id")["y"].transform("sum")
+    copied = TABLE.assign(y=totals)
+    once = analyzed(copied, **QUICK).estimate
+    assert analyzed(copied, aggregate="sum", **QUICK).estimate == pytest.approx(3 * once)
+    slipped = analyzed(
+        copied.assign(y=totals + 0.01 * (TABLE.index == ROW)), aggregate="last", **QUICK
+    )
+    assert "all but 1 unit(s), the first of which is id = 7" in slipped.warnings[0]
+    rare = TABLE.assign(y=1 * ((TABLE["id"] < 20) & (TABLE["t"] == 1)))
+    assert "outcome_leak" not in codes(analyzed(rare, policy=kcmc.Logged()))
+
+
+def test_a_state_that_lasts_is_not_summed_in_silence():
+    table = TABLE.assign(y=TABLE.groupby("id")["y"].cummax())
+    assert codes(analyzed(table, policy=kcmc.Logged())) == ["summed_state"]
+    assert codes(analyzed(table, policy=kcmc.Logged(), aggregate="sum")) == []
+
+
+def test_a_reward_of_one_at_every_step_is_summed():
+    table = TABLE[TABLE["t"] <= TABLE["id"] % 3].assign(y=1)
+    report = analyzed(table, policy=kcmc.Logged(), ended=True, discount=0.5)
+    assert report.estimate == pytest.approx((1 + 1.5 + 1.75) / 3)
 
 
 def test_a_period_that_every_unit_lacks_is_noted():

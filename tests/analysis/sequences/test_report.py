@@ -158,7 +158,7 @@ def test_a_kind_of_unit_that_is_always_lost_draws_a_warning():
 
 def test_probabilities_that_are_not_those_of_the_logs_draw_a_warning():
     report = analyzed(TABLE, logging_prob=np.full(len(TABLE), 0.9), **QUICK)
-    assert "should be 1" in report.warnings[0]
+    assert codes(report) == ["wrong_probabilities"]
 
 
 def test_a_state_that_is_not_markov_draws_a_warning():

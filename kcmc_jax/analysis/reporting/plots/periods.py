@@ -1,7 +1,7 @@
 """The support for a policy over the periods of a sequence."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,26 +23,30 @@ def plot_periods(
     series: Mapping[str, np.ndarray],
     fewest: float,
 ) -> "Axes":
-    """Draw the `series` (policies, periods) on one log axis: counts above 1, and chances below."""
-    from matplotlib.ticker import FuncFormatter, NullFormatter
+    """Draw the `series` (policies, periods): the counts, and the overlap in a strip beneath."""
+    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-    ax = new_axes(ax)
+    ax = new_axes(ax, 5.5)
+    strip = ax.inset_axes((0, -0.4, 1, 0.33), sharex=ax)
     x = np.arange(len(periods))
     ax.plot(x, series["units"][0], color="0.6", label="units with a row")
-    lines = {"followers": "--", "effective_size": "-", "overlap": ":"}
     for k, policy in enumerate(policies):
         shown = policy if len(policy) <= _LONGEST_NAME else f"{policy[:_LONGEST_NAME]}..."
-        for name, line in lines.items():
+        style: dict[str, Any] = {"color": COLORS[k], "marker": MARKERS[k], "markersize": 4}
+        for name, line in ("followers", "--"), ("effective_size", "-"):
             values = np.where(series[name][k] > 0, series[name][k], np.nan)
-            label = literal(f"{name.replace('_', ' ')}, {shown}")
-            style = {"color": COLORS[k], "marker": MARKERS[k], "markersize": 4, "label": label}
-            ax.plot(x, values, line, **style)  # type: ignore[arg-type]
-    ax.axhline(fewest, color="0.3", linewidth=0.8, label="too few below this")
-    ticks = x[:: -(-len(x) // _MOST_TICKS)]
-    ax.set_xticks(ticks, [literal(str(periods[k])) for k in ticks])
-    ax.set(xlabel=literal(period_name), ylabel="units, or below 1 a chance", yscale="log")
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.6g}"))
+            ax.plot(x, values, line, label=literal(f"{name.replace('_', ' ')}, {shown}"), **style)
+        strip.plot(x, series["overlap"][k], **style)
+    ax.axhline(fewest, color="0.3", linewidth=0.8, linestyle=":", label="too few below this")
+    ax.set(ylabel="units", yscale="log")
+    low, high = ax.get_ylim()
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
+    ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.7g}"))
     ax.yaxis.set_minor_formatter(NullFormatter())
+    ax.tick_params(labelbottom=False)
     ax.set_title("Support for the policy, by period", fontsize="medium")
-    ax.legend(fontsize="small", ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.14))
+    ax.legend(fontsize="small")
+    ticks = x[:: -(-len(x) // _MOST_TICKS)]
+    strip.set_xticks(ticks, [literal(str(periods[k])) for k in ticks])
+    strip.set(xlabel=literal(period_name), ylabel="overlap", ylim=(0, None))
     return ax
