@@ -102,7 +102,12 @@ class SequenceCurve(SensitivityCurve):
                 for first, second in zip(scores, self._scores(1, level, -side), strict=True)
             ]
 
-        return estimate_bound(self.estimand, self.sample, score, sign, sharpen=False)
+        bound, influence = estimate_bound(self.estimand, self.sample, score, sign, sharpen=False)
+        low, high = self.limits
+        if sign and bound.standard_error > high - low:
+            # Worst cases that compound leave mere noise, which may even lie on the wrong side.
+            bound = replace(bound, value=low if sign == 1 else high)
+        return bound, influence
 
     def _scores(self, policy: int, level: float | None, sign: int) -> list[Scores]:
         if not (sign and self.is_moved(policy, level)):

@@ -130,7 +130,9 @@ class Fitter:
             after = later[which]
             steps = [] if after is None else after.steps
             if needs_fit[which]:
-                regression = shared or Regression.of(fit, steps, choices[which].any(axis=0), model)
+                regression = shared or Regression.of(
+                    fit, steps, choices[which].sum(axis=0) > 0, model
+                )
             else:
                 regression = Regression.constant(fit, steps)
             policy = in_period(self.policies[which], period)

@@ -15,9 +15,9 @@ from kcmc_jax.analysis.sequences.tilts import Tilt, shortfall
 from kcmc_jax.models import Model
 from kcmc_jax.solvers import Solver
 
-# Maps that compose can lower a total by Γ to the power of the periods. Long before this the bound
-# is held at its limit, and a square of it is still finite.
-_FLOOR = -1e120
+# Maps that compose can lower a total by Γ to the power of the periods. They stop short of overflow
+# at this multiple of the largest total, long after the bound is held at its limit.
+_DEEPEST = 1e30
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -80,7 +80,7 @@ def lasting(steps: Sequence[Step], model: Model, sign: int, solver: Solver) -> T
         totals[step.period.units] += sign * step.period.reward
 
     # Forward: the map of the periods so far, on the total and on what is predicted of it.
-    composed = _Composition(gamma, len(totals))
+    composed = _Composition(gamma, len(totals), floor=-_DEEPEST * np.abs(totals).max())
     worst = totals.copy()
     guesses = []
     for step, tilt, weight in zip(steps, tilts, weights, strict=True):
@@ -89,7 +89,7 @@ def lasting(steps: Sequence[Step], model: Model, sign: int, solver: Solver) -> T
         lowered = shortfall(worst[period.units], quantile, gamma)
         guesses.append(_Guess.of(step, composed, lowered, weight, model, sign))
         hidden = tilt.hidden * (step.chosen > 0)
-        worst[period.units] = np.maximum(worst[period.units] + hidden * lowered, _FLOOR)
+        worst[period.units] = np.maximum(worst[period.units] + hidden * lowered, composed.floor)
         composed.add(period.units, quantile, hidden)
 
     # Backward: the policy's mean of the mapped total, as if nothing were hidden.
@@ -144,6 +144,7 @@ class _Composition:
 
     gamma: float
     size: int
+    floor: float
     maps: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
 
     def add(self, units: np.ndarray, quantile: np.ndarray, hidden: np.ndarray) -> None:
@@ -155,7 +156,7 @@ class _Composition:
         """The map of totals whose last axis is that of these units."""
         for quantile, hidden in self.maps:
             lowered = hidden[units] * shortfall(totals, quantile[units], self.gamma)
-            totals = np.maximum(totals + lowered, _FLOOR)
+            totals = np.maximum(totals + lowered, self.floor)
         return totals
 
 

@@ -118,6 +118,13 @@ def test_the_chance_of_the_action_taken_will_do_for_three_arms(confounding):
     assert report.propensity is None
 
 
+def test_a_lasting_cause_that_compounds_leaves_the_outcomes_whole_range():
+    table = replace(COUNTS, periods=6).sample(0, 300)
+    report = analyzed(table, policy=kcmc.Always(1), model=kcmc.LikelihoodRatio(1000), repeats=1)
+    assert (report.lower[0], report.upper[0]) == (0, 6)
+    assert "few_followers" in codes(report)
+
+
 def test_logged_is_the_mean_total_at_every_level():
     table = SHORT.sample(0, 500)
     report = analyzed(table, policy=kcmc.Logged(), discount=0.5)
@@ -262,6 +269,6 @@ def test_the_outcomes_unit_and_sign_carry_through(confounding):
     table = Normal().sample(0, 1000)
     options = {"confounding": confounding, "policy": kcmc.Always(1)}
     report = analyzed(table, **options)
-    mirrored = analyzed(table.assign(y=1e6 - 1e3 * table["y"]), **options)
+    mirrored = analyzed(table.assign(y=1e136 - 1e133 * table["y"]), **options)
     close = {"atol": 0.05 * report.standard_error}
-    np.testing.assert_allclose((1e6 - mirrored.upper_ci) / 1e3, report.lower_ci, **close)
+    np.testing.assert_allclose((1e136 - mirrored.upper_ci) / 1e133, report.lower_ci, **close)
