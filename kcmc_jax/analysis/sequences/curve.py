@@ -17,6 +17,7 @@ from kcmc_jax.analysis.estimation.scores import Scores
 from kcmc_jax.analysis.estimation.sensitivity_curve import SensitivityCurve
 from kcmc_jax.analysis.sequences import recursions
 from kcmc_jax.analysis.sequences.recursions import Terms
+from kcmc_jax.analysis.sequences.support import Support
 from kcmc_jax.analysis.sequences.weights import Path
 from kcmc_jax.models import Model
 from kcmc_jax.models.base import is_open
@@ -86,10 +87,15 @@ class SequenceCurve(SensitivityCurve):
         steps = self.paths[policy][0].steps
         return is_open(self.at(level)) and not all(step.is_logged for step in steps)
 
-    def final_weights(self, policy: int) -> np.ndarray:
-        """The weight that a policy's estimate puts on each unit, times its sampling weight."""
-        finals = [list(path.weights())[-1] for path in self.paths[policy]]
-        return self.sample.design.weight * np.maximum(np.mean(finals, axis=0), 0)
+    @cached_property
+    def supports(self) -> list[Support]:
+        return [Support.of(paths, self.sample.design) for paths in self.paths]
+
+    @cached_property
+    def final_weights(self) -> list[np.ndarray]:
+        """The weight that each policy's estimate puts on each unit, times its sampling weight."""
+        finals = ([list(path.weights())[-1] for path in paths] for paths in self.paths)
+        return [self.sample.design.weight * np.maximum(np.mean(x, axis=0), 0) for x in finals]
 
     def _estimate(self, level: float | None, sign: int) -> tuple[Bound, np.ndarray]:
         def score(which: Which, side: int) -> list[Scores]:
@@ -125,7 +131,7 @@ class SequenceCurve(SensitivityCurve):
     @cached_property
     def _rare_sides(self) -> list[tuple[int, RareSide]]:
         def signed_weights(policy: int) -> np.ndarray:
-            return (-1) ** policy * self.final_weights(policy)
+            return (-1) ** policy * self.final_weights[policy]
 
         return [
             (policy, side)
@@ -141,7 +147,7 @@ class SequenceCurve(SensitivityCurve):
         """
         if model is None:
             return Leeway()
-        weights = self.final_weights(policy)
+        weights = self.final_weights[policy]
         gamma = float(model.level)
         factors = np.ones((2, len(weights)))
         for step in self.paths[policy][0].steps:

@@ -20,8 +20,7 @@ _MOST_UNSUPPORTED = 0.03  # of the population, over all periods
 
 
 def sequence_warnings(curve: SequenceCurve) -> list[Doubt]:
-    design = curve.sample.design
-    supports = [Support.of(paths, design) for paths in curve.paths]
+    supports = curve.supports
     few = list(_few_followers(curve, supports))
     unsupported = list(_poor_overlap(curve, supports))
     return [
@@ -45,7 +44,7 @@ def why_unknown(curve: SequenceCurve) -> Doubt | None:
                 "not_logged",
                 f"No unit starts as {policy!r} does, so the data say nothing of the result.",
             )
-        weights = curve.final_weights(which)
+        weights = curve.final_weights[which]
         masses = np.array([np.ones(len(weights)), np.zeros(len(weights))])
         functionals.append(Functional(target=weights, by_arm=first.policy, masses=masses, total=1))
     reason = curve.estimand._why_undefined(curve.sample, functionals)
@@ -147,7 +146,7 @@ def _poor_follow_up(curve: SequenceCurve, supports: Sequence[Support]) -> Iterat
 
 def _small_sample(curve: SequenceCurve) -> Iterator[Doubt]:
     sample = curve.sample
-    parts = [curve.final_weights(which) > 0 for which in range(len(curve.policies))]
+    parts = [weights > 0 for weights in curve.final_weights]
     yield from small_sample_warnings(sample, parts, curve.raw_estimate.freedom)
     predicted = sample.outcome.standardize(curve.paths[0][0].steps[0].mean)
     yield from tail_warnings(sample, predicted, parts)

@@ -24,7 +24,6 @@ from kcmc_jax.analysis.sequences.older_past import history_warnings
 from kcmc_jax.analysis.sequences.plans import compared_policies, in_period
 from kcmc_jax.analysis.sequences.reading import Trajectories
 from kcmc_jax.analysis.sequences.report import SequenceReport
-from kcmc_jax.analysis.sequences.support import Support
 from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.learners import Learner, is_frozen, model_warnings
 from kcmc_jax.models import LikelihoodRatio, Model, Tan
@@ -165,7 +164,7 @@ def _summarize(
         per_period=PER_PERIOD[curve.confounding],
     )
     has_chances = data.logging_prob is None or trajectories.data.propensity is not None
-    counts = [vars(Support.of(paths, curve.sample.design)) for paths in curve.paths]
+    counts = [vars(support) for support in curve.supports]
     misplaced = model_warnings(fit.periods[-1].data, settings.outcome_model, ())
     return SequenceReport(
         estimand=curve.name,
