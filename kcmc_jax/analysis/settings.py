@@ -53,6 +53,8 @@ class Settings:
         is_floor = isinstance(self.clip, Real) and 0 < float(self.clip) < 0.5
         require(self.clip is None or is_floor, "clip", "between 0 and 0.5")
         check_n_jobs(self.n_jobs)
+        if not isinstance(self.solver, Solver):
+            raise TypeError(f"`solver` must be a value such as Newton(). Got {self.solver!r:.60}.")
         check_estimator("outcome_model", self.outcome_model)
         for transformer in self.transformers or ():
             check_estimator("features", transformer)

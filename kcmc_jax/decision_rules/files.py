@@ -22,8 +22,9 @@ from kcmc_jax.support.files import write_text
 from kcmc_jax.tables.notation import Notation
 
 FORMAT = "kcmc-jax policy"
-VERSIONS = (1, 2)
+VERSIONS = (1, 2, 3)
 _KEYS_OF_VERSION_2 = {"notation", "has_gaps", "baseline"}
+_KINDS_OF_VERSION_3 = ("decision_tree", "logged")
 _DEEPEST = 100
 WARNING_CODES = "warning_codes"
 _SETTINGS_READ = ("subgroup", WARNING_CODES)
@@ -34,7 +35,7 @@ File = str | os.PathLike[str]
 def write_document(path: File, document: Document) -> None:
     """Write the earliest version that can hold the policy, so that most releases can read it."""
     content = msgspec.to_builtins(document)
-    version = 2 if _needs_version_2(content["policy"]) else 1
+    version = _least_version(content)
     text = json.dumps({"format": FORMAT, "version": version, **content}, indent=1, allow_nan=False)
     write_text(path, text + "\n")
 
@@ -63,6 +64,8 @@ def read_document(path: File) -> Document:
         document = msgspec.convert(content, Document)
         _check_notations(content["policy"], "$.policy")
         _check_settings(document.settings)
+        if "cost" in document.settings and document.mean_cost is None:
+            raise ValueError("its 'settings' have a 'cost', but it lacks 'mean_cost'")
         return document
 
 
@@ -78,10 +81,21 @@ def blaming(path: File) -> Iterator[None]:
         raise ValueError(f"The policy in {os.fspath(path)!r} is damaged: {cause:.500}.") from None
 
 
-def _needs_version_2(entry: Any) -> bool:
+def _least_version(content: dict[str, Any]) -> int:
+    """Costs change what the bounds mean, so a release that knows none must not show those."""
+    entries = list(_objects(content["policy"]))
+    if "mean_cost" in content or any(x.get("kind") in _KINDS_OF_VERSION_3 for x in entries):
+        return 3
+    return 2 if any(entry.keys() & _KEYS_OF_VERSION_2 for entry in entries) else 1
+
+
+def _objects(entry: Any) -> Iterator[dict[str, Any]]:
+    """The JSON objects within an entry, itself included."""
     if isinstance(entry, dict):
-        return bool(entry.keys() & _KEYS_OF_VERSION_2) or _needs_version_2(list(entry.values()))
-    return isinstance(entry, list | tuple) and any(map(_needs_version_2, entry))
+        yield entry
+        entry = list(entry.values())
+    for item in entry if isinstance(entry, list | tuple) else ():
+        yield from _objects(item)
 
 
 def _check_notations(entry: Any, place: str) -> None:

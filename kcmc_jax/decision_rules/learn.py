@@ -1,6 +1,6 @@
 """One call from a table to a policy and its honest bound."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, TypedDict, Unpack, overload
 
 import numpy as np
@@ -8,7 +8,8 @@ import numpy as np
 from kcmc_jax.analysis.estimands import Policy
 from kcmc_jax.analysis.settings import EstimatorName, PropensityLike, Settings, picked
 from kcmc_jax.decision_rules.learned import LearnedPolicy
-from kcmc_jax.decision_rules.stages import RuleSettings, learn_rules
+from kcmc_jax.decision_rules.rule_settings import RuleSettings
+from kcmc_jax.decision_rules.stages import learn_rules
 from kcmc_jax.intake import Intake, Roles
 from kcmc_jax.maximin.ascent import STEPS
 from kcmc_jax.models import Model, OneLevel, Sweep
@@ -48,6 +49,10 @@ class _Options(TypedDict, total=False):
     keep_missing: bool
     n_jobs: int | None
     minimize: bool
+    depth: int | None
+    min_leaf: int | None
+    cost: Mapping[Any, ColumnLike] | None
+    max_cost: float | None
 
 
 @overload
@@ -119,6 +124,10 @@ def learn(
     keep_missing: bool = False,
     n_jobs: int | None = None,
     minimize: bool = False,
+    depth: int | None = None,
+    min_leaf: int | None = None,
+    cost: Mapping[Any, ColumnLike] | None = None,
+    max_cost: float | None = None,
 ) -> LearnedPolicy | list[LearnedPolicy]:
     """Learn the policy whose worst case is best on some rows, and bound its value on the rest.
 
@@ -126,21 +135,29 @@ def learn(
 
     Args:
         model: `Tan(2)` by default, and `LikelihoodRatio(2)` for a continuous action.
-        baseline: the policy now in use. The gain over it is then maximised, and it is kept unless
-            the held-out interval of that gain lies above 0.
+        baseline: the policy to beat, which for current practice is `Logged()`. The gain over it is
+            maximised, and it is kept unless the held-out interval of that gain lies above 0.
+        depth: 1, 2 or 3 for a decision tree, which needs arms and a box. Against `Logged()` a leaf
+            may keep current practice.
+        min_leaf: the fewest training rows in a leaf. By default it is the square root of their
+            number, and at least 10 for each arm.
+        cost: a mapping from arms to their costs, each a number or a column; other arms are free.
+            Costs are in the outcome's unit and are set against it, unless there is a `max_cost`.
+        max_cost: a cap on the mean cost of a row, in any unit. The costs are then not subtracted.
         minimize: a lower outcome is better, as for a risk of death. Otherwise a higher one is.
         decide_on: the covariates that the policy may read; all by default.
         hidden: the widths of a network's hidden layers. With none the policy is linear.
         std: for a continuous action, the standard deviation of the Gaussian policy.
         held_out: the share of the rows, or of the clusters, kept for the bound.
         subgroup: as a column's name, it lets the policy keep the baseline outside the subgroup.
-        optimizer, steps: as in `learn_policy`.
+        optimizer, steps: as in `learn_policy`. Validation may stop the ascent sooner.
 
     Returns:
         A `LearnedPolicy`, or a list of them, one a level, if the model holds a list.
 
     References:
-        Kallus and Zhou (2018), *Confounding-robust policy improvement*.
+        Kallus and Zhou (2018), *Confounding-robust policy improvement*. Athey and Wager (2021),
+        *Policy learning with observational data*, for trees from doubly robust scores.
 
     Examples:
         >>> from kcmc_jax import Always, Tan

@@ -1,4 +1,4 @@
-"""The keys and types of a saved policy. Those with a default came with version 2."""
+"""The keys and types of a saved policy. docs/learning.md says which version brought each."""
 
 from typing import Annotated, Any
 
@@ -9,6 +9,7 @@ from kcmc_jax.tables.notation import Notation
 from kcmc_jax.tables.size_limits import MAX_ARMS
 
 Positive = Annotated[float, Meta(gt=0)]
+Share = Annotated[float, Meta(ge=0, le=1)]
 
 
 class Entry(Struct, omit_defaults=True, forbid_unknown_fields=True):
@@ -56,16 +57,48 @@ class Rule(Entry, tag_field="kind", tag="rule"):
     layers: Annotated[list[Layer], Meta(min_length=1)]
 
 
+class Logged(Entry, tag_field="kind", tag="logged"):
+    pass
+
+
+class TreeCovariate(Entry):
+    name: Label
+    categories: Annotated[list[str], Meta(min_length=1)] | None
+    notation: Notation | None
+    has_gaps: bool
+
+
+class Leaf(Entry, tag_field="node", tag="leaf"):
+    chances: list[Share] | None
+    share: Share
+
+
+class Branch(Entry, tag_field="node", tag="branch"):
+    """It holds its children, and does not point to them, so no file can describe a cycle."""
+
+    covariate: Label
+    threshold: float | None
+    categories: list[str] | None
+    if_missing: bool
+    yes: "Leaf | Branch"
+    no: "Leaf | Branch"
+
+
+class Tree(Entry, tag_field="kind", tag="decision_tree"):
+    covariates: list[TreeCovariate]
+    root: Leaf | Branch
+
+
 class Subgroup(Entry, tag_field="kind", tag="subgroup"):
-    rule: Rule
+    rule: Rule | Tree
     column: str | None
     baseline: "Policy | None"
 
 
-Policy = Always | Discrete | Gaussian | Rule | Subgroup
+Policy = Always | Discrete | Gaussian | Logged | Rule | Tree | Subgroup
 
 
-class Document(Struct):
+class Document(Struct, omit_defaults=True):
     policy: Policy
     arms: Annotated[list[Label], Meta(min_length=2, max_length=MAX_ARMS)] | None
     improved: bool | None
@@ -75,3 +108,4 @@ class Document(Struct):
     warnings: list[str]
     settings: dict[str, Any]
     history: list[float]
+    mean_cost: float | None = None

@@ -1,7 +1,7 @@
 """The work of `learn`: check, split the rows, train on one part, and bound on the other."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -16,15 +16,18 @@ from kcmc_jax.analysis.question import check_methods, check_model, on_rows
 from kcmc_jax.analysis.sample import Sample, read_sample
 from kcmc_jax.analysis.screening import announce_levels, screened
 from kcmc_jax.analysis.settings import Settings
+from kcmc_jax.decision_rules.baselines import coin_doubts, read_baseline
+from kcmc_jax.decision_rules.costs import Costs
 from kcmc_jax.decision_rules.evaluation import Evaluation
-from kcmc_jax.decision_rules.learned import LearnedPolicy, acting_policy
-from kcmc_jax.decision_rules.storage import check_storable, with_notations
-from kcmc_jax.decision_rules.training import Training
+from kcmc_jax.decision_rules.learned import LearnedPolicy
+from kcmc_jax.decision_rules.networks.fit import NetworkFit
+from kcmc_jax.decision_rules.rule_settings import RuleSettings
+from kcmc_jax.decision_rules.training import Goal, Trained, Training
+from kcmc_jax.decision_rules.trees.fit import fit_tree
 from kcmc_jax.intake import Data, DiscreteData, Intake
 from kcmc_jax.intake.roles import list_names
 from kcmc_jax.learners.folds import make_folds
 from kcmc_jax.maximin.ascent import Ascent
-from kcmc_jax.maximin.policies import check_hidden, check_std
 from kcmc_jax.models import Model
 from kcmc_jax.support.threads import fitting_context
 from kcmc_jax.support.warning import Doubt
@@ -39,36 +42,6 @@ _DEFAULT_GAMMA = 2.0
 _FEWEST_ROWS = 2
 
 
-@dataclass(frozen=True, kw_only=True)
-class RuleSettings:
-    """The arguments of `learn` that `analyze` lacks."""
-
-    baseline: Policy | None
-    minimize: bool
-    decide_on: Names | None
-    hidden: Sequence[int]
-    std: float | None
-    held_out: float
-    optimizer: Any
-    steps: int
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "hidden", check_hidden(self.hidden))
-        if self.continuous:
-            check_std(self.std)
-        if not isinstance(self.minimize, bool | np.bool_):
-            raise TypeError(f"minimize must be True or False, not {self.minimize!r}.")
-
-    @property
-    def direction(self) -> int:
-        """The sign with which the outcome is a gain."""
-        return -1 if self.minimize else 1
-
-    @property
-    def continuous(self) -> bool:
-        return self.std is not None
-
-
 def learn_rules(
     intake: Intake,
     outcome: Any,
@@ -79,51 +52,96 @@ def learn_rules(
 ) -> list[LearnedPolicy]:
     """One policy for each level of the model."""
     ascent = Ascent(rule.optimizer, rule.steps, settings.solver, settings.progress)
-    baseline = _read_baseline(rule, intake.table)
-    logs = read_sample(
+    goal = Goal(
+        baseline=read_baseline(rule.baseline, rule.continuous, intake.table),
+        direction=rule.direction,
+        costs=Costs.checked(rule.cost, rule.max_cost),
+    )
+    logs = _read_logs(intake, outcome, subgroup, goal, rule, settings)
+    encoder = _policy_encoder(logs.data, intake.table, rule.decide_on)
+    fit = _learner(logs, encoder, rule, ascent)
+    model = logs.data.default_model(_DEFAULT_GAMMA) if model is None else model
+    _check_question(logs, goal, model, rule, settings)
+    logs = screened(logs).warning(*announce_levels(logs, model), *_direction_doubts(logs, rule))
+    first, second = _split(logs, rule.held_out, settings)
+    _check_basis(first, goal.baseline, features=0)
+    sizes = {"training_rows": len(first), "held_out_rows": len(second)}
+    with fitting_context(settings.n_jobs):
+        path = [model.with_level(x) for x in model.level] if np.ndim(model.level) else [model]
+        training = Training.prepare(first, goal, settings)
+        _check_basis(first, goal.baseline, training.features.shape[1])
+        evaluation = Evaluation(
+            sample=second.warning(*coin_doubts(training)),
+            goal=goal,
+            can_keep_baseline=goal.affords_baseline(logs),
+            settings=settings,
+            record=_record(logs, goal, rule, encoder, ascent) | sizes,
+            subgroup_column=_subgroup_column(intake.table, subgroup),
+        )
+        return [evaluation.of(fit(training, on_rows(first.data, each)), each) for each in path]
+
+
+def _read_logs(
+    intake: Intake,
+    outcome: Any,
+    subgroup: ColumnLike,
+    goal: Goal,
+    rule: RuleSettings,
+    settings: Settings,
+) -> Sample:
+    inputs = {} if goal.costs is None else goal.costs.inputs
+    no_dropout = NO_DROPOUT_WITH_DOSES if rule.continuous else ""
+    if goal.baseline is not None:
+        inputs |= goal.baseline._inputs()
+        no_dropout = no_dropout or goal.baseline._no_dropout
+    return read_sample(
         intake,
         outcome,
         subgroup,
         handles_spikes=ESTIMATORS[settings.estimator].doubly_robust,
         continuous=rule.continuous,
-        inputs={} if baseline is None else baseline._inputs(),
-        no_dropout=NO_DROPOUT_WITH_DOSES if rule.continuous else "",
+        inputs=inputs,
+        no_dropout=no_dropout,
     )
-    encoder = _policy_encoder(logs.data, intake.table, rule.decide_on)
+
+
+def _learner(
+    logs: Sample, encoder: Encoder, rule: RuleSettings, ascent: Ascent
+) -> Callable[[Training, Model], Trained]:
+    if rule.depth is not None:
+        return partial(fit_tree, encoder=encoder, depth=rule.depth, min_leaf=rule.min_leaf)
     check_network([len(encoder.owners), *rule.hidden, logs.data.arm_count], len(logs))
-    if baseline is not None:
-        check_logged(baseline, baseline._functionals(logs), logs)
-    if model is None:
-        model = logs.data.default_model(_DEFAULT_GAMMA)
+    return NetworkFit(encoder, rule.hidden, rule.std, ascent)
+
+
+def _check_question(
+    logs: Sample, goal: Goal, model: Model, rule: RuleSettings, settings: Settings
+) -> None:
+    if goal.baseline is not None:
+        check_logged(goal.baseline, goal.baseline._functionals(logs), logs)
+    if goal.costs is not None:
+        goal.costs.check(logs)
     check_model(logs.data, model)
+    rule.check_model(model)
     check_methods(logs, settings)
     if reason := why_unfollowed(logs, range(logs.data.arm_count)):
         raise ValueError(reason)
-    logs = screened(logs).warning(*announce_levels(logs, model), *_direction_doubts(logs, rule))
-    first, second = _split(logs, rule.held_out, settings)
-    _check_basis(first, baseline, features=0)
-    record = {
-        "baseline": None if baseline is None else repr(baseline),
+
+
+def _record(
+    logs: Sample, goal: Goal, rule: RuleSettings, encoder: Encoder, ascent: Ascent
+) -> dict[str, Any]:
+    """The settings of learning, as plain JSON."""
+    return {
+        "treatment": logs.data.treatment_name,
+        "baseline": None if goal.baseline is None else repr(goal.baseline),
         "minimize": bool(rule.minimize),
         "decide_on": encoder.names,
         "hidden": list(rule.hidden),
         "std": rule.std and float(rule.std),
         "steps": ascent.steps,
-        "training_rows": len(first),
-        "held_out_rows": len(second),
+        **({} if goal.costs is None else goal.costs.record),
     }
-    marker = _subgroup_column(intake.table, subgroup)
-    evaluation = Evaluation(second, baseline, rule.direction, settings, record, marker)
-    policies = []
-    with fitting_context(settings.n_jobs):
-        path = [model.with_level(x) for x in model.level] if np.ndim(model.level) else [model]
-        training = Training.prepare(first, baseline, rule.direction, settings)
-        _check_basis(first, baseline, training.features.shape[1])
-        for each in path:
-            on_first = on_rows(first.data, each)
-            trained = training.fit(on_first, encoder, rule.hidden, rule.std, settings.seed, ascent)
-            policies.append(evaluation.of(trained, each))
-    return policies
 
 
 def _direction_doubts(sample: Sample, rule: RuleSettings) -> Iterator[Doubt]:
@@ -135,26 +153,6 @@ def _direction_doubts(sample: Sample, rule: RuleSettings) -> Iterator[Doubt]:
             f"The policy was learned to {'raise' if is_risk else 'shorten'} the {outcome.name}. "
             f"Unless that event is a good one, such as a recovery, pass minimize={is_risk}.",
         )
-
-
-def _read_baseline(rule: RuleSettings, table: Table) -> Policy | None:
-    if rule.baseline is None:
-        return None
-    baseline = acting_policy(rule.baseline)
-    _check_baseline(baseline, rule.continuous)
-    return with_notations(baseline, table)
-
-
-def _check_baseline(baseline: Policy, continuous: bool) -> None:
-    """Refuse, before any work, a baseline that could not be returned and saved."""
-    check_storable(baseline)
-    if baseline._continuous and not continuous:
-        raise ValueError(
-            f"baseline {baseline!r} has a continuous action. Pass std=, the standard deviation of "
-            "the policy to be learned."
-        )
-    if continuous and not baseline._continuous:
-        raise ValueError(f"std is for a continuous action, but baseline {baseline!r} chooses arms.")
 
 
 def _check_basis(sample: Sample, baseline: Policy | None, features: int) -> None:
@@ -205,8 +203,8 @@ def _split(sample: Sample, share: Any, settings: Settings) -> tuple[Sample, Samp
         if isinstance(data, DiscreteData) and counts.min() < _FEWEST_ROWS:
             raise ValueError(
                 f"The arm {data.labels[counts.argmin()]!r}, one of {len(counts):,}, has "
-                f"{counts.min()} row(s) in the {name} part. Merge or drop rare arms, or pass std= "
-                "if the action is continuous."
+                f"{counts.min()} row(s) in the {name} part. Merge or drop rare arms. If the action "
+                "is a continuous dose, pass std=, and no depth, since a tree needs arms."
             )
         if reason := why_unfollowed(sample.within(rows), range(data.arm_count)):
             raise ValueError(f"The {name} part is followed too briefly. {reason}")

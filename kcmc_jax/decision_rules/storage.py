@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from kcmc_jax.analysis.estimands.policies import Always, Discrete, Gaussian, Policy
+from kcmc_jax.analysis.estimands.policies import Always, Discrete, Gaussian, Logged, Policy
 from kcmc_jax.decision_rules import schema
-from kcmc_jax.decision_rules.network_policy import NetworkPolicy, network_of
+from kcmc_jax.decision_rules.networks.policy import NetworkPolicy, network_of
 from kcmc_jax.decision_rules.subgroup_policy import SubgroupPolicy
+from kcmc_jax.decision_rules.trees.policy import TreePolicy
+from kcmc_jax.decision_rules.trees.storage import tree_entry, tree_of
 from kcmc_jax.tables.arms import Arms
 from kcmc_jax.tables.encoder import Covariate, Encoder
 from kcmc_jax.tables.labels import Label, plain_label, quote
@@ -21,10 +23,11 @@ Labels = tuple[Label, ...] | None  # None for a continuous action
 
 def check_storable(baseline: Any) -> None:
     """Refuse a baseline that numbers and names of columns cannot describe."""
-    if not isinstance(baseline, Always | Discrete | Gaussian | NetworkPolicy | SubgroupPolicy):
+    learned = NetworkPolicy | TreePolicy | SubgroupPolicy
+    if not isinstance(baseline, Logged | Always | Discrete | Gaussian | learned):
         raise TypeError(
-            "baseline must be Always(arm), Discrete(...), Gaussian(...) or a LearnedPolicy, "
-            f"not {baseline!r}."
+            "baseline must be Logged(), Always(arm), Discrete(...), Gaussian(...) or a "
+            f"LearnedPolicy, not {baseline!r}."
         )
     if not all(
         isinstance(x, str | KnownColumn | Real | np.bool_) for x in baseline._inputs().values()
@@ -60,11 +63,16 @@ def entry_of(policy: Policy) -> schema.Policy:
             return schema.Discrete([(plain_label(k), _saved(x)) for k, x in policy.arms.items()])
         case Gaussian():
             return schema.Gaussian(_saved(policy.mean), _saved(policy.std))
+        case Logged():
+            return schema.Logged()
         case NetworkPolicy():
             return _rule_entry(policy)
+        case TreePolicy():
+            return tree_entry(policy)
         case SubgroupPolicy(rule=rule, column=column, baseline=baseline):
-            outside = None if baseline is None else entry_of(baseline)
-            return schema.Subgroup(_rule_entry(rule), column, outside)
+            inside = entry_of(rule)
+            assert isinstance(inside, schema.Rule | schema.Tree)
+            return schema.Subgroup(inside, column, None if baseline is None else entry_of(baseline))
     raise TypeError(f"{policy!r} has no saved form.")
 
 
@@ -72,13 +80,17 @@ def policy_of(entry: schema.Policy, arms: Labels) -> Policy:
     """The policy that an entry describes, after the checks that a schema cannot make."""
     if isinstance(entry, schema.Subgroup):
         baseline = None if entry.baseline is None else policy_of(entry.baseline, arms)
-        return SubgroupPolicy(_rule(entry.rule, arms), entry.column, baseline)
+        return SubgroupPolicy(policy_of(entry.rule, arms), entry.column, baseline)
+    if isinstance(entry, schema.Logged):
+        return Logged()
     if isinstance(entry, schema.Rule):
         return _rule(entry, arms)
     if isinstance(entry, schema.Gaussian) and arms is None:
         return Gaussian(_loaded(entry.mean), _loaded(entry.std))
     if isinstance(entry, schema.Gaussian) or arms is None:
         raise ValueError("the 'kind' of its policy does not fit its 'arms'")
+    if isinstance(entry, schema.Tree):
+        return tree_of(entry, arms)
     if isinstance(entry, schema.Discrete):
         return Discrete({arm: _loaded(x) for arm, x in entry.arms})
     if Arms(arms).find(entry.arm) is None:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from kcmc_jax.analysis.estimands.policies import Policy
-from kcmc_jax.decision_rules.network_policy import NetworkPolicy
 from kcmc_jax.intake.reading import read_members
 from kcmc_jax.support.warning import Doubt
 from kcmc_jax.tables.notation import KnownColumn
@@ -23,7 +22,7 @@ def _beyond_evidence(detail: str) -> Doubt:
 class SubgroupPolicy(Policy):
     """The rule in the subgroup and the baseline outside, wherever a column tells them apart."""
 
-    rule: NetworkPolicy
+    rule: Policy
     column: str | None  # true in the subgroup; None if that was given as an array
     baseline: Policy | None
 
@@ -57,8 +56,18 @@ class SubgroupPolicy(Policy):
         return [self.warning] if self.warning else []
 
     @property
-    def _continuous(self) -> bool:
+    def _continuous(self) -> bool | None:
         return self.rule._continuous
+
+    @property
+    def _can_defer(self) -> bool:
+        return self.rule._can_defer or (self.baseline is not None and self.baseline._can_defer)
+
+    def _deferred(self, table: Table) -> np.ndarray:
+        deferred = np.zeros(len(table), bool)
+        for policy, rows in self._parts(table):
+            deferred[rows] = policy._deferred(table.take(rows))
+        return deferred
 
     def _inputs(self) -> dict[str, Any]:
         if self.column is None or self.baseline is None:
@@ -74,9 +83,14 @@ class SubgroupPolicy(Policy):
         return choices
 
     def _normal(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
-        mean, std = np.empty((2, len(table)))
+        mean, std = np.ones((2, len(table)))
+        acts = ~self._deferred(table)
         for policy, rows in self._parts(table):
-            mean[rows], std[rows] = policy._normal(table.take(rows))
+            if acts[rows].any():
+                mean[rows], std[rows] = policy._normal(table.take(rows))
+        if acts.any():  # nothing weights the deferred rows' doses, but they must be plausible
+            mean[~acts] = mean[acts].mean()
+            std[~acts] = std[acts].mean()
         return mean, std
 
     def _members(self, table: Table) -> np.ndarray | None:

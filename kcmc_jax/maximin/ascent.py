@@ -1,7 +1,7 @@
 """Gradient ascent on the lower bound."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,7 +13,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from kcmc_jax.bounds import check_arguments
-from kcmc_jax.maximin.objective import Objective, Parameters, TargetFn, read_held_out
+from kcmc_jax.maximin.objective import (
+    AbstractObjective,
+    Objective,
+    Parameters,
+    TargetFn,
+    read_held_out,
+)
+from kcmc_jax.maximin.origin import centered, check_total, outcome_center
 from kcmc_jax.maximin.result import (
     Learned,
     along_path,
@@ -25,7 +32,7 @@ from kcmc_jax.maximin.staged import Staged, stage
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Status, Theta, first_failure
 from kcmc_jax.solvers import Newton, Solver
-from kcmc_jax.support.checks import check_count, enforce
+from kcmc_jax.support.checks import check_count
 from kcmc_jax.support.compiling import is_eager, quick_jit
 from kcmc_jax.support.optimizers import adapt, check_optimizer, needs_higher_loss
 from kcmc_jax.support.progress import progress_bar
@@ -36,6 +43,8 @@ _LEARNING_RATE = 0.1
 _STRIDE = 5
 # A bound that optax's default floor of 0 for the loss rules out.
 _JUST_POSITIVE = 1e-6
+
+Objectives = Sequence[AbstractObjective]
 
 
 def learn_policy(
@@ -50,6 +59,7 @@ def learn_policy(
     held_out: tuple[Problem, TargetFn] | None = None,
     solver: Solver = Newton(),
     progress: bool = True,
+    center: bool = False,
 ) -> Learned:
     """Climb the lower bound from `params`, and return the best policy met on the way.
 
@@ -69,6 +79,9 @@ def learn_policy(
             It has no say in which parameters are returned.
         solver: the solver of each bound.
         progress: show a bar once the work has taken a few seconds.
+        center: weight the outcome less its mean, and add that mean to the bound. The policy then
+            does not depend on the outcome's origin. Otherwise it can gain by seeking out rows of
+            small p, or by avoiding them. `target_fn` must give probabilities, and no contrast.
 
     Returns:
         The `Learned` parameters, with their certified bound and the bound at each step.
@@ -89,14 +102,22 @@ def learn_policy(
     """
     check_arguments(problem, model, solver)
     parameters = Parameters.split(params)
-    objectives = [Objective.build(problem, target_fn, parameters, follow_policy, False)]
+    origin = outcome_center(problem, center)
+
+    def objective(rows: Problem, policy: TargetFn, name: str) -> Objective:
+        def known(params: PyTree) -> Any:
+            return origin
+
+        rows = centered(rows, origin) if center else rows
+        return Objective.build(rows, policy, parameters, follow_policy, False, known, name)
+
+    objectives = [objective(problem, target_fn, "`target_fn`")]
     if held_out is not None:
-        rows = read_held_out(held_out, model)
-        name = "The held-out `target_fn`"
-        objectives.append(Objective.build(*rows, parameters, follow_policy, False, name=name))
+        objectives.append(objective(*read_held_out(held_out, model), "The held-out `target_fn`"))
     ascent = Ascent(optimizer, steps, solver, progress)
     learned = along_path(lambda model: ascent.run(objectives, model, parameters), model)
     warn_of_failure(learned)
+    check_total(objectives[0], parameters, learned, center)
     return learned
 
 
@@ -131,7 +152,9 @@ class Ascent:
         self.solver = solver
         self.progress = progress
 
-    def run(self, objectives: list[Objective], model: Model, params: Parameters) -> Learned:
+    def run(
+        self, objectives: Objectives, model: Model, params: Parameters, steps: int | None = None
+    ) -> Learned:
         """Climb the first objective at one level, and trace the second, if any, along the way."""
         climb = self._start(objectives, model, params.free)
         self._check_floor(params.free, _JUST_POSITIVE)
@@ -139,7 +162,7 @@ class Ascent:
             self._update(objectives[0], model),
             *(params.free, climb.memory, climb.best.gap, params.free),
         )
-        end = self.steps + 1
+        end = 1 + (self.steps if steps is None else steps)
         task = end, objectives, model, update, self.solver
         if is_eager(climb, objectives, model, update):
             strides = []
@@ -172,15 +195,14 @@ class Ascent:
                 "that no policy's bound can pass."
             )
 
-    def _start(self, objectives: list[Objective], model: Model, free: PyTree) -> _Climb:
-        basis = jax.eval_shape(lambda: objectives[0].problem_at(free, model).basis)
-        zero = jnp.zeros((), basis.dtype)
-        theta = Theta(jnp.zeros(basis.shape[1], basis.dtype), zero)
-        best = _Best(free, jnp.full(len(objectives), -jnp.inf, basis.dtype), zero, theta)
+    def _start(self, objectives: Objectives, model: Model, free: PyTree) -> _Climb:
+        theta = objectives[0].blank_theta(free, model)
+        zero = theta.eta_f
+        best = _Best(free, jnp.full(len(objectives), -jnp.inf, zero.dtype), zero, theta)
         memory, status = strongly_typed((self.optimizer.init(free), Status.converged))
         return _Climb(jnp.int32(0), free, memory, best, status, jnp.array(False))
 
-    def _update(self, objective: Objective, model: Model) -> Callable[..., Any]:
+    def _update(self, objective: AbstractObjective, model: Model) -> Callable[..., Any]:
         def loss(free: PyTree) -> Array:
             return -objective.bound(free, model, self.solver)[0]
 
@@ -200,7 +222,7 @@ class Ascent:
 def _advance(
     climb: _Climb,
     end: int,
-    objectives: list[Objective],
+    objectives: Objectives,
     model: Model,
     update: Staged,
     solver: Solver,
@@ -239,14 +261,13 @@ def _advance(
     return lax.while_loop(goes_on, step, (climb, curves))
 
 
-def _explain(climb: _Climb, values: np.ndarray, objectives: list[Objective], model: Model) -> None:
+def _explain(climb: _Climb, values: np.ndarray, objectives: Objectives, model: Model) -> None:
     """Raise the error that names why the ascent halted, with the row if one is to blame."""
     when = f"after {int(climb.step)} step(s)" if climb.step else "at the initial `params`"
     for objective, value, rows in zip(objectives, values, ("training", "held-out"), strict=False):
         if np.isnan(value):
-            problem = objective.problem_at(climb.free, model)
             try:
-                enforce([*problem._requirements(), *model._requirements(problem.logging_prob)])
+                objective.check(climb.free, model)
             except ValueError as error:
                 cause = str(error).replace("`target_prob`", "The result of `target_fn`")
                 raise ValueError(f"Learning stopped {when}, on the {rows} rows. {cause}") from None

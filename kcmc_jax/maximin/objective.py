@@ -1,5 +1,6 @@
 """The lower bound as a function of a policy's parameters."""
 
+import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -13,9 +14,9 @@ from kcmc_jax.bounds import lower_bound
 from kcmc_jax.maximin.result import strongly_typed
 from kcmc_jax.maximin.staged import Staged, stage
 from kcmc_jax.models import Box, Model
-from kcmc_jax.problem import Problem, Solution
+from kcmc_jax.problem import Problem, Solution, Theta
 from kcmc_jax.solvers import Solver
-from kcmc_jax.support.checks import as_numbers
+from kcmc_jax.support.checks import as_numbers, enforce
 
 TargetFn = Callable[[PyTree], Float[ArrayLike, " n"]]
 
@@ -43,7 +44,22 @@ class Parameters(NamedTuple):
         return cls(strongly_typed(free), fixed)
 
 
-class Objective(eqx.Module):
+class AbstractObjective(eqx.Module):
+    """What an ascent climbs, as a function of the free parameters."""
+
+    @abc.abstractmethod
+    def bound(self, free: PyTree, model: Model, solver: Solver) -> tuple[Array, Solution]:
+        """Return the value to maximise, and the solve behind it."""
+
+    @abc.abstractmethod
+    def blank_theta(self, free: PyTree, model: Model) -> Theta:
+        """Return zeros in the shape and type of that solve's dual parameters."""
+
+    def check(self, free: PyTree, model: Model) -> None:
+        """Raise the error that tells why the value is NaN, if a row is to blame."""
+
+
+class Objective(AbstractObjective):
     """The bound on one set of rows, plus any part of the value that no confounding can move."""
 
     problem: Problem
@@ -101,9 +117,16 @@ class Objective(eqx.Module):
         return eqx.tree_at(lambda p: (p.target_prob, p.basis), problem, (target, basis))
 
     def bound(self, free: PyTree, model: Model, solver: Solver) -> tuple[Array, Solution]:
-        """Return the value to maximise, and the solve behind it."""
         solution = lower_bound(self.problem_at(free, model), model, solver)
         return solution.value + self.terms(free)[1], solution
+
+    def blank_theta(self, free: PyTree, model: Model) -> Theta:
+        basis = jax.eval_shape(lambda: self.problem_at(free, model).basis)
+        return Theta(jnp.zeros(basis.shape[1], basis.dtype), jnp.zeros((), basis.dtype))
+
+    def check(self, free: PyTree, model: Model) -> None:
+        problem = self.problem_at(free, model)
+        enforce([*problem._requirements(), *model._requirements(problem.logging_prob)])
 
 
 def read_held_out(held_out: Any, model: Model) -> tuple[Problem, TargetFn]:

@@ -23,6 +23,7 @@ from kcmc_jax.maximin.objective import (
     is_learned,
     read_held_out,
 )
+from kcmc_jax.maximin.origin import centered, check_total, outcome_center
 from kcmc_jax.maximin.result import (
     Learned,
     along_path,
@@ -87,6 +88,7 @@ def improve_policy(
     follow_policy: bool = False,
     solver: Solver = Newton(),
     progress: bool = True,
+    center: bool = False,
 ) -> Improvement:
     """Maximise the lower bound of π − π₀, and keep π₀ unless held-out rows confirm a gain.
 
@@ -94,11 +96,14 @@ def improve_policy(
     bases must hold the same features. A gain is confirmed when the two-sided interval of its
     lower bound, at this `confidence`, lies above 0.
 
+    With the logging probabilities as π₀, the gain is over a coin with those chances. Those who
+    decided may have done better than that; `learn(baseline=Logged())` compares with them.
+
     Args:
         problem: the training rows, with π₀ as `target_prob`.
         held_out: the held-out problem and its `target_fn`, as in `learn_policy`.
         confidence: that of the interval.
-        model, target_fn, params, optimizer, steps, follow_policy, solver, progress: as in
+        model, target_fn, params, optimizer, steps, follow_policy, solver, progress, center: as in
             `learn_policy`.
 
     Returns:
@@ -127,6 +132,10 @@ def improve_policy(
         )
     enforce(model._requirements(second.logging_prob))
     start = Parameters.split(params)
+    origin = outcome_center(problem, center)
+    if center:  # the origin cancels in a gain, so nothing is added back
+        problem = centered(problem, origin)
+        second = centered(second, origin)
     name = "The held-out `target_fn`"
     training = Objective.build(problem, target_fn, start, follow_policy, True)
     testing = Objective.build(second, second_fn, start, follow_policy, True, name=name)
@@ -151,6 +160,7 @@ def improve_policy(
 
     result = along_path(improve, model)
     warn_of_failure(result.candidate)
+    check_total(training, start, result.candidate, center)
     return result
 
 

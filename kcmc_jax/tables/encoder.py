@@ -46,6 +46,19 @@ class Covariate:
         names = [f"{self.name} = {x}" for x in self.categories or ()] or [str(self.name)]
         return names[:width] + [f"{self.name} is missing"] * self.has_gaps
 
+    def read(self, table: Table) -> np.ndarray:
+        """Its numbers as they are, or the positions of its categories; NaN where it has a gap."""
+        column = table.column(self.source, "covariates")
+        present = ~column.missing | (not self.has_gaps)
+        values = np.full(len(table), np.nan)
+        if present.any():
+            rows = table.take(present), column.take(present)
+            categories = self.categories
+            values[present] = (
+                Table.finite(*rows) if categories is None else _category_codes(*rows, categories)
+            )
+        return values
+
     def encode(self, table: Table, column: Column) -> np.ndarray:
         center, scale = np.array(self.center), np.array(self.scale)
         if not self.has_gaps:

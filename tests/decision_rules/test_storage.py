@@ -108,7 +108,7 @@ def test_a_category_that_was_never_seen_is_refused():
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda saved: saved.update(version=3), "version 3.*Upgrade"),
+        (lambda saved: saved.update(version=4), "version 4.*Upgrade"),
         (lambda saved: saved.update(version=True), "'version'"),
         (lambda saved: saved.update(lower=10**400), r"lower` is not finite"),
         (lambda saved: saved.update(arms="ab"), r"got `str`, at `\$.arms`"),

@@ -13,24 +13,27 @@ from kcmc_jax.support.normal import normal_density, normal_lattice
 # Two policies that agree but for rounding have no contrast.
 _ROUNDING = 1e-12
 Normal = tuple[np.ndarray, np.ndarray]  # a mean and a standard deviation for each row
+PerRow = float | np.ndarray  # one number for all rows, or one for each
 
 
 @dataclass(frozen=True, kw_only=True)
 class Functional:
-    """E[h(X)·(Σₜ π(t|X)·Y(t) + c·Y)] in a population h, where π may be signed.
+    """E[h(X)·(Σₜ π(t|X)·Y(t) + c·Y + d)] in a population h, where π may be signed.
 
-    The arrays hold h·π. No confounding can move the term c·Y, which is that of `Logged()`.
+    The arrays hold h·π. No confounding can move the term c·Y, which is that of `Logged()` and of
+    the rows that a policy leaves to current practice, or the known amount d, such as a cost.
     """
 
     target: np.ndarray  # (n,) π at the action taken, and 0 where the outcome is missing
     by_arm: np.ndarray  # (n, K) π at every arm; for a dose, `target` and then each node's mass
     masses: np.ndarray  # (2, n) the total of π's positive part and of its negative part
-    total: float  # Σₜ π before h: 1 for a policy, and 0 for a contrast
+    total: PerRow  # Σₜ π before h: 1 where a policy acts, and 0 for a contrast of two that do
     doses: np.ndarray | None = None  # (n, K − 1) the nodes, for a continuous action
-    on_logged: float = 0.0  # c
+    on_logged: PerRow = 0.0  # c
+    offset: PerRow = 0.0  # d, in the outcome's unit
 
     @classmethod
-    def of_arms(cls, sample: Sample, by_arm: np.ndarray, total: float) -> Self:
+    def of_arms(cls, sample: Sample, by_arm: np.ndarray, total: PerRow) -> Self:
         """The functional with these weights on the arms, of shape (n, K) or (K,)."""
         return cls._of_weighted(sample, _rounded(by_arm) * sample.population.weight[:, None], total)
 
@@ -63,12 +66,26 @@ class Functional:
     def combining(cls, sample: Sample, parts: Sequence[Self], weights: Sequence[float]) -> Self:
         """A linear combination of functionals of arms."""
         by_arm = _rounded(np.tensordot(weights, [part.by_arm for part in parts], 1))
-        total = float(np.dot(weights, [part.total for part in parts]))
-        on_logged = float(np.dot(weights, [part.on_logged for part in parts]))
-        return replace(cls._of_weighted(sample, by_arm, total), on_logged=on_logged)
+        total, on_logged, offset = (
+            sum(weight * getattr(part, name) for weight, part in zip(weights, parts, strict=True))
+            for name in ("total", "on_logged", "offset")
+        )
+        return replace(cls._of_weighted(sample, by_arm, total), on_logged=on_logged, offset=offset)
 
     @classmethod
-    def _of_weighted(cls, sample: Sample, by_arm: np.ndarray, total: float) -> Self:
+    def pieced(cls, parts: Sequence[tuple[Self, np.ndarray]]) -> Self:
+        """Each of some functionals of the same doses on its own rows, which together are all."""
+        pieces = [functional.within(rows) for functional, rows in parts]
+        return replace(
+            pieces[0],
+            target=np.sum([piece.target for piece in pieces], axis=0),
+            by_arm=np.sum([piece.by_arm for piece in pieces], axis=0),
+            masses=np.sum([piece.masses for piece in pieces], axis=0),
+            total=np.sum([functional.total * rows for functional, rows in parts], axis=0),
+        )
+
+    @classmethod
+    def _of_weighted(cls, sample: Sample, by_arm: np.ndarray, total: PerRow) -> Self:
         masses = np.stack([np.maximum(sign * by_arm, 0).sum(axis=1) for sign in (1, -1)])
         target = sample.data.at_action(by_arm) * sample.outcome.observed
         return cls(target=target, by_arm=by_arm, masses=masses, total=total)

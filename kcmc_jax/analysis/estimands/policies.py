@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kcmc_jax.analysis.estimands.base import Estimand, range_of_difference
-from kcmc_jax.analysis.estimands.functionals import Functional
+from kcmc_jax.analysis.estimands.functionals import Functional, PerRow
 from kcmc_jax.analysis.estimands.ratios import Ratio
 from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.intake import DiscreteData
@@ -21,7 +21,8 @@ class Policy(Estimand):
     """A way to choose an action on each row; `a - b` and `a / b` compare two.
 
     As an estimand it stands for its value, the mean outcome under it. A subclass defines
-    `_choices`, or sets `_continuous` and defines `_normal`.
+    `_choices`, or sets `_continuous` and defines `_normal`. One that leaves some rows to current
+    practice also defines `_can_defer` and `_deferred`.
     """
 
     def _name(self, sample: Sample) -> str:
@@ -41,14 +42,30 @@ class Policy(Estimand):
         """The mean and standard deviation of a continuous action on each row."""
         raise NotImplementedError
 
+    @property
+    def _can_defer(self) -> bool:
+        return False
+
+    def _deferred(self, table: Table) -> np.ndarray:
+        """The rows that keep the action which they would take under current practice."""
+        return np.zeros(len(table), bool)
+
+    @property
+    def _no_dropout(self) -> str:
+        if self._can_defer:
+            return "the value of current practice is its mean outcome, which they leave unknown"
+        return super()._no_dropout
+
     def _probabilities(self, table: Table, arms: Arms) -> np.ndarray:
-        """The checked `_choices`, of shape (n, K) in the order of the arms."""
+        """The checked `_choices`, of shape (n, K) in the order of the arms; 0 on deferred rows."""
         matrix = np.zeros((len(table), len(arms)))
         for label, chance in self._choices(table).items():
             check_probability(table, chance, f"The policy's probability of {plain_label(label)!r}")
             if chance.any():
                 matrix[:, arms.position(label)] += chance
-        return check_total(table, matrix, "The policy's probabilities")
+        acts = ~self._deferred(table)
+        matrix[acts] = check_total(table.take(acts), matrix[acts], "The policy's probabilities")
+        return matrix
 
     def __sub__(self, other: "Policy") -> "Contrast":
         if not isinstance(other, Policy):
@@ -163,6 +180,16 @@ class Logged(Policy):
         return None
 
     @property
+    def _can_defer(self) -> bool:
+        return True
+
+    def _deferred(self, table: Table) -> np.ndarray:
+        return np.ones(len(table), bool)
+
+    def _choices(self, table: Table) -> Mapping[Any, np.ndarray]:
+        return {}
+
+    @property
     def _no_dropout(self) -> str:
         return "the value of Logged() is the mean outcome of all rows, which they leave unknown"
 
@@ -231,29 +258,42 @@ def _set_by(sample: Sample, estimand: Estimand) -> str:
     return f"{sample.outcome.name} with {sample.data.treatment_name} set by {estimand!r}"
 
 
+class _Term(NamedTuple):
+    """A policy in a sum."""
+
+    policy: Policy
+    sign: int
+    acts: np.ndarray  # the rows that it does not leave to current practice
+
+
 def _functional(sample: Sample, policies: list[Policy], signs: list[int]) -> Functional:
     """The sum of the policies' values, each times its sign."""
-    signed = list(zip(policies, signs, strict=True))
-    on_logged = sum(sign for policy, sign in signed if isinstance(policy, Logged))
-    acting = [(policy, sign) for policy, sign in signed if not isinstance(policy, Logged)]
+    table = sample.data.table
+    terms = [_Term(x, sign, ~x._deferred(table)) for x, sign in zip(policies, signs, strict=True)]
+    on_logged = _per_row(np.sum([term.sign * ~term.acts for term in terms], axis=0))
+    acting = [term for term in terms if term.acts.any()]
     if acting and not isinstance(sample.data, DiscreteData):
         return replace(_of_doses(sample, acting), on_logged=on_logged)
-    return replace(_of_arms(sample, acting), on_logged=on_logged)
+    return replace(_of_arms(sample, acting, sum(signs) - on_logged), on_logged=on_logged)
 
 
-def _of_arms(sample: Sample, signed: list[tuple[Policy, int]]) -> Functional:
+def _per_row(values: np.ndarray) -> PerRow:
+    return 1.0 * values if np.ptp(values) else float(values[0])
+
+
+def _of_arms(sample: Sample, terms: list[_Term], total: PerRow) -> Functional:
     data = sample.data
     by_arm = np.zeros((len(data), data.arm_count))
-    for policy, sign in signed:
+    for policy, sign, _ in terms:
         if sign:
             assert isinstance(data, DiscreteData)
             by_arm += sign * policy._probabilities(data.table, data.arms)
-    return Functional.of_arms(sample, by_arm, total=sum(sign for _, sign in signed))
+    return Functional.of_arms(sample, by_arm, total)
 
 
-def _of_doses(sample: Sample, signed: list[tuple[Policy, int]]) -> Functional:
+def _of_doses(sample: Sample, terms: list[_Term]) -> Functional:
     normals = []
-    for policy, _ in signed:
+    for policy, _, _ in terms:
         mean, std = policy._normal(sample.data.table)
         if np.ptp(mean) and abs(np.corrcoef(mean, sample.data.action)[0, 1]) > 1 - 1e-9:
             raise ValueError(
@@ -261,4 +301,12 @@ def _of_doses(sample: Sample, signed: list[tuple[Policy, int]]) -> Functional:
                 "on the covariates alone, so shift a prediction of the dose instead."
             )
         normals.append((mean, std))
-    return Functional.of_doses(sample, normals, [sign for _, sign in signed])
+    if all(term.acts.all() for term in terms):
+        return Functional.of_doses(sample, normals, [term.sign for term in terms])
+    signs = np.column_stack([term.sign * term.acts for term in terms])
+    return Functional.pieced(
+        [
+            (Functional.of_doses(sample, normals, each.tolist()), (signs == each).all(axis=1))
+            for each in np.unique(signs, axis=0)
+        ]
+    )

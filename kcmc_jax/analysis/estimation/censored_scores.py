@@ -56,7 +56,9 @@ class CensoredAugmented(Augmented):
     def _summed(self, scores_of: IndicatorScores) -> Scores:
         functional = self.functional
         logged = functional.logged_weights(self.sample)
-        values = self.outcome.origin * (functional.total * self.sample.population.weight + logged)
+        weight = self.sample.population.weight
+        values = self.outcome.origin * (functional.total * weight + logged)
+        values += functional.offset * weight
         residual = np.zeros(len(values))
         for coefficient, risk, pseudo_values in self.outcome.terms(self.incidence):
             scores, surprises = scores_of(risk, pseudo_values)

@@ -78,7 +78,7 @@ class Ends:
     """The bounds and intervals around one estimate. Sign 1 is the lower side, and −1 the upper."""
 
     raw_estimate: Bound
-    limits: tuple[float, float]  # the values that the estimand can take
+    limits: tuple[Numbers, Numbers]  # the values that the estimand can take
     confidence: float
     scale: Scale = LINEAR
     corrects_skewness: bool = False

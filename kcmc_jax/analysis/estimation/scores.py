@@ -174,8 +174,8 @@ class Estimator:
     def _in_outcome_unit(self, scores: np.ndarray, sign: int, optimism: float = 0.0) -> Scores:
         center, scale = self._unit()
         functional = self.functional
-        known = center * functional.total * self.sample.population.weight
-        if functional.on_logged:
+        known = (center * functional.total + functional.offset) * self.sample.population.weight
+        if np.any(functional.on_logged):
             own = self._values(sign, functional.on_logged)
             known = known + functional.logged_weights(self.sample) * own
         return Scores(values=known + (sign or 1) * scale * scores, optimism=scale * optimism)

@@ -30,6 +30,7 @@ from kcmc_jax.analysis.reporting.exports import (
     json_numbers,
     json_record,
 )
+from kcmc_jax.analysis.reporting.gain_curve import GainCurve, find_gain_curve
 from kcmc_jax.analysis.reporting.groups import DecisionGrouping, Grouping, Groups, find_groups
 from kcmc_jax.analysis.reporting.layout import Layout, html_table
 from kcmc_jax.analysis.reporting.notes import find_notes
@@ -43,6 +44,7 @@ from kcmc_jax.analysis.reporting.summary import Summary, Wording
 from kcmc_jax.support.checks import SIDES, check_side
 from kcmc_jax.support.files import write_text
 from kcmc_jax.support.warning import Doubt, issue
+from kcmc_jax.tables.kinds import ColumnLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -122,6 +124,20 @@ class Report(Summary, Tabular, Printed):
         seed = self.settings["seed"]
         curve = self._decision("conditional")
         return find_conditional(curve, self._wording, self.estimand, on, level, seed)
+
+    def gain_curve(self, priority: ColumnLike) -> GainCurve:
+        """Return the gain from treating only the top share of the rows, for each share.
+
+        This is the Qini curve, with bounds. It needs an `ATE`, a box and `augmented`.
+
+        Args:
+            priority: a covariate's name, or an array with a number for each row of the table. The
+                highest are treated first. It must depend on the covariates alone, and any model
+                behind it must have been fitted on other rows.
+        """
+        found = find_gain_curve(self._decision("gain_curve"), self._wording, priority)
+        issue(found.warnings)
+        return found
 
     def calibrate(self, groups: Mapping[Any, Any] | None = None) -> Calibration:
         """Find the Γ that each covariate would amount to if it were hidden.

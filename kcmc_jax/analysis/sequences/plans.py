@@ -46,6 +46,12 @@ def sequence_estimand(policy: Any, periods: int) -> Estimand:
         )
     if policy._continuous:
         raise ValueError(f"The policy {policy!r} sets a dose. {NO_DOSES}")
+    for part in _parts(policy):
+        if part._can_defer and not isinstance(part, Logged):
+            raise ValueError(
+                f"{part!r} leaves rows to current practice, which analyze_sequence can do only for "
+                "whole periods, as in [Always(1), Logged()]. Learn it with another baseline."
+            )
     return policy
 
 
@@ -73,6 +79,15 @@ def in_period(policy: Policy, period: int) -> Policy:
 def is_all_logged(policy: Policy) -> bool:
     policies = policy.policies if isinstance(policy, Plan) else (policy,)
     return all(isinstance(each, Logged) for each in policies)
+
+
+def _parts(estimand: Estimand) -> list[Policy]:
+    """The policies for one period that an estimand is made of."""
+    if isinstance(estimand, PolicyPair):
+        return _parts(estimand.first) + _parts(estimand.second)
+    if isinstance(estimand, Plan):
+        return list(estimand.policies)
+    return [estimand] if isinstance(estimand, Policy) else []
 
 
 def _of_list(entries: Sequence[Any], periods: int) -> Estimand:

@@ -1,4 +1,4 @@
-"""A start for the ascent of a network with hidden layers.
+"""The rule that follows the outcome model, from which the ascent of a rule for arms starts.
 
 The slope of a policy's value vanishes wherever the policy is already sure, rightly or not, so from
 a blank start a network often gives up an arm for good. The cross-entropy has no such plateaus.
@@ -14,6 +14,7 @@ import optax
 from jaxtyping import Array
 from scipy.special import softmax
 
+from kcmc_jax.decision_rules.networks.policy import arm_chances
 from kcmc_jax.maximin.policies import ParametricPolicy
 
 _STEPS = 300
@@ -21,12 +22,8 @@ _LEARNING_RATE = 0.05
 _MOST_ROWS = 5_000
 # The root mean square of the log odds to imitate: clear, but far from sure.
 _SHARPNESS = 1.0
-
-
-def arm_chances(network: ParametricPolicy, x: Any) -> Array:
-    """The (n, K) probabilities of a network over two arms or more."""
-    chances = network.predict(x)
-    return jnp.stack([1 - chances, chances], axis=1) if chances.ndim == 1 else chances
+# Times this, they leave only the rows near a boundary to chance.
+_DECISIVE = 30.0
 
 
 def imitating(
@@ -37,6 +34,15 @@ def imitating(
     advantage = expected[rows] - expected[rows].mean(axis=1, keepdims=True)
     goal = softmax(_SHARPNESS * advantage / (advantage.std() or 1), axis=1)
     return _fit(network, x[rows], goal * (mass[rows] / mass[rows].sum())[:, None])
+
+
+def decisive(network: ParametricPolicy) -> ParametricPolicy:
+    """The network that all but surely takes the arm which this one favours."""
+    return eqx.tree_at(
+        lambda each: (each.weights[-1], each.biases[-1]),
+        network,
+        replace_fn=lambda layer: _DECISIVE * layer,
+    )
 
 
 @eqx.filter_jit

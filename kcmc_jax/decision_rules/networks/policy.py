@@ -6,13 +6,15 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from kcmc_jax.analysis.estimands.policies import Policy
 from kcmc_jax.maximin import GaussianPolicy, LogisticPolicy, SoftmaxPolicy
 from kcmc_jax.maximin.policies import ParametricPolicy
 from kcmc_jax.tables.columns import Label
-from kcmc_jax.tables.encoder import Encoder
+from kcmc_jax.tables.encoder import Covariate, Encoder
 from kcmc_jax.tables.table import Table
 
 
@@ -36,6 +38,17 @@ def network_of(
     return eqx.tree_at(lambda network: (network.weights, network.biases), blank, layers)
 
 
+def arm_chances(network: ParametricPolicy, x: Any) -> Array:
+    """The (n, K) probabilities of a network over two arms or more."""
+    chances = network.predict(x)
+    return jnp.stack([1 - chances, chances], axis=1) if chances.ndim == 1 else chances
+
+
+def action_chances(network: ParametricPolicy, x: Any) -> Array:
+    """The same, and last a 0 for keeping current practice, which a network never does."""
+    return jnp.pad(arm_chances(network, x), ((0, 0), (0, 1)))
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class NetworkPolicy(Policy):
     """A network on encoded covariates, whose actions 0, 1, … are the `arms`."""
@@ -45,11 +58,15 @@ class NetworkPolicy(Policy):
     network: ParametricPolicy  # with NumPy's float64 leaves, which no setting of JAX can round
 
     @property
+    def covariates(self) -> tuple[Covariate, ...]:
+        return self.encoder.covariates
+
+    @property
     def _continuous(self) -> bool:
         return self.arms is None
 
     def _inputs(self) -> dict[str, Any]:
-        return {f"column {x.name!r}": x.source for x in self.encoder.covariates}
+        return {f"column {x.name!r}": x.source for x in self.covariates}
 
     def _choices(self, table: Table) -> Mapping[Any, np.ndarray]:
         chances = self._predict(table)

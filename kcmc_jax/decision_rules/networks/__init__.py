@@ -1,0 +1,1 @@
+"""Linear rules and small networks, which are learned by gradient ascent."""
