@@ -83,10 +83,11 @@ class Search:
         return found if self._beats(found, shallower) else shallower
 
     def value(self, shape: Shape) -> float:
-        return float(leaf_sums(shape, self.covariates, self._terms[:, :-1]).max(axis=1).sum())
+        """The sum of the scores when each leaf takes its best action."""
+        return float(leaf_sums(shape, self.covariates, self.scores).max(axis=1).sum())
 
     def _beats(self, shape: Shape, other: Shape) -> bool:
-        rounding = _ROUNDING * np.abs(self._terms[:, :-1]).sum()
+        rounding = _ROUNDING * np.abs(self.scores).sum()
         return self.value(shape) > self.value(other) + rounding
 
     def _within(self, rows: np.ndarray) -> "Search":
@@ -103,7 +104,7 @@ class Search:
 
     @cached_property
     def _terms(self) -> np.ndarray:
-        """Each action's score less the first's, and last a 1 that counts the row."""
+        """Each action's score less the first's, which is small, and last a 1 that counts the row."""
         return np.column_stack([self.scores - self.scores[:, :1], np.ones(len(self.scores))])
 
     @cached_property
