@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -9,14 +10,15 @@ from kcmc_jax.analysis.estimands import Logged, Policy
 from kcmc_jax.analysis.reporting.layout import text_table
 from kcmc_jax.decision_rules.networks.policy import NetworkPolicy
 from kcmc_jax.decision_rules.subgroup_policy import SubgroupPolicy
-from kcmc_jax.decision_rules.trees.policy import Condition, Leaf, Node, TreePolicy
+from kcmc_jax.decision_rules.trees.policy import Leaf, Node, Path, TreePolicy
 from kcmc_jax.maximin import GaussianPolicy
 from kcmc_jax.tables.encoder import Covariate
 from kcmc_jax.tables.labels import Label
-from kcmc_jax.tables.notation import Notation, number_label
+from kcmc_jax.tables.notation import Notation, number_label, round_numbers
 
 _INDENT = "    "
 _KEEP = "keep current practice"
+_FAR = 20  # standard deviations
 
 
 class Description(str):
@@ -36,7 +38,7 @@ class Words:
     def policy(self, policy: Policy) -> list[str]:
         match policy:
             case TreePolicy():
-                return list(self._tree(policy.root))
+                return list(self._tree(policy.root, ()))
             case NetworkPolicy() if len(policy.network.weights) == 1:
                 return self._linear_rule(policy)
             case NetworkPolicy():
@@ -59,13 +61,14 @@ class Words:
     def _arm(self, position: int) -> str:
         return f"{_name(self.treatment)} = {self.arms[position]!r}"
 
-    def _tree(self, node: Node) -> Iterator[str]:
+    def _tree(self, node: Node, path: Path) -> Iterator[str]:
         if isinstance(node, Leaf):
-            yield f"{', or '.join(self.leaf(node))}  ({percent(node.share)} of the training rows)"
+            yield f"{', or '.join(self.leaf(node))}  ({percent(node.share)} of the training sample)"
             return
         for answer, child in (True, node.yes), (False, node.no):
-            yield f"if {condition_text(node.condition, answer)}:"
-            yield from (_INDENT + line for line in self._tree(child))
+            further = (*path, (node.condition, answer))
+            yield f"if {answer_text(further)}:"
+            yield from (_INDENT + line for line in self._tree(child, further))
 
     def _subgroup(self, policy: SubgroupPolicy) -> list[str]:
         inside = self.policy(policy.rule)
@@ -116,20 +119,25 @@ def percent(share: float) -> str:
     return "over 99%" if 0.995 <= share < 1 - 1e-12 else f"{share:.0%}"
 
 
-def condition_text(condition: Condition, answer: bool) -> str:
-    """The rows on which a condition holds, or those on which it does not."""
+def answer_text(path: Path) -> str:
+    """The last answer of a path, without the categories or gaps that earlier ones ruled out."""
+    condition, answer = path[-1]
     covariate = condition.covariate
     name = _name(covariate.name)
-    takes_gaps = covariate.has_gaps and condition.if_missing == answer
-    if condition.categories is not None:
-        chosen = condition.categories
-        listed = [repr(x) for x in covariate.categories or () if (x in chosen) == answer]
-        *others, last = [*listed, "missing"] if takes_gaps else listed
+    values = np.r_[np.arange(len(covariate.categories or ())), np.nan]
+    asked = [each.holds(values) == given for each, given in path if each.covariate == covariate]
+    *are_left, gaps_are_left = np.all(asked, axis=0)
+    takes_gaps = covariate.has_gaps and gaps_are_left
+    if covariate.categories is not None:
+        listed = [repr(x) for x in compress(covariate.categories, are_left)]
+        *others, last = [*listed, "missing"] if takes_gaps else listed or ["none of its categories"]
         return f"{name} is {', '.join(others)}{' or ' if others else ''}{last}"
     if condition.threshold is None:
-        return f"{name} is {'missing' if takes_gaps else 'not missing'}"
-    amount = _amount(condition.threshold, covariate.notation)
-    return f"{name} {'<=' if answer else '>'} {amount}{' or is missing' if takes_gaps else ''}"
+        return f"{name} is {'not missing' if answer else 'missing'}"
+    comparison = f"{'<=' if answer else '>'} {_amount(condition.threshold, covariate.notation)}"
+    if covariate.is_flag:
+        comparison = "= 0" if answer else "= 1"
+    return f"{name} {comparison}{' or is missing' if takes_gaps else ''}"
 
 
 def _name(name: Label) -> str:
@@ -160,8 +168,7 @@ def _terms(
         terms = list(zip(labels, by_category - at_origin, strict=True))
     elif width:
         notation = covariate.notation or Notation()
-        # A date's own origin lies decades away, and would swamp the constant.
-        origin = round(center[0]) if notation.quantity == "date" else 0
+        origin = _origin(center[0], covariate.scale[0], notation)
         at_origin = origin * slopes[0]
         step = 0.01 if notation.unit == "%" else 1
         terms = [(f"for each {_step(name, notation, origin)}", step * slopes[0])]
@@ -172,12 +179,19 @@ def _terms(
     return at_origin - center @ slopes, terms
 
 
+def _origin(center: float, scale: float, notation: Notation) -> float:
+    """Where 0 lies far from the values, the terms would cancel beyond their printed digits."""
+    if abs(center) < _FAR * scale and notation.quantity != "date":
+        return 0.0
+    return next(round_numbers(center - scale, center + scale))
+
+
 def _step(name: str, notation: Notation, origin: float) -> str:
-    if notation.quantity == "date":
-        return f"day of {name} after {number_label(origin, notation)}"
-    if notation.quantity != "number":
-        return f"day of {name}"
-    return f"{'1%' if notation.unit == '%' else notation.unit or 'unit'} of {name}"
+    unit = "1%" if notation.unit == "%" else notation.unit or "unit"
+    if notation.quantity == "number":
+        return f"{unit} of {name}" + (f" above {_amount(origin, notation)}" if origin else "")
+    is_counted = origin or notation.quantity == "date"
+    return f"day of {name}" + (f" after {_amount(origin, notation)}" if is_counted else "")
 
 
 def _network(policy: NetworkPolicy) -> list[str]:

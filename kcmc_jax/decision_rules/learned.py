@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from kcmc_jax.analysis.estimands.policies import Policy
 from kcmc_jax.analysis.reporting.report import Report
 from kcmc_jax.decision_rules import files, storage
-from kcmc_jax.decision_rules.descriptions import Description, Words, condition_text, percent
+from kcmc_jax.decision_rules.descriptions import Description, Words, answer_text, percent
 from kcmc_jax.decision_rules.networks.policy import NetworkPolicy
 from kcmc_jax.decision_rules.schema import Document
 from kcmc_jax.decision_rules.subgroup_policy import SubgroupPolicy
@@ -109,12 +109,12 @@ class LearnedPolicy(Policy):
         words = self._words
 
         def of_leaf(leaf: Leaf) -> list[str]:
-            return [*words.leaf(leaf), f"{percent(leaf.share)} of the rows"]
+            return [*words.leaf(leaf), f"{percent(leaf.share)} of the sample"]
 
         title = f"A policy for {words.treatment}"
         if isinstance(self._acting, SubgroupPolicy):
             title += f", in the subgroup {self._acting.column or ''}".rstrip()
-        return plot_tree(ax, tree.root, title, condition_text, of_leaf)
+        return plot_tree(ax, tree.root, title, answer_text, of_leaf)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy and its encoders as JSON, which every later release will `load`."""

@@ -66,6 +66,7 @@ class TreeCovariate(Entry):
     categories: Annotated[list[str], Meta(min_length=1)] | None
     notation: Notation | None
     has_gaps: bool
+    is_flag: bool
 
 
 class Leaf(Entry, tag_field="node", tag="leaf"):

@@ -14,7 +14,7 @@ from kcmc_jax.analysis.estimation.scores import ESTIMATORS
 from kcmc_jax.analysis.outcomes import Censored, Risk
 from kcmc_jax.analysis.question import check_methods, check_model, on_rows
 from kcmc_jax.analysis.sample import Sample, read_sample
-from kcmc_jax.analysis.screening import announce_levels, screened
+from kcmc_jax.analysis.screening import announce_levels, cost_doubts, screened
 from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.decision_rules.baselines import coin_doubts, read_baseline
 from kcmc_jax.decision_rules.costs import Costs
@@ -62,7 +62,7 @@ def learn_rules(
     fit = _learner(logs, encoder, rule, ascent)
     model = logs.data.default_model(_DEFAULT_GAMMA) if model is None else model
     _check_question(logs, goal, model, rule, settings)
-    logs = screened(logs).warning(*announce_levels(logs, model), *_direction_doubts(logs, rule))
+    logs = screened(logs).warning(*announce_levels(logs, model), *_goal_doubts(logs, goal))
     first, second = _split(logs, rule.held_out, settings)
     _check_basis(first, goal.baseline, features=0)
     sizes = {"training_rows": len(first), "held_out_rows": len(second)}
@@ -71,7 +71,7 @@ def learn_rules(
         training = Training.prepare(first, goal, settings)
         _check_basis(first, goal.baseline, training.features.shape[1])
         evaluation = Evaluation(
-            sample=second.warning(*coin_doubts(training)),
+            sample=second.warning(*coin_doubts(training)).noting(*training.unreached.notes),
             goal=goal,
             can_keep_baseline=goal.affords_baseline(logs),
             settings=settings,
@@ -144,10 +144,12 @@ def _record(
     }
 
 
-def _direction_doubts(sample: Sample, rule: RuleSettings) -> Iterator[Doubt]:
+def _goal_doubts(sample: Sample, goal: Goal) -> Iterator[Doubt]:
+    if goal.costs is not None:
+        yield from cost_doubts(sample, goal.costs.inputs)
     outcome = sample.outcome
     is_risk = isinstance(outcome, Risk)
-    if isinstance(outcome, Censored) and is_risk != rule.minimize:
+    if isinstance(outcome, Censored) and is_risk != (goal.direction == -1):
         yield Doubt(
             "maximized_risk",
             f"The policy was learned to {'raise' if is_risk else 'shorten'} the {outcome.name}. "

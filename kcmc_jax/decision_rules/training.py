@@ -17,6 +17,7 @@ from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.decision_rules.costs import Costs, chances_of
 from kcmc_jax.decision_rules.dose_grid import DoseGrid
 from kcmc_jax.decision_rules.gains import Gains
+from kcmc_jax.decision_rules.unreached import Unreached
 from kcmc_jax.intake import Data
 from kcmc_jax.learners.base import ignore_progress
 from kcmc_jax.models import Model
@@ -77,6 +78,7 @@ class Training:
     grid: DoseGrid | None  # for a continuous action
     features: np.ndarray  # (n, k) the user's
     in_use: Functional | None  # the baseline's
+    unreached: Unreached
 
     @classmethod
     def prepare(cls, sample: Sample, goal: Goal, settings: Settings) -> Self:
@@ -102,16 +104,18 @@ class Training:
         if nuisances.outcome.at_doses is not None:
             grid = DoseGrid.predict(data, nuisances.outcome.at_doses)
         (fit,) = nuisances.settled(None if in_use is None else in_use.doses).repeats
+        propensity = nuisances.weighting.fitted.by_arm
         return cls(
             sample=sample.after(nuisances.outcome),
             goal=goal,
             settings=settings,
             fit=fit,
-            propensity=nuisances.weighting.fitted.by_arm,
+            propensity=propensity,
             propensity_taken=nuisances.weighting.propensities.taken,
             grid=grid,
             features=features,
             in_use=in_use,
+            unreached=Unreached.among(sample, nuisances.splits.design, propensity),
         )
 
     @property
@@ -140,19 +144,31 @@ class Training:
     def scored(self, model: Model) -> Scored:
         """The gains under a box."""
         direction = self.goal.direction
-        in_use = self.baseline_chances
         solver = self.settings.solver
         arms = ArmScores.of(self.sample, self.fit, self.propensity, self.features, solver)
         worst = arms.bounds(model, direction, np.ones(self.data.arm_count, bool))
-        best = arms.bounds(model, -direction, in_use[:, :-1].max(axis=0) > 0)
-        practice = self.sample.outcome.pseudo_values()
-
-        def gains(*sides: np.ndarray) -> Gains:
-            low, high = (direction * np.column_stack([side, practice]) for side in sides)
-            return Gains(low, high, in_use)
-
+        best = arms.bounds(model, -direction, self.baseline_chances[:, :-1].max(axis=0) > 0)
         return Scored(
-            scores=gains(worst.scores, best.scores),
-            predicted=gains(worst.predicted, best.predicted),
+            scores=self._gains(worst.scores, best.scores),
+            predicted=self._gains(worst.predicted, best.predicted),
             failure=worst.failure or best.failure,
         )
+
+    @cached_property
+    def unconfounded(self) -> Gains:
+        """The gains that the outcome model predicts. A divergence has no worst case for one row."""
+        outcome = self.sample.outcome
+        means = outcome.center + outcome.scale * self.fit.predictions.mean
+        return self._gains(means, means)
+
+    def _gains(self, worst: np.ndarray, best: np.ndarray) -> Gains:
+        """From each arm's least and most favourable outcome, of shape (n, K)."""
+        outcome = self.sample.outcome
+        direction = self.goal.direction
+
+        def side(values: np.ndarray, extreme: float) -> np.ndarray:
+            by_arm = np.where(self.unreached.cells, extreme, values)
+            return direction * np.column_stack([by_arm, outcome.pseudo_values()])
+
+        least, most = outcome.range[::direction]
+        return Gains(side(worst, least), side(best, most), self.baseline_chances)

@@ -91,7 +91,8 @@ class Verdict:
             verb = "raises" if direction == 1 else "lowers"
             return f"{_CONDITION} it {verb} the {mean} by at least {worst}, {with_noise}."
         change = f"would change the {mean} by {worst} in the worst case, {with_noise}"
-        return f"{_CONDITION} the learned rule {change}."
+        better = "" if direction == 1 else ", where lower is better"
+        return f"{_CONDITION} the learned rule {change}{better}."
 
     def _use(self) -> Iterator[str]:
         """How often the rule takes each action on the held-out rows, and what that costs."""
@@ -111,7 +112,8 @@ class Verdict:
     def _spending(self, costs: Costs, chances: np.ndarray) -> Iterator[str]:
         sample = self.sample
         by_action = costs.by_action(sample)
-        spent = mean_in_population(sample, chances * by_action)
+        # A network's chances are never quite 0.
+        spent = mean_in_population(sample, chances.round(6) * by_action)
         parts = [f"Its mean cost there is {_amount(spent)}"]
         if costs.cap is not None:
             parts.append(f"the cap is {_amount(costs.cap)}")

@@ -13,6 +13,7 @@ Code = Literal[
     "codes_as_amounts",
     "coin_baseline",
     "column_positions",
+    "cost_leak",
     "dose_spike",
     "extrapolation",
     "few_followers",

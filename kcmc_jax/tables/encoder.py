@@ -31,6 +31,7 @@ class Covariate:
     scale: tuple[float, ...]
     notation: Notation | None = None  # of a number
     has_gaps: bool = False
+    is_flag: bool = False  # a number that is only ever 0 or 1
 
     @property
     def source(self) -> KnownColumn:
@@ -57,6 +58,9 @@ class Covariate:
             values[present] = (
                 Table.finite(*rows) if categories is None else _category_codes(*rows, categories)
             )
+        if self.is_flag:
+            requirement = f"{column.name} must hold only 0 and 1, as it did in fitting"
+            table.refuse(present & (values != 0) & (values != 1), requirement, values)
         return values
 
     def encode(self, table: Table, column: Column) -> np.ndarray:
@@ -151,7 +155,10 @@ def _fit_number(table: Table, name: Label, column: Column, weight: np.ndarray) -
         return Covariate(name, None, (), (), column.notation)
     center = np.average(values, weights=weight)
     spread = span * np.sqrt(np.average(((values - center) / span) ** 2, weights=weight))
-    return Covariate(name, None, (float(center),), (float(spread),), column.notation)
+    is_flag = bool(span == 1 and column.notation == Notation() and np.isin(values, (0, 1)).all())
+    return Covariate(
+        name, None, (float(center),), (float(spread),), column.notation, is_flag=is_flag
+    )
 
 
 def _categories(column: Column) -> tuple[str, ...]:

@@ -1,6 +1,8 @@
 """How a column wrote its values, so that new rows can be read in the same way."""
 
 import datetime as dt
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -33,6 +35,18 @@ class KnownColumn:
 
     def __repr__(self) -> str:
         return repr(self.name)
+
+
+def round_numbers(low: float, high: float) -> Iterator[float]:
+    """Numbers from `low` up to, but not including, `high`; those with the fewest digits first."""
+    low = float(low)
+    high = float(high)
+    coarsest = -math.ceil(math.log10(max(abs(low), abs(high)))) - 1
+    for digits in range(coarsest, coarsest + 18):
+        for near in low / 2 + high / 2, 0.75 * low + 0.25 * high, low:
+            if low <= (rounded := round(near, digits) + 0.0) < high:
+                yield rounded
+    yield low
 
 
 def number_label(value: float, notation: Notation | None) -> Label:

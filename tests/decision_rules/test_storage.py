@@ -224,3 +224,18 @@ def test_a_misspelt_setting_that_would_lose_a_warning_is_refused(tmp_path, key):
     with pytest.raises(ValueError, match=f"is damaged.*'{key}' in place of"):
         load(tmp_path, document() | {"settings": {key: "old"}})
     assert load(tmp_path, document() | {"settings": {"later": 1}}).settings == {"later": 1}
+
+
+def test_a_file_of_the_second_release_acts_as_it_did_there(tmp_path):
+    """That release wrote the file, and gave these chances."""
+    path = VERSION_1.with_name("policy-v2-network.json")
+    policy = kcmc.LearnedPolicy.load(path)
+    rows = {"share": ["80%", None], "ward": ["east", "west"]}
+    chances = [
+        [0.0091875809, 0.9809429321, 0.009869487],
+        [0.9795277359, 0.0159603581, 0.0045119061],
+    ]
+    assert_allclose(policy.predict_proba(rows), chances, atol=1e-10)
+    assert (policy.defers(rows).tolist(), policy.mean_cost) == ([False, False], None)
+    policy.save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == path.read_text()

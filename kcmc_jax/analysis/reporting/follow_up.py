@@ -86,7 +86,7 @@ def _unfollowed_kinds(curve: Curve, outcome: Censored, uses: np.ndarray) -> Iter
     lasting = outcome.incidences[0].last.survival.T
     stakes = (stakes_of(curve, uses, COMMON_ERROR) * lasting).sum(axis=1)
     arms = np.unique(data.arm[needed]).tolist()
-    search = KindSearch(curve, np.zeros(len(data), bool), len(arms) + 1)
+    search = KindSearch.of(curve, len(arms) + 1)
     for kind in search.lacking(followed & needed, needed, stakes, None):
         yield f"of the rows without an event, none of {kind} gets that far"
     for arm in arms if len(arms) > 1 else ():

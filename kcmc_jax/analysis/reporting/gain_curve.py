@@ -144,7 +144,7 @@ def find_gain_curve(curve: Curve, wording: Wording, priority: ColumnLike) -> Gai
     ranked_by = priority if isinstance(priority, str) else "the priority"
     return GainCurve(
         estimand=(
-            f"Gain in mean {sample.outcome.name} from {sample.data.treatment_name} = {treated!r} "
+            f"Change in mean {sample.outcome.name} from {sample.data.treatment_name} = {treated!r} "
             f"for the top share by {ranked_by}, against {control!r} for all"
             f"{sample.population.phrase}"
         ),

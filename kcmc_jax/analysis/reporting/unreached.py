@@ -8,12 +8,14 @@ Flags and categories are kinds already, so those that lack the arm are judged by
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import betaln
 
 from kcmc_jax.analysis.estimands.functionals import arm_uses
 from kcmc_jax.analysis.estimation.curve import Curve
+from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.intake import Data, DiscreteData, SampleDesign
 from kcmc_jax.tables.notation import number_label
 
@@ -39,10 +41,35 @@ class _Run:
     evidence: float  # minus the log of the chance of a run this long, over the places tried
 
 
+class Kind(NamedTuple):
+    rows: np.ndarray  # a mask
+    words: str
+
+    def __str__(self) -> str:
+        return f"the {self.rows.sum():,} rows {self.words}"
+
+
 def unreached_kinds(curve: Curve) -> Iterator[str]:
     """In words, the first few such kinds that matter to the estimand."""
     if isinstance(curve.data, DiscreteData):
         yield from first_kinds(list(_kinds(curve)))
+
+
+def unreached_by_arm(
+    sample: Sample, design: SampleDesign, chances: np.ndarray | None
+) -> Iterator[tuple[int, Kind]]:
+    """Each arm's kinds that would matter to a policy which gave it to everyone.
+
+    `design` is that of the folds, in which copies of a row form a cluster.
+    """
+    data = sample.data
+    population = sample.population
+    stakes = _stakes(sample, population.weight, np.ones((len(data), data.arm_count)), _LARGE_ERROR)
+    for arm in range(data.arm_count):
+        search = KindSearch(data, design, np.zeros(len(data), bool), data.arm_count)
+        chance = None if chances is None else chances[:, arm]
+        for kind in search.lacking(sample.seen_in(arm), population.members, stakes[:, arm], chance):
+            yield arm, kind
 
 
 def first_kinds(kinds: list[str]) -> Iterator[str]:
@@ -56,9 +83,12 @@ def stakes_of(curve: Curve, uses: np.ndarray, error: float) -> np.ndarray:
 
     On that share, an `error` of so many standard deviations is a standard error of the whole.
     """
-    data = curve.data
-    population = curve.estimand._population(curve.sample)
-    read = np.count_nonzero(data.at_action(uses) * curve.sample.outcome.observed)
+    return _stakes(curve.sample, curve.estimand._population(curve.sample), uses, error)
+
+
+def _stakes(sample: Sample, population: np.ndarray, uses: np.ndarray, error: float) -> np.ndarray:
+    data = sample.data
+    read = np.count_nonzero(data.at_action(uses) * sample.outcome.observed)
     read = min(read, 4 * np.count_nonzero(population))  # a few treated rows limit an ATT
     unit = data.weight * (population > 0) / (data.weight @ population)
     return uses * (unit * error * np.sqrt(read) / 2)[:, None]
@@ -71,7 +101,7 @@ def _kinds(curve: Curve) -> Iterator[str]:
     uses = arm_uses(curve.functionals)
     stakes = stakes_of(curve, uses, _LARGE_ERROR)
     arms = np.flatnonzero(uses.any(axis=0)).tolist()
-    search = KindSearch(curve, np.zeros(len(data), bool), len(arms))
+    search = KindSearch.of(curve, len(arms))
     if sample.outcome.has_dropout:
         for kind in search.lacking(observed, uses.max(axis=1) > 0, stakes.max(axis=1), None):
             yield f"the outcome is never seen on {kind}"
@@ -90,16 +120,22 @@ def _kinds(curve: Curve) -> Iterator[str]:
 class KindSearch:
     """A search of the covariates that names no row twice."""
 
-    curve: Curve
+    data: Data
+    design: SampleDesign
     named: np.ndarray  # the rows of the kinds that were found so far
     arm_count: int
 
+    @classmethod
+    def of(cls, curve: Curve, arm_count: int) -> Self:
+        named = np.zeros(len(curve.data), bool)
+        return cls(curve.data, curve.nuisances.splits.design, named, arm_count)
+
     def lacking(
         self, seen: np.ndarray, needed: np.ndarray, stakes: np.ndarray, chance: np.ndarray | None
-    ) -> Iterator[str]:
+    ) -> Iterator[Kind]:
         """Kinds of the `needed` rows of which none is `seen`, the clearest first."""
-        data = self.curve.data
-        design = self.curve.nuisances.splits.design
+        data = self.data
+        design = self.design
         rows = np.flatnonzero(needed)
         rows = rows[:: max(-(-len(rows) // _MOST_ROWS), 1)]
         if not seen[rows].any():
@@ -123,13 +159,13 @@ class KindSearch:
             if design.has_clusters and _among_clusters(design, inside, around, seen) < least:
                 continue
             self.named[inside] = True
-            yield f"the {inside.sum():,} rows {_condition(data, column, values, inside)}"
+            yield Kind(inside, _condition(data, column, values, inside))
         yield from self._lacking_categories(seen, needed, stakes)
 
     def _lacking_categories(
         self, seen: np.ndarray, needed: np.ndarray, stakes: np.ndarray
-    ) -> Iterator[str]:
-        data = self.curve.data
+    ) -> Iterator[Kind]:
+        data = self.data
         rows = np.flatnonzero(needed)
         own = rows[seen[rows]]
         for columns in _categorical(data, own[:: -(-len(own) // _PROBED_ROWS)]):
@@ -138,7 +174,7 @@ class KindSearch:
             if not is_empty[codes].any():
                 continue
             # Small categories often lack an arm by chance, so only the excess over that counts.
-            trials = _trials(self.curve.nuisances.splits.design.cluster[rows], seen[rows])
+            trials = _trials(self.design.cluster[rows], seen[rows])
             chance = (1 - np.average(seen[rows], weights=trials)) ** np.bincount(codes, trials)
             stake = np.bincount(codes, (stakes * ~self.named)[rows])
             noise = np.sqrt(stake**2 @ (chance * (1 - chance)))
@@ -155,7 +191,7 @@ class KindSearch:
             else:
                 column = columns[first % len(columns)]
                 kind = _condition(data, column, data.covariates[:, column], inside)
-            yield f"the {inside.sum():,} rows {kind}"
+            yield Kind(inside, kind)
 
 
 def _categorical(data: Data, probe: np.ndarray) -> Iterator[list[int]]:

@@ -1,6 +1,6 @@
-"""Subgroups and policies that were made from the outcome or the treatment.
+"""Subgroups, policies and costs that were made from the outcome or the treatment.
 
-Both must depend on the covariates alone. One that does may still go closely with the outcome, so
+All must depend on the covariates alone. One that does may still go closely with the outcome, so
 it is suspected only if it follows the outcome exactly, and the covariates do not account for that.
 """
 
@@ -204,6 +204,31 @@ def policy_doubts(sample: Sample, inputs: Mapping[str, Any]) -> Iterator[Doubt]:
             "policy_leak",
             f"In the policy, {subject} follows {followed}. A policy must depend on the "
             f"covariates alone, or its value is biased. Build it from a prediction of {remedy}.",
+        )
+        return
+
+
+def cost_doubts(sample: Sample, inputs: Mapping[str, Any]) -> Iterator[Doubt]:
+    """Whether a cost by row goes with the arm that was taken, as a bill does, or is the outcome."""
+    data = sample.data
+    excerpt = Excerpt(sample)
+    largest = np.argsort(-np.bincount(excerpt.action), kind="stable")[:_MOST_GROUPS]
+    for name, source in inputs.items():
+        values = data.table.numbers(source, name)[excerpt.rows]
+        if np.ptp(values) == 0:
+            continue
+        if not all(_is_honest(excerpt, values, 1.0 * (excerpt.action == x)) for x in largest):
+            followed = f"the arm that was taken, {data.treatment_name!r}"
+        elif _follows_the_outcome(excerpt, values):
+            followed = f"the outcome {sample.outcome.name!r}"
+        else:
+            continue
+        yield Doubt(
+            "cost_leak",
+            f"In cost, {name} goes with {followed}, beyond what the covariates explain. It must be "
+            "what that arm would cost on every row, known beforehand. With what was billed, the "
+            "gain and the mean cost are wrong: pass a price or a prediction instead. If it was "
+            "known beforehand, add it to the covariates.",
         )
         return
 

@@ -51,7 +51,7 @@ class NetworkFit:
     def _for_arms(self, training: Training, model: Model, x: np.ndarray) -> Trained:
         scale = training.sample.outcome.scale
         scored = training.scored(model) if model.divergence is None else None
-        predicted = _unconfounded(training) if scored is None else scored.predicted
+        predicted = training.unconfounded if scored is None else scored.predicted
         price = 1.0
         cap = None
         if (limit := training.goal.cap) is not None:
@@ -129,11 +129,3 @@ class NetworkFit:
             steps=steps,
             failure=first_failure(learned.status),
         )
-
-
-def _unconfounded(training: Training) -> Gains:
-    """The gains that the outcome model predicts. A divergence has no worst case for one row."""
-    outcome = training.sample.outcome
-    means = outcome.center + outcome.scale * training.fit.predictions.mean
-    values = training.goal.direction * np.column_stack([means, outcome.pseudo_values()])
-    return Gains(values, values, training.baseline_chances)

@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 from kcmc_jax.analysis.estimation.scores import balancing_quantile
 from kcmc_jax.decision_rules.gains import Gains
-from kcmc_jax.decision_rules.networks.policy import action_chances, arm_chances
+from kcmc_jax.decision_rules.networks.policy import action_chances
 from kcmc_jax.decision_rules.training import Training
 from kcmc_jax.features import build_basis
 from kcmc_jax.maximin.objective import AbstractObjective, Objective, Parameters
@@ -131,7 +131,7 @@ class SolvedTask:
 
         weight = sample.design.weight * rows
         mass = weight * sample.population.weight / weight.sum()
-        known = self._known_gain()
+        known = self._predicted_gain()
         share = mass.sum()
 
         def known_fn(network: ParametricPolicy) -> Array:
@@ -158,28 +158,27 @@ class SolvedTask:
         weight = data.weight * np.where(training.sample.population.members, outcome.known_weight, 1)
         return Problem(training.goal.direction * residual, p, in_use, basis, weight)
 
-    def _known_gain(self) -> Callable[[ParametricPolicy], Array]:
+    def _predicted_gain(self) -> Callable[[ParametricPolicy], Array]:
         """Each row's Σₜ (π − π₀)·prediction, with the costs and all else that is known."""
         training = self.training
         outcome = training.sample.outcome
-        direction = training.goal.direction
-        expected = training.fit.predictions.mean
+        if training.grid is None:
+            gains = training.unconfounded.less(self.charged)
+            return lambda network: gains.of(action_chances(network, self.x)) / outcome.scale
         origin = outcome.center / outcome.scale
-        charged = self.charged / outcome.scale
-        constant = np.full(len(self.x), direction * origin)
+        constant = np.full(len(self.x), origin)
         if (in_use := training.in_use) is not None:
-            constant -= direction * training.data.over_actions(in_use.by_arm * expected)
-            constant -= direction * in_use.total * origin
-            constant -= direction * in_use.on_logged * outcome.pseudo_values() / outcome.scale
-        if training.grid is not None:
-            assert isinstance(self.start, GaussianPolicy)
-            of_mean = training.grid.smoothed(self.unit * self.start.std)
-            return lambda network: (
-                constant + direction * of_mean(self.origin + self.unit * network.predict(self.x))
-            )
-        constant += (training.baseline_chances * charged).sum(axis=1)
-        worth = direction * expected - charged[:, :-1]
-        return lambda network: constant + jnp.sum(arm_chances(network, self.x) * worth, axis=1)
+            constant -= training.data.over_actions(in_use.by_arm * training.fit.predictions.mean)
+            constant -= in_use.total * origin
+            constant -= in_use.on_logged * outcome.pseudo_values() / outcome.scale
+        assert isinstance(self.start, GaussianPolicy)
+        of_mean = training.grid.smoothed(self.unit * self.start.std)
+
+        def gain(network: ParametricPolicy) -> Array:
+            doses = self.origin + self.unit * network.predict(self.x)
+            return training.goal.direction * (constant + of_mean(doses))
+
+        return gain
 
 
 def _support_penalty(problem: Problem, target: Array, share: float) -> Array:

@@ -47,6 +47,7 @@ class Branch:
 
 
 Node = Leaf | Branch
+Path = tuple[tuple[Condition, bool], ...]  # the questions from the root down, with their answers
 
 
 def nodes_of(node: Node) -> Iterator[Node]:

@@ -104,7 +104,7 @@ class Search:
 
     @cached_property
     def _terms(self) -> np.ndarray:
-        """Each action's score less the first's, which is small, and last a 1 that counts the row."""
+        """Each action's score less the first's, and last a 1 that counts the row."""
         return np.column_stack([self.scores - self.scores[:, :1], np.ones(len(self.scores))])
 
     @cached_property

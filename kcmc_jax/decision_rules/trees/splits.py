@@ -1,6 +1,5 @@
 """The ways in which a tree may split each covariate."""
 
-import math
 from dataclasses import dataclass
 from itertools import combinations, pairwise
 
@@ -9,6 +8,7 @@ import numpy as np
 from kcmc_jax.decision_rules.trees.policy import Condition
 from kcmc_jax.decision_rules.trees.search import Binned
 from kcmc_jax.tables.encoder import Covariate
+from kcmc_jax.tables.notation import round_numbers
 
 THRESHOLDS = 63
 # Up to this many categories, gaps included, every division into two groups is tried.
@@ -17,6 +17,7 @@ MOST_EXACT_CATEGORIES = 10
 # few actions, and each ranking is cut in so many places.
 _RANKED_ACTIONS = 5
 _CUTS = 32
+_FLOAT32_ROUNDING = 2.0**-23
 
 
 @dataclass(frozen=True)
@@ -71,17 +72,20 @@ def thresholds_of(values: np.ndarray, count: int = THRESHOLDS) -> np.ndarray:
         reached = np.cumsum(np.minimum(repeats, _level(repeats, count)))
         steps = np.searchsorted(reached, reached[-1] * np.arange(1, count) / count)
         edges = np.unique(np.r_[0, steps, len(distinct) - 1])
-    return np.array([roundest(*window) for window in pairwise(distinct[edges].tolist())])
+    return np.array([_threshold(distinct[low : high + 1]) for low, high in pairwise(edges)])
 
 
-def roundest(low: float, high: float) -> float:
-    """The number with the fewest digits from `low` up to, but not including, `high`."""
-    coarsest = -math.ceil(math.log10(max(abs(low), abs(high)))) - 1
-    for digits in range(coarsest, coarsest + 18):
-        for near in (low / 2 + high / 2, low):
-            if low <= (candidate := round(near, digits) + 0.0) < high:
-                return candidate
-    return low
+def _threshold(values: np.ndarray) -> float:
+    """The roundest number from the first of some rising values up to, but not including, the last.
+
+    It is never just below a value. A 0.4 held in float32 is a little more than 0.4, and would fall
+    on the side opposite to that which the printed rule gives it.
+    """
+    for candidate in round_numbers(values[0], values[-1]):
+        above = values[np.searchsorted(values, candidate, side="right")]
+        if above - candidate > min(_FLOAT32_ROUNDING * abs(candidate), 0.5):
+            return candidate
+    return float(values[0])
 
 
 def _level(repeats: np.ndarray, count: int) -> float:

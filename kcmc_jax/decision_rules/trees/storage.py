@@ -18,7 +18,7 @@ _ROUNDING = 1e-9
 
 def tree_entry(policy: TreePolicy) -> schema.Tree:
     covariates = [
-        schema.TreeCovariate(x.name, _listed(x.categories), x.notation, x.has_gaps)
+        schema.TreeCovariate(x.name, _listed(x.categories), x.notation, x.has_gaps, x.is_flag)
         for x in policy.covariates
     ]
     return schema.Tree(covariates, _node_entry(policy.root))
@@ -58,7 +58,7 @@ def _covariate(entry: schema.TreeCovariate) -> Covariate:
     categories = None if entry.categories is None else tuple(entry.categories)
     if categories is not None and len(set(categories)) < len(categories):
         raise ValueError(f"the 'categories' of {quote(entry.name)} are not all different")
-    return Covariate(entry.name, categories, (), (), entry.notation, entry.has_gaps)
+    return Covariate(entry.name, categories, (), (), entry.notation, entry.has_gaps, entry.is_flag)
 
 
 def _node(
@@ -89,6 +89,8 @@ def _condition(entry: schema.Branch, covariates: dict[Label, Covariate]) -> Cond
 
 def _divides(entry: schema.Branch, covariate: Covariate) -> bool:
     if entry.if_missing and not covariate.has_gaps:
+        return False
+    if covariate.is_flag and entry.threshold not in (0, None):
         return False
     if covariate.categories is None:
         parts_gaps = covariate.has_gaps and not entry.if_missing

@@ -29,9 +29,9 @@ def plot_gain_curve(
     ax.set(
         xlim=(0, 1),
         xlabel=literal(f"share treated, from the top by {ranked_by}"),
-        ylabel=literal(f"gain in mean {wording.outcome}"),
+        ylabel=literal(f"change in mean {wording.outcome}"),
     )
-    title = f"Gain over treating nobody{wording.where(level, symbol(wording))}"
+    title = f"Against treating nobody{wording.where(level, symbol(wording))}"
     ax.set_title(title, fontsize="medium", wrap=True)
     ax.legend(fontsize="small")
     return ax
