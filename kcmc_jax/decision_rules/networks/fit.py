@@ -114,7 +114,7 @@ class NetworkFit:
             to_beat = ascent.run(objectives, model, Parameters.split(rival), steps=0)
             leads.append(np.array(trial.held_out_history) - to_beat.held_out_value)
         lead = np.mean(leads, axis=0) if leads else np.zeros(1)
-        steps = int(lead.argmax()) if lead.max() > 0 else 0
+        steps = int(np.flatnonzero(lead >= lead.max() - task.noise)[-1]) if lead.max() > 0 else 0
 
         whole = task.whole()
         learned = ascent.run([whole], model, Parameters.split(start), steps)

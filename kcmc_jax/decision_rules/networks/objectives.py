@@ -61,6 +61,7 @@ class ScoredTask:
     x: np.ndarray
     gains: Gains
     share: ClassVar[float] = 1.0  # its objectives are means over the population alone
+    noise: ClassVar[float] = 0.0  # its trials allow for their own
 
     def whole(self) -> MeanScore:
         return self._on(self.training.mass)
@@ -114,6 +115,15 @@ class SolvedTask:
         """The population's share of the rows, over all of which its objectives are means."""
         sample = self.training.sample
         return sample.mean(sample.population.weight)
+
+    @property
+    def noise(self) -> float:
+        """A difference between two steps that one split cannot tell from chance.
+
+        It is the standard error of the mean outcome, which is less than that of any policy.
+        """
+        sample = self.training.sample
+        return self.share / np.sqrt(sample.design.effective_units(sample.population.weight))
 
     @property
     def _is_relative(self) -> bool:
