@@ -93,7 +93,7 @@ def test_so_can_one_with_gaps_percentages_and_dates():
         "t": t,
         "share": [None if x % 7 == 0 else f"{x}%" for x in share],
         "ward": rng.choice(["a", "b", "c", None], 1000),
-        "day": np.datetime64("2024-01-01") + day,
+        "day": np.datetime64("2024-01-01") + day.astype("timedelta64[D]"),
     }
     policy = learn(table, ("y", "t", ["share", "ward", "day"]), keep_missing=True, steps=0)
     terms = terms_of(policy)

@@ -190,7 +190,8 @@ def test_confounding_by_a_covariate_of_many_values_is_flagged(kind):
     rng, n = np.random.default_rng(0), 800 if kind == "small categories" else 1500
     code = rng.integers(730 if kind == "weekend" else 200, size=n)
     u = 2.0 * (code % 7 > 4) - 0.6 if kind == "weekend" else rng.normal(size=200)[code]
-    columns = {"weekend": np.datetime64("2020-01-01") + code, "site codes": code}
+    dates = np.datetime64("2020-01-01") + code.astype("timedelta64[D]")
+    columns = {"weekend": dates, "site codes": code}
     t = coin(rng, expit(u))
     table = {"v": columns.get(kind, np.char.add("c", code.astype(str))), "t": t}
     report = unwarned(estimate, table | {"y": t + u + rng.normal(size=n)}, ["v"])

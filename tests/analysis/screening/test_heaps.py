@@ -97,7 +97,7 @@ def test_a_code_that_a_skewed_tail_reaches_is_named_and_the_same_top_code_is_not
 @pytest.mark.parametrize("mark", ["1900-01-01", "1970-01-01", "2099-12-31"])
 def test_a_placeholder_date_is_named(mark):
     table = people()
-    dates = np.datetime64("2020-01-01") + (300 * table["x"]).astype(int)
+    dates = np.datetime64("2020-01-01") + (300 * table["x"]).astype("timedelta64[D]")
     assert not doubts(table | {"x": dates})
     (doubt,) = doubts(table | {"x": coded(dates, [np.datetime64(mark)])})
     assert f"'x' is {mark} on" in doubt
