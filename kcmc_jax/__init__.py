@@ -4,6 +4,7 @@ from kcmc_jax import baselines, datasets
 from kcmc_jax.analysis import (
     ATC,
     ATE,
+    ATO,
     ATT,
     Always,
     Discrete,
@@ -75,6 +76,7 @@ from kcmc_jax.support.warning import AnalysisWarning
 __all__ = [
     "ATC",
     "ATE",
+    "ATO",
     "ATT",
     "KL",
     "LBFGS",

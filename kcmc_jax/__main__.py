@@ -19,7 +19,7 @@ def main() -> None:
     data = design.sample(4000)
     model = Tan([1, 1.5, 2, 3])
     report = analyze(data, "outcome", "treatment", design.covariates, model=model, progress=False)
-    print(report, report.breakdown(), sep="\n")
+    print(report)
 
     rows = [["Gamma", "estimated bounds", "true sharp bounds", "interval holds the true effect"]]
     for k, gamma in enumerate(report.levels):

@@ -7,6 +7,7 @@ from kcmc_jax.analysis.dose_response import dose_response
 from kcmc_jax.analysis.estimands import (
     ATC,
     ATE,
+    ATO,
     ATT,
     Always,
     Discrete,
@@ -26,6 +27,7 @@ from kcmc_jax.analysis.survival_curves import survival_curves
 __all__ = [
     "ATC",
     "ATE",
+    "ATO",
     "ATT",
     "Always",
     "Discrete",

@@ -1,23 +1,23 @@
 """One call from a table to a report."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
+from kcmc_jax.analysis.answers import Asked
 from kcmc_jax.analysis.estimands import Estimand
-from kcmc_jax.analysis.question import sample_for
 from kcmc_jax.analysis.reporting.report import Report
 from kcmc_jax.analysis.settings import EstimatorName, PropensityLike, Settings, picked
-from kcmc_jax.analysis.stages import estimand_of, run_stages
-from kcmc_jax.intake import Intake, Roles
+from kcmc_jax.analysis.stages import estimand_of
+from kcmc_jax.intake import Roles
+from kcmc_jax.intake.imputations import read_tables
 from kcmc_jax.models import Model
 from kcmc_jax.solvers import Newton, Solver
 from kcmc_jax.support.estimators import Features, SupervisedModel
 from kcmc_jax.support.warning import issue
 from kcmc_jax.tables.kinds import ColumnLike, Names, TableLike
-from kcmc_jax.tables.table import Table
 
 
 def analyze(
-    data: TableLike,
+    data: TableLike | Sequence[TableLike],
     outcome: Hashable,
     treatment: Hashable,
     covariates: Names | None,
@@ -42,6 +42,10 @@ def analyze(
     progress: bool = True,
     keep_missing: bool = False,
     n_jobs: int | None = None,
+    trim: float | None = None,
+    strata: ColumnLike = None,
+    counts: ColumnLike = None,
+    negative_controls: Names | None = None,
 ) -> Report:
     """Bound the value of a policy, or an effect, under hidden confounding of each given strength.
 
@@ -52,12 +56,14 @@ def analyze(
     it gives only the effect of a single step. For such a table, use `analyze_sequence`.
 
     Args:
-        data: a pandas, Polars or PyArrow table, or a mapping from names to arrays.
+        data: a pandas, Polars or PyArrow table, or a mapping from names to arrays. A list of
+            tables holds multiple imputations of the same rows, whose results are pooled.
         outcome, treatment, covariates: names of its columns. A covariate may be a matrix in the
             mapping, and None stands for no covariates. For a censored time, the outcome is the
             `risk(t)` or the `restricted_mean(t)` of a `TimeToEvent`.
-        policy: `ATE()` by default; `ATT`, `ATC`, `RiskRatio`, `OddsRatio`, `Always`, `Discrete`,
-            `Gaussian`, `Logged`, what `learn` returns, or `a - b` or `a / b` of two policies.
+        policy: `ATE()` by default; `ATT`, `ATC`, `ATO`, `RiskRatio`, `OddsRatio`, `Always`,
+            `Discrete`, `Gaussian`, `Logged`, what `learn` returns, or `a - b` or `a / b` of two
+            policies.
         model: `Tan([1, 1.5, 2, 3])` by default, and `LikelihoodRatio` for a continuous action.
         propensity: (n, K) in the order of the sorted arms, (n,) for the treated of two arms, or a
             scikit-learn model to fit out of fold. Left out, it is fitted: flexibly for
@@ -87,6 +93,14 @@ def analyze(
         progress: show a bar once the work has taken a few seconds.
         n_jobs: the number of threads, or -1 for one a core. By default it is as many as BLAS may
             use, up to four. It changes no result, and does not limit a model of your own.
+        trim: ask only about the rows on which each arm that the question needs has at least this
+            propensity, such as 0.1. Unlike `clip`, it changes whom the result is about.
+        strata: labels of the strata within which the rows or clusters were sampled, or a list of
+            names as for `cluster`. They change the intervals alone.
+        counts: the whole number of identical people that each row stands for, who share its
+            outcome too. The result is that of the expanded table.
+        negative_controls: names of outcomes that the treatment cannot affect. The report's
+            `calibrate()` gives the least Γ that explains each one's apparent effect away.
 
     Returns:
         A `Report`, with the estimate, and the bounds and confidence intervals at each level.
@@ -106,10 +120,10 @@ def analyze(
         [False, True]
     """
     arguments = locals()
-    settings = picked(Settings, arguments)
+    settings = picked(Settings, arguments | {"offers_trim": True})
     estimand = estimand_of(policy)
     roles = picked(Roles, arguments)
-    sample = sample_for(Intake(Table(data), roles), outcome, subgroup, estimand, settings)
-    report = run_stages(sample, estimand, model, settings)
+    question = outcome, subgroup, estimand, model, settings, negative_controls
+    report = Asked.read(read_tables(data, roles), *question).answer()
     issue(report.warnings)
     return report

@@ -56,6 +56,7 @@ def analyze_sequence(
     solver: Solver = Newton(),
     progress: bool = True,
     n_jobs: int | None = None,
+    strata: ColumnLike = None,
 ) -> Report:
     """Bound the value or the effect of a policy that decides again in every period.
 
@@ -86,7 +87,7 @@ def analyze_sequence(
             memoryless model then takes as a Markov state, so that long horizons stay precise.
         propensity, logging_prob: given for each row, or a scikit-learn classifier to fit in each
             period. Left out, they are fitted.
-        sample_weight, cluster: of the units, and so the same on all of a unit's rows.
+        sample_weight, cluster, strata: of the units, and so the same on all of a unit's rows.
         subgroup: true for the units to which the result is to refer; read on their first rows.
         outcome_model: a scikit-learn regressor, fitted in each period to the rewards to come.
         drop_missing: drop every unit that has a missing value, and count them in the report.
@@ -135,7 +136,7 @@ def analyze_sequence(
     }
     if panel.period_count == 1 and not (courses.is_lost | courses.gaps).any():
         estimand = without_plans(estimand)
-        sample = sample_for(intake, outcome, subgroup, estimand, settings, continuous=False)
+        sample = sample_for(intake, outcome, subgroup, estimand, model, settings, continuous=False)
         report = as_sequence(
             run_stages(sample, estimand, model, settings), intake.table, panel, record
         )

@@ -22,8 +22,8 @@ from kcmc_jax.analysis.settings import Settings
 from kcmc_jax.analysis.workload import workload
 from kcmc_jax.inference.joint import Sketch, correlation_of_dense, joint_confidence
 from kcmc_jax.intake import Data, Intake
+from kcmc_jax.intake.clusters import read_clusters
 from kcmc_jax.intake.design import first_rows
-from kcmc_jax.intake.reading import read_clusters
 from kcmc_jax.models import Model
 from kcmc_jax.support.memo import Memo
 from kcmc_jax.support.threads import MOST_SHARED_ROWS, fitting_context, parallel_map
@@ -82,7 +82,9 @@ def ask_all(
     known = Memo[list[Doubt]]()
     for name, estimand in estimands.items():
         try:
-            sample = sample_for(intake, outcome, subgroup, estimand, settings, continuous, known)
+            sample = sample_for(
+                intake, outcome, subgroup, estimand, model, settings, continuous, known
+            )
             questions[name] = Question.checked(sample, estimand, model, settings)
         except ValueError as error:
             errors[name] = error
@@ -122,10 +124,24 @@ def run_comparison(
         if joint:
             correlation = correlation_of_dense(end for ends in errors for end in ends)
             confidence = joint_confidence(correlation, settings.confidence, settings.seed)
+    if settings.trim:
+        entries = _with_trim_doubts(entries)
     record = record_of(first.sample, fitted[0].nuisances, first.model, settings)
     record["baseline"] = None if baseline is None else repr(baseline)
     by_name = dict(zip(questions, entries, strict=True))
     return summarize_comparison(by_name, baseline, confidence, record, settings.progress)
+
+
+def _with_trim_doubts(entries: tuple[Entry, ...]) -> tuple[Entry, ...]:
+    first, *others = (x.curve.data.table.rows[x.curve.sample.population.members] for x in entries)
+    if all(np.array_equal(first, rows) for rows in others):
+        return entries
+    doubt = Doubt(
+        "unlike_populations",
+        "trim keeps other rows for each entry, since they need other arms. So the entries are "
+        "about different people, and cannot be ranked. Pass one subgroup in place of trim.",
+    )
+    return tuple(replace(entry, warnings=[*entry.warnings, doubt]) for entry in entries)
 
 
 class _SharedClusters:
@@ -133,14 +149,23 @@ class _SharedClusters:
 
     def __init__(self, intake: Intake, parts: list[Data], seed: int) -> None:
         rows = reduce(_union, (data.table.rows for data in parts))
-        codes = read_clusters(intake.table.anew().take(rows), intake.roles.cluster)
         self._of_row = np.zeros(intake.table.size, int)
-        self._of_row[rows] = codes
-        self._sketch = Sketch(int(codes.max()) + 1, seed)
+        self._by_copy = intake.roles.counts is not None and intake.roles.cluster is None
+        if self._by_copy:
+            size = intake.table.size
+            copies = np.max([np.bincount(x.table.rows, minlength=size) for x in parts], axis=0)
+            self._of_row = np.cumsum(copies) - copies
+            self._sketch = Sketch(int(copies.sum()), seed)
+        else:
+            self._of_row[rows] = read_clusters(intake.table.anew().take(rows), intake.roles)
+            self._sketch = Sketch(int(self._of_row.max()) + 1, seed)
 
     def sketches(self, data: Data, errors: Iterator[np.ndarray]) -> list[np.ndarray]:
         """Errors that go by one question's own clusters, in a form that all questions share."""
-        shared = self._of_row[data.table.rows[first_rows(data.design.cluster)]]
+        rows = data.table.rows[first_rows(data.design.cluster)]
+        shared = self._of_row[rows]
+        if self._by_copy:  # each copy of a row is a cluster, and they follow each other
+            shared = shared + np.arange(len(rows)) - np.searchsorted(rows, rows)
         return [self._sketch(each[: len(shared)], shared) for each in errors]
 
 

@@ -41,6 +41,8 @@ def dose_response(
     progress: bool = True,
     keep_missing: bool = False,
     n_jobs: int | None = None,
+    strata: ColumnLike = None,
+    counts: ColumnLike = None,
 ) -> DoseResponse:
     """Bound the mean outcome at each dose of a continuous treatment, under hidden confounding.
 

@@ -1,7 +1,7 @@
 """Whom a result is about."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,6 +15,10 @@ class Population:
     """
 
     weight: np.ndarray
+    # Where h is made of a fitted propensity, what each row's action says of the error in h.
+    correction: np.ndarray | None = None
+    chosen: np.ndarray | None = None  # the rows of the subgroup, if there is one
+    trimmed: np.ndarray | None = None  # those of them that were left out for poor overlap
 
     @classmethod
     def everyone(cls, rows: int) -> Self:
@@ -32,14 +36,24 @@ class Population:
     def has_all_rows(self) -> bool:
         return self.size == len(self.weight)
 
-    @property
-    def phrase(self) -> str:
-        """The end of an estimand's name."""
-        return "" if self.has_all_rows else f", in a subgroup of {self.size:,} rows"
+    def within(self, rows: np.ndarray) -> Self:
+        """The population within a subgroup."""
+        chosen = rows if self.chosen is None else rows & self.chosen
+        trimmed = None if self.trimmed is None else rows & self.trimmed
+        return replace(self._times(rows), chosen=chosen, trimmed=trimmed)
 
-    def times(self, factor: np.ndarray) -> Self:
-        """The population within a mask, or tilted by a function of the covariates."""
-        return type(self)(self.weight * factor)
+    def without(self, trimmed: np.ndarray) -> Self:
+        return replace(self._times(~trimmed), trimmed=trimmed & self.members)
+
+    def tilted(self, factor: np.ndarray, correction: np.ndarray | None) -> Self:
+        """The population times a function of the covariates, which has its own `correction`."""
+        correction = None if correction is None else self.weight * correction
+        return replace(self, weight=self.weight * factor, correction=correction)
 
     def take(self, rows: np.ndarray) -> Self:
-        return type(self)(self.weight[rows])
+        arrays: list[Any] = [None if x is None else x[rows] for x in vars(self).values()]
+        return type(self)(*arrays)
+
+    def _times(self, factor: np.ndarray) -> Self:
+        correction = None if self.correction is None else self.correction * factor
+        return replace(self, weight=self.weight * factor, correction=correction)

@@ -16,7 +16,7 @@ from kcmc_jax.analysis.estimation.basis import (
     predicted_basis,
 )
 from kcmc_jax.analysis.estimation.censored_scores import CensoredAugmented, why_beyond_follow_up
-from kcmc_jax.analysis.estimation.curve import Curve
+from kcmc_jax.analysis.estimation.curve import Curve, completed
 from kcmc_jax.analysis.estimation.scores import ESTIMATORS, Estimator
 from kcmc_jax.analysis.nuisance.fits import FitRequest, FitStore
 from kcmc_jax.analysis.nuisance.nuisances import Nuisances
@@ -24,6 +24,7 @@ from kcmc_jax.analysis.outcomes import Censored
 from kcmc_jax.analysis.sample import Sample, read_sample
 from kcmc_jax.analysis.screening import policy_doubts, screened
 from kcmc_jax.analysis.settings import Settings
+from kcmc_jax.analysis.trimming import check_trim, trimmed
 from kcmc_jax.analysis.workload import Workload
 from kcmc_jax.intake import ContinuousData, Data, Intake
 from kcmc_jax.intake.treatments import is_dose
@@ -46,6 +47,7 @@ def sample_for(
     outcome: Any,
     subgroup: ColumnLike,
     estimand: Estimand,
+    model: Model | None,
     settings: Settings,
     continuous: bool | None = None,
     known_doubts: Memo[list[Doubt]] | None = None,
@@ -63,7 +65,7 @@ def sample_for(
         continuous=continuous,
         compared=estimand._named_arms,
         inputs=estimand._inputs(),
-        no_dropout=estimand._no_dropout,
+        no_dropout=estimand._why_no_dropout(model, settings.estimator, intake.roles.drop_missing),
     )
     return screened(sample, known_doubts)
 
@@ -78,6 +80,7 @@ class Question:
     model: Model
     settings: Settings
     repeats: int
+    trims_all_arms: bool = False  # so that the questions of several arms share one population
 
     @classmethod
     def checked(
@@ -89,6 +92,7 @@ class Question:
             model = data.default_model(DEFAULT_LEVELS)
         check_model(data, model)
         check_methods(sample, settings)
+        check_trim(data, settings.trim)
         if isinstance(sample.outcome, Censored) and settings.transformers and not model.divergence:
             sample = sample.noting("features is not used: under a box these bounds need no basis.")
         repeats = 1
@@ -98,10 +102,7 @@ class Question:
             note = f"repeats is not used: the {settings.estimator} estimator has one split."
             sample = sample.noting(note)
         model = on_rows(data, model)
-        functionals = estimand._functionals(sample)
-        check_logged(estimand, functionals, sample)
-        if reason := why_beyond_follow_up(sample, estimand, functionals):
-            raise ValueError(reason)
+        functionals = _answerable(estimand, sample)
         sample = sample.warning(
             *estimand._doubts(sample), *policy_doubts(sample, estimand._inputs())
         )
@@ -129,13 +130,32 @@ class Question:
         request = FitRequest(settings, arms, self.kind.doubly_robust, work.nuisances.advance)
         treatment, outcome = fits.fit(self.sample.outcome, request)
         question = replace(self, sample=self.sample.after(outcome))
-        if (tilt := self.estimand._tilt(self.sample, treatment.mean.by_arm)) is not None:
-            functionals = tuple(functional.within(tilt) for functional in self.functionals)
-            question = replace(self, sample=question.sample.within(tilt), functionals=functionals)
+        if (propensity := treatment.mean.of_every_arm(self.sample.data)) is not None:
+            question = question._in_population(propensity)
+        sample = question.sample
+        nuisances = fits.nuisances(sample, request).settled(self.functionals[0].doses)
+        functionals = completed(self.estimand, question.functionals, sample, nuisances)
+        if functionals is not self.functionals:
+            question = replace(question, functionals=functionals)
             bases = question._bases(fits.features)
-        nuisances = fits.nuisances(question.sample, request).settled(self.functionals[0].doses)
-        nuisances = nuisances.serving(question.sample, arm_uses(question.functionals))
+        nuisances = nuisances.serving(sample, arm_uses(functionals))
         return FittedQuestion(question, nuisances, bases, fits.features)
+
+    def _in_population(self, propensity: np.ndarray) -> Self:
+        """The question once the propensity has said whom it is about."""
+        sample = self.sample
+        estimand = self.estimand
+        if trim := self.settings.trim:
+            needed = estimand._needed_arms(sample, self.functionals) | self.trims_all_arms
+            sample = trimmed(sample, propensity, needed, trim)
+        if (tilt := estimand._tilt(sample, propensity)) is not None:
+            correction = None
+            if self.kind.doubly_robust:
+                correction = estimand._tilt_correction(sample, propensity)
+            sample = sample.about(sample.population.tilted(tilt, correction))
+        if sample is self.sample:
+            return self
+        return replace(self, sample=sample, functionals=_answerable(estimand, sample))
 
     def _bases(self, known: Memo[Any]) -> list[Basis]:
         """Each functional's constants, with the user's features if there are any."""
@@ -165,6 +185,7 @@ class FittedQuestion:
             model=question.model,
             confidence=question.settings.confidence,
             n_jobs=question.settings.n_jobs,
+            offers_trim=question.settings.offers_trim,
         )
         work.basis.advance()
 
@@ -198,6 +219,15 @@ class FittedQuestion:
             )
             for repeat in repeats
         )
+
+
+def _answerable(estimand: Estimand, sample: Sample) -> tuple[Functional, ...]:
+    """The estimand's functionals. It is refused if no row of its population shows what it needs."""
+    functionals = estimand._functionals(sample)
+    check_logged(estimand, functionals, sample)
+    if reason := why_beyond_follow_up(sample, estimand, functionals):
+        raise ValueError(reason)
+    return functionals
 
 
 def with_model_warnings(sample: Sample, settings: Settings) -> Sample:

@@ -40,6 +40,23 @@ class Sample:
         """Whether the chance of seeing each outcome was given, and none of it is fitted."""
         return self.data.logging_prob is not None and not self.outcome.has_dropout
 
+    @property
+    def size(self) -> int:
+        """The number of rows, or with counts of people, that the result is about."""
+        return self.design.people(self.population.members)
+
+    @property
+    def phrase(self) -> str:
+        """The end of an estimand's name, which says whom it is about."""
+        population = self.population
+        counted = self.data.counted
+        phrase = ""
+        if population.chosen is not None and not population.chosen.all():
+            phrase = f", in a subgroup of {self.design.people(population.chosen):,} {counted}"
+        if population.trimmed is not None and population.trimmed.any():
+            phrase += f", among the {self.size:,} {counted} left by trimming"
+        return phrase
+
     def mean(self, values: np.ndarray) -> float:
         return self.design.mean(values)
 
@@ -47,9 +64,11 @@ class Sample:
         """The rows that show the outcome under an arm."""
         return self.usable & (self.data.arm == arm)
 
-    def within(self, factor: np.ndarray) -> "Sample":
-        """The same rows, with the population's weights multiplied by a mask or by numbers."""
-        population = self.population.times(factor)
+    def within(self, members: np.ndarray) -> "Sample":
+        """The same rows, with the population cut to a subgroup."""
+        return self.about(self.population.within(members))
+
+    def about(self, population: Population) -> "Sample":
         return Sample(self.data, self.outcome.among(self.data, population.members), population)
 
     def take(self, rows: np.ndarray, data: Data | None = None) -> "Sample":
@@ -96,4 +115,4 @@ def _read_population(table: Table, subgroup: ColumnLike) -> Population:
     members = read_members(table, table.resolve(subgroup))
     if not members.any():
         raise ValueError("subgroup holds no row.")
-    return everyone.times(members)
+    return everyone.within(members)

@@ -34,13 +34,17 @@ class Settings:
     solver: Solver = field(default_factory=Newton)
     progress: bool = True
     n_jobs: int | None = None
+    trim: float | None = None
+    offers_trim: bool = (
+        False  # whether the entry point has that argument, so that advice may name it
+    )
 
     def __post_init__(self) -> None:
         def require(holds: bool, name: str, condition: str) -> None:
             if not holds:
                 raise ValueError(f"{name} must be {condition}, not {getattr(self, name)!r}.")
 
-        for name in ("folds", "repeats", "seed", "n_jobs"):
+        for name in ("folds", "repeats", "seed", "n_jobs", "trim"):
             object.__setattr__(self, name, plain_scalar(getattr(self, name)))
         names = get_args(EstimatorName)
         require(self.estimator in names, "estimator", f"one of {names}")
@@ -52,6 +56,8 @@ class Settings:
         require(self.seed < 2**32, "seed", "an integer from 0 to 2**32 - 1")
         is_floor = isinstance(self.clip, Real) and 0 < float(self.clip) < 0.5
         require(self.clip is None or is_floor, "clip", "between 0 and 0.5")
+        is_chance = isinstance(self.trim, Real) and 0 <= float(self.trim) < 0.5
+        require(self.trim is None or is_chance, "trim", "one number from 0 to under 0.5")
         check_n_jobs(self.n_jobs)
         if not isinstance(self.solver, Solver):
             raise TypeError(f"`solver` must be a value such as Newton(). Got {self.solver!r:.60}.")

@@ -22,10 +22,12 @@ from kcmc_jax.analysis.question import (
 )
 from kcmc_jax.analysis.reporting.describe import record_of
 from kcmc_jax.analysis.reporting.dose_response import DoseResponse, summarize_doses
-from kcmc_jax.analysis.reporting.report import Report, summarize
+from kcmc_jax.analysis.reporting.report import Report
+from kcmc_jax.analysis.reporting.summarize import summarize
 from kcmc_jax.analysis.sample import Sample, read_sample
 from kcmc_jax.analysis.screening import announce_levels, screened
 from kcmc_jax.analysis.settings import Settings
+from kcmc_jax.analysis.trimming import check_trim
 from kcmc_jax.analysis.workload import workload
 from kcmc_jax.intake import Intake
 from kcmc_jax.learners.folds import default_repeats
@@ -87,6 +89,7 @@ def run_dose_stages(
             f"not {model!r}. For other models, use analyze with a Gaussian policy."
         )
     enforce(model._requirements())
+    check_trim(sample.data, settings.trim)
     check_methods(sample, settings)
     doses = check_doses(sample, doses)
     sample = with_model_warnings(sample, settings).warning(*announce_levels(sample, model))

@@ -44,6 +44,9 @@ def survival_curves(
     progress: bool = True,
     keep_missing: bool = False,
     n_jobs: int | None = None,
+    trim: float | None = None,
+    strata: ColumnLike = None,
+    counts: ColumnLike = None,
 ) -> SurvivalCurves:
     """Bound the chance of being free of an event over time, if everyone took each arm.
 
@@ -57,6 +60,7 @@ def survival_curves(
             well followed.
         model: `Tan([1, 1.5, 2, 3])` by default, or any other box, at any levels.
         estimator: only "augmented" allows for censoring.
+        trim: every arm counts as needed, so that all the curves are about the same rows.
         features, solver: these have no effect, since the bounds have a closed form.
         outcome_model: a survival model in scikit-survival's form, for the event's hazard.
 
@@ -78,7 +82,7 @@ def survival_curves(
         ([0.6, 0.4], (4, 2))
     """
     arguments = locals()
-    settings = picked(Settings, arguments)
+    settings = picked(Settings, arguments | {"offers_trim": True})
     roles = picked(Roles, arguments)
     sample, asked = survival_sample(Intake(Table(data), roles), outcome, times, subgroup)
     curves = run_survival_stages(sample, asked, model, settings, FitStore())

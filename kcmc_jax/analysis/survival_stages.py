@@ -68,6 +68,7 @@ def run_survival_stages(
     if not sizes.all():
         raise ValueError(f"The subgroup has no row of the arm {labels[sizes.argmin()]!r} to draw.")
     questions = [Question.checked(sample, Always(arm), model, settings) for arm in labels]
+    questions = [replace(question, trims_all_arms=True) for question in questions]
     first = questions[0]
     load = sample, first.model, settings, first.repeats, len(questions)
     with fitting_context(settings.n_jobs), workload("survival_curves", *load) as work:

@@ -34,6 +34,7 @@ class Data(abc.ABC):
     notes: tuple[str, ...]
     warnings: tuple[Doubt, ...]
     losses: tuple[str, ...]  # the notes on arms that dropping removed, here or in the subgroup
+    left_out: dict[str, int]  # how many rows of the table, under what they had
     hidden: tuple[int, ...] = ()  # the positions of the covariates that are held constant
 
     def __len__(self) -> int:
@@ -68,6 +69,26 @@ class Data(abc.ABC):
 
     def mean(self, values: np.ndarray) -> float:
         return self.design.mean(values)
+
+    @property
+    def has_propensity(self) -> bool:
+        """Whether every arm's chance is given or will be fitted, and not only the action's."""
+        return False
+
+    @property
+    def has_counts(self) -> bool:
+        """Whether a row of the user's table is repeated for each person whom it stands for."""
+        return self.arguments["counts"] is not None
+
+    @property
+    def counted(self) -> str:
+        """What the size of a result is a number of."""
+        return "people" if self.has_counts else "rows"
+
+    @property
+    def rows_used(self) -> int:
+        """How many rows of the user's table are in use."""
+        return len(np.unique(self.table.rows)) if self.has_counts else len(self)
 
     def describe_arm(self, arm: int) -> str:
         """An arm as messages name it, such as "drug = 1"."""
@@ -145,6 +166,10 @@ class DiscreteData(Data):
 
     def default_model(self, levels: Any) -> Model:
         return Tan(levels)
+
+    @property
+    def has_propensity(self) -> bool:
+        return self.logging_prob is None or self.propensity is not None or len(self.arms) == 2
 
     def between(self, first: int, second: int) -> Self:
         """The rows of two arms, with a given propensity made conditional on being in either."""

@@ -25,14 +25,17 @@ class Removal:
     causes: dict[str, np.ndarray]  # under what the rows have, such as "a sample_weight of 0"
 
     @classmethod
-    def of(cls, whole: Table, complete: Table, used: Table, required: Sequence[Column]) -> Self:
-        """The `complete` rows have every `required` column, and the `used` ones a weight too."""
-        kept = np.zeros(whole.size, bool)
-        kept[used.rows] = True
-        weightless = np.zeros(whole.size, bool)
-        weightless[complete.rows] = ~kept[complete.rows]
+    def of(
+        cls, whole: Table, complete: Table, counted: Table, used: Table, required: Sequence[Column]
+    ) -> Self:
+        """Rows are left once they have every `required` column, then a count, and then a weight."""
+        is_complete, is_counted, kept = (
+            np.bincount(part.rows, minlength=whole.size) > 0 for part in (complete, counted, used)
+        )
         causes = {f"a missing value in {x.name}": x.missing for x in required if x.missing.any()}
-        return cls(whole, kept, causes | {"a sample_weight of 0": weightless})
+        causes["a count of 0"] = is_complete & ~is_counted
+        causes["a sample_weight of 0"] = is_counted & ~kept
+        return cls(whole, kept, causes)
 
     def explain(self, what: str, rows: np.ndarray) -> str:
         """A sentence on why these rows, a mask or positions, were all dropped."""

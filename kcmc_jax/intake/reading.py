@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from kcmc_jax.intake.clusters import as_combination, cluster_columns, read_clusters
+from kcmc_jax.intake.clusters import as_combination, label_columns
+from kcmc_jax.intake.counts import counted_rows
 from kcmc_jax.intake.data import ContinuousData, Data, DiscreteData
 from kcmc_jax.intake.design import SampleDesign
 from kcmc_jax.intake.losses import Removal, loss_notes, lost_arms, refuse_unseen_arm
@@ -20,6 +21,7 @@ from kcmc_jax.intake.rows import (
     usable_rows,
     weighted_rows,
 )
+from kcmc_jax.intake.sampling import expanded, read_design
 from kcmc_jax.intake.treatments import Treatment, as_arms, as_dose, order_warnings
 from kcmc_jax.support.memo import Memo
 from kcmc_jax.support.warning import Doubt
@@ -34,7 +36,7 @@ from kcmc_jax.tables.sources import describe_source
 from kcmc_jax.tables.table import Table
 
 # The roles that take a column's name or an array.
-_SOURCES = ("propensity", "logging_prob", "sample_weight", "cluster")
+SOURCES = ("propensity", "logging_prob", "sample_weight", "cluster", "strata", "counts")
 _TIME_UNITS = {
     "duration": "days",
     "date": "days since 1970",
@@ -48,21 +50,25 @@ class Intake:
     def __init__(self, table: Table, roles: Roles) -> None:
         self.table = table
         self.covariates = roles.covariate_names(table)
-        roles = replace(roles, cluster=as_combination(table, roles.cluster))
-        self._described = {name: describe_source(getattr(roles, name)) for name in _SOURCES}
-        sources = {name: table.resolve(getattr(roles, name)) for name in _SOURCES}
+        roles = replace(
+            roles,
+            cluster=as_combination(table, roles.cluster, "cluster"),
+            strata=as_combination(table, roles.strata, "strata"),
+        )
+        self._described = {name: describe_source(getattr(roles, name)) for name in SOURCES}
+        sources = {name: table.resolve(getattr(roles, name)) for name in SOURCES}
         covariates = None if roles.covariates is None else self.covariates
         self.roles = replace(roles, covariates=covariates, **sources)
         self._treatments = Memo[Treatment]()
         self._encodings = Memo[tuple[Encoder, np.ndarray]]()
-        self._designs = Memo[SampleDesign]()
+        self._designs = Memo[tuple[SampleDesign, list[str]]]()
 
     def check_names(self) -> None:
         """Refuse a name that is no column's, before any question is asked."""
         self.table.require(self.roles.treatment, "treatment")
         for name in self.covariates:
             self.table.require(name, "covariates")
-        for role in _SOURCES:
+        for role in SOURCES:
             if isinstance(source := getattr(self.roles, role), str):
                 self.table.require(source, role)
 
@@ -73,6 +79,8 @@ class Intake:
             if name == self.table.key(self.roles.treatment):
                 raise ValueError(f"Column {name!r} is both the outcome and the treatment.")
             refuse_among_covariates("outcome", name, self.covariates)
+            if isinstance(self.roles.counts, str) and name == self.roles.counts:
+                raise ValueError(f"Column {name!r} is both the outcome and the counts.")
 
     def required(self, whole: Table, needs: Needs) -> list[Column]:
         """The columns in which a gap costs a row."""
@@ -87,26 +95,34 @@ class Intake:
 
         required = required_columns(action, covariates, others, roles, needs)
         complete, incomplete = usable_rows(whole, required, covariates, roles, needs)
-        table, weight, weightless = weighted_rows(complete, roles.sample_weight)
-        removal = Removal.of(whole, complete, table, required) if len(table) < len(whole) else None
+        counted, uncounted = counted_rows(complete, roles.counts)
+        used, weight, weightless = weighted_rows(counted, roles.sample_weight)
+        removal = None
+        if len(used) < len(whole):
+            removal = Removal.of(whole, complete, counted, used, required)
+        sampled = expanded(used, weight, roles)
+        table = sampled.table
+        weight = sampled.weight
         treatment = self._treatment(table, needs, weight, lost_arms(removal, action, needs))
         losses = tuple(loss_notes(removal, action, treatment.arms, needs))
         blank = blank_rows(table, needs.outcome, covariates)
         encoder, encoded = self._encodings.get(
             table.rows, lambda: Encoder.fit(table, self.covariates, weight)
         )
-        design = self._designs.get(
-            table.rows, lambda: SampleDesign(weight, read_clusters(table, roles.cluster, removal))
+        design, design_notes = self._designs.get(
+            table.rows, lambda: read_design(whole, sampled, roles, removal)
         )
         notes = (
             *_reading_notes(columns),
             *_time_units("outcome", needs.outcome),
             *_time_units("treatment", [action] if needs.continuous else []),
             *incomplete,
+            *uncounted,
             *weightless,
+            *design_notes,
             *losses,
-            *kept_gaps(table, covariates),
-            *kept_dropouts(table, needs.outcome, blank),
+            *kept_gaps(used, covariates),
+            *kept_dropouts(used, needs.outcome, blank_rows(used, needs.outcome, covariates)),
             *treatment.notes,
             *_unused_covariates(encoder, roles),
             *_odd_categories(encoder),
@@ -123,6 +139,11 @@ class Intake:
             arguments=self._arguments(needs),
             notes=notes,
             losses=losses,
+            left_out={
+                "a missing value": len(whole) - len(complete),
+                "a count of zero": len(complete) - len(counted),
+                "a weight of zero": len(counted) - len(used),
+            },
             warnings=warnings,
         )
 
@@ -166,6 +187,7 @@ class Intake:
         numeric = {
             "logging_prob": roles.logging_prob,
             "sample_weight": roles.sample_weight,
+            "counts": roles.counts,
             "subgroup": table.resolve(needs.subgroup),
         }
         for argument, source in numeric.items():
@@ -174,7 +196,8 @@ class Intake:
         for argument, source in needs.inputs.items():
             if not _is_left_out(table, source):
                 columns.append(_policy_input(table, source, argument))
-        return columns + cluster_columns(table, roles.cluster)
+        columns += label_columns(table, roles.cluster, "cluster")
+        return columns + label_columns(table, roles.strata, "strata")
 
     def _arguments(self, needs: Needs) -> dict[str, Any]:
         return {

@@ -23,12 +23,19 @@ class Roles:
     logging_prob: ColumnLike = None
     sample_weight: ColumnLike = None
     cluster: ColumnLike = None
+    strata: ColumnLike = None
+    counts: ColumnLike = None
     drop_missing: bool = False
     keep_missing: bool = False
 
     def __post_init__(self) -> None:
         if self.propensity is not None and self.logging_prob is not None:
             raise ValueError("Pass propensity or logging_prob, not both.")
+        if (
+            all(isinstance(x, str) for x in (self.counts, self.sample_weight))
+            and self.counts == self.sample_weight
+        ):
+            raise ValueError(f"Column {self.counts!r} is both counts and sample_weight. Pass one.")
         check_estimator("propensity", self.propensity)
         if isinstance(self.propensity, type):
             raise ValueError(

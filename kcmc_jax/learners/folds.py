@@ -75,14 +75,18 @@ def make_folds(
     if design.cluster_count < count:
         name = "clusters" if design.has_clusters else "rows"
         message = f"folds is {count}, but there are only {design.cluster_count} {name}"
-        if dropped := data.table.size - len(data):
+        if dropped := data.table.size - data.rows_used:
             message += f" in use, as {dropped:,} rows of the table are left out"
         raise ValueError(f"{message}.")
     units = design.cluster if units is None else units
     first = first_rows(units)
     # The first repeat is drawn from the seed itself.
     rng = Stream.FOLDS.generator(seed, repeat) if repeat else np.random.default_rng(seed)
-    fold_of_unit = assign_folds(rng.random(len(first)), count, by_appearance(data.arm)[first])
+    draw = rng.random(len(first))
+    if design.rows_per_unit < 1:
+        # A row's few copies stand for very many people, of whom each fold would have its share.
+        draw += data.table.rows[first]
+    fold_of_unit = assign_folds(draw, count, by_appearance(data.arm)[first])
     return Folds(fold_of_unit[units], seed)
 
 

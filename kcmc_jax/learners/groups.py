@@ -31,24 +31,28 @@ def with_copies_clustered(data: Data, outcome: np.ndarray) -> SampleDesign:
     They may be whole copies, as in a bootstrap sample, or repeated measurements that differ only in
     the outcome. A flexible fit would memorise such a row, and find its kin among the held-out ones.
     """
-    if data.design.has_clusters or not data.may_repeat_rows:
-        return data.design
-    same = _equal_rows(data.covariates.T)
+    design = data.design.for_fitting()
+    if design.has_clusters or not data.may_repeat_rows:
+        return design
+    same = equal_rows(data.covariates.T)
     # So many equal rows, such as blank ones, are a kind that every fold must learn about.
     is_kind = np.bincount(same)[same] > max(_MOST_COPIES, len(data) / _MANY_VALUES)
     same = by_appearance(np.where(is_kind, len(data) + np.arange(len(data)), same))
     repeats = len(data) - same.max() - 1
     if not _MANY_VALUES < len(data) - repeats <= _MOST_DISTINCT * len(data):
-        return data.design
+        return design
     # Rows that share their covariates by chance would often differ in the action or the outcome.
-    copies = _equal_rows([same, data.action])
+    copies = equal_rows([same, data.action])
     by_chance = _differing_by_chance(same, by_appearance(data.action))
     if copies.max() - same.max() < by_chance * _MOST_DIFFERING - 1:
-        return replace(data.design, cluster=by_appearance(copies))
-    copies = _equal_rows([copies, outcome])
-    if copies.max() - same.max() <= repeats * _MOST_DIFFERING:
-        return replace(data.design, cluster=by_appearance(copies))
-    return data.design
+        return replace(design, cluster=by_appearance(copies))
+    copies = equal_rows([copies, outcome])
+    # A large cell of coarse covariates has many repeats, yet can split in only a few ways. Folds
+    # that kept its parts whole would depend on the outcome, so most sets must not split at all.
+    sets = np.count_nonzero(np.bincount(same) > 1)
+    if copies.max() - same.max() <= min(repeats * _MOST_DIFFERING, sets / 2):
+        return replace(design, cluster=by_appearance(copies))
+    return design
 
 
 def numbered_groups(data: Data) -> list[int]:
@@ -94,11 +98,11 @@ def fold_units(data: Data, outcome: np.ndarray) -> np.ndarray:
     columns = [outcome, data.action, *data.covariates.T]
     own = np.arange(len(data))
     if any(len(np.unique(column)) > _MANY_VALUES for column in columns):
-        own = _equal_rows([data.design.cluster, *columns])
+        own = equal_rows([data.design.cluster, *columns])
     return by_appearance(np.where(nested, len(data) + own, data.design.cluster))
 
 
-def _equal_rows(columns: Iterable[np.ndarray]) -> np.ndarray:
+def equal_rows(columns: Iterable[np.ndarray]) -> np.ndarray:
     """Codes from 0 that are equal where the rows are equal in every column."""
     codes = np.zeros(1, int)
     for column in columns:

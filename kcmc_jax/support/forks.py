@@ -14,9 +14,14 @@ class _Process:
 _PROCESS = _Process()
 
 
+def can_compute() -> bool:
+    """Whether JAX works in this process."""
+    return not _PROCESS.lacks_threads
+
+
 def refuse_fork() -> None:
     """Call this before JAX computes anything, for it would wait for threads that are not there."""
-    if _PROCESS.lacks_threads:
+    if not can_compute():
         raise RuntimeError(
             "This process was forked from one in which JAX had already started, and JAX would hang "
             'here. Start the workers by "spawn", as in multiprocessing.get_context("spawn").Pool() '

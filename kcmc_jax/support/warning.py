@@ -46,6 +46,7 @@ Code = Literal[
     "unclear_number",
     "undefined_ratio",
     "unknown",
+    "unlike_populations",
     "unreliable_optimism",
     "weak_fits",
     "wrong_probabilities",

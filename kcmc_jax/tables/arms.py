@@ -36,6 +36,12 @@ def describe_lost(lost: Sequence[LostArm]) -> str:
     return " ".join(sentences)
 
 
+class NoSuchArmError(KeyError, ValueError):
+    """A mapping's error for a missing key, and the package's for a bad argument."""
+
+    __str__ = ValueError.__str__
+
+
 @dataclass(frozen=True)
 class Arms:
     """The logged labels, sorted, and the position of the one that they mark as treated."""

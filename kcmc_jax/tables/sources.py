@@ -40,9 +40,10 @@ def sources_of(data: Any) -> tuple[Sources, Blocks]:
     if isinstance(data, Mapping):
         return _with_matrices(dict(data))
     if (sources := _frame_columns(data)) is None:
+        lists = " Only analyze and Study.analyze pool a list of imputations."
         raise TypeError(
             "data must be a pandas, Polars or PyArrow table, or a mapping from names to arrays, "
-            f"not a {type(data).__name__}."
+            f"not a {type(data).__name__}.{lists if isinstance(data, list | tuple) else ''}"
         )
     blocks = defaultdict(list)
     for name in sources:

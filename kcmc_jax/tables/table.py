@@ -57,6 +57,10 @@ class Table:
     def width(self) -> int:
         return len(self._sources)
 
+    @property
+    def names(self) -> list[Hashable]:
+        return list(self._sources)
+
     def key(self, name: Hashable) -> Hashable:
         """The table's own name for a column."""
         if name in self._sources and name not in self._blocks:
@@ -171,11 +175,12 @@ class Table:
         """Raise an error with the count and the first of the `bad` rows, if there are any."""
         if not bad.any():
             return
-        first, count = bad.argmax(), int(bad.sum())
+        first = bad.argmax()
+        count = len(np.unique(self.rows[bad]))  # a row may be in use several times
         value = "" if values is None else f", with {values[first]:.9g}"
         verb = "breaks" if count == 1 else "break"
         raise ValueError(
-            f"{requirement}, but {count:,} of {len(bad):,} rows {verb} "
+            f"{requirement}, but {count:,} of {len(np.unique(self.rows)):,} rows {verb} "
             f"this; the first is row {self.rows[first]}{value}. {advice}".rstrip()
         )
 

@@ -227,7 +227,7 @@ def test_changes_to_a_report_do_not_reach_it():
 def test_a_report_holds_neither_its_study_nor_other_columns():
     study = study_of(repeats=1)
     study.analyze("event", model=MODEL, subgroup="high")
-    report, alive = study.analyze("y", model=MODEL), weakref.ref(study._store)
+    report, alive = study.analyze("y", model=MODEL), weakref.ref(study._stores[0])
     del study
     gc.collect()
     assert alive() is None

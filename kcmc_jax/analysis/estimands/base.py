@@ -8,10 +8,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from kcmc_jax.analysis.estimands.functionals import Functional
+from kcmc_jax.analysis.estimands.functionals import Functional, arm_uses
 from kcmc_jax.analysis.estimands.scales import LINEAR, Scale
 from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.intake import Data
+from kcmc_jax.models import Model
 from kcmc_jax.support.warning import Doubt
 from kcmc_jax.tables.columns import Label
 
@@ -63,7 +64,10 @@ class Estimand(abc.ABC):
 
     def _estimate(self, sample: Sample, score: Score, sign: int) -> Estimate:
         """The lower bound (sign 1) or the upper (sign −1), from the functionals' scores."""
-        return Estimate.ratio_of_means(sample, score(0, sign), self._population(sample))
+        size = self._population(sample)
+        if (correction := sample.population.correction) is not None:
+            size = size + correction
+        return Estimate.ratio_of_means(sample, score(0, sign), size)
 
     def _sharpened(self, sample: Sample, score: Score, sign: int) -> Combine:
         """An `_estimate` for when the functionals' worst cases cannot all hold at once."""
@@ -85,12 +89,43 @@ class Estimand(abc.ABC):
         """The weight of each row in the mean that it is."""
         return sample.population.weight
 
-    def _tilt(self, sample: Sample, propensity: np.ndarray | None) -> np.ndarray | None:
-        """A factor on the population's weights, from the (n, K) propensities if they are known.
+    def _whom(self, sample: Sample) -> str:
+        """That population in words."""
+        population = sample.population
+        if population.trimmed is not None and population.trimmed.any():
+            whose = "" if population.chosen is None else "subgroup's "
+            return f"the {whose}{sample.data.counted} left by trimming"
+        return "the whole sample" if population.chosen is None else "the subgroup"
 
-        The standard errors take it as fixed, unless `_estimate` allows for its being fitted.
-        """
+    def _tilt(self, sample: Sample, propensity: np.ndarray) -> np.ndarray | None:
+        """A factor on the population's weights, from the (n, K) propensities."""
         return None
+
+    def _tilt_correction(self, sample: Sample, propensity: np.ndarray) -> np.ndarray | None:
+        """The tilt's slope in the propensity, times its residual; None takes the tilt as fixed."""
+        return None
+
+    def _needed_arms(self, sample: Sample, functionals: tuple[Functional, ...]) -> np.ndarray:
+        """The arms that must be likely, for all rows (K,) or for each (n, K)."""
+        return arm_uses(functionals) > 0
+
+    def _needs_completing(self, sample: Sample) -> bool:
+        """Whether its functionals only mark their arms, until they are `_completed`."""
+        return False
+
+    def _completed(
+        self, sample: Sample, functional: Functional, propensity: np.ndarray, seen: np.ndarray
+    ) -> Functional:
+        """A functional, given the (n, K) chances of each arm, and of each with its outcome seen."""
+        return functional
+
+    def _model_of_weights(self, sample: Sample, model: Model) -> Model:
+        """The limits that a model at one level puts on the weights of its functionals."""
+        return model
+
+    def _why_no_dropout(self, model: Model | None, estimator: str, drop_missing: bool) -> str:
+        """`_no_dropout`, where it may depend on these arguments of the analysis."""
+        return self._no_dropout
 
     def _weights(self, sample: Sample, ratios: list[np.ndarray]) -> np.ndarray:
         """The signed weight that it puts on each row's outcome, from each functional's π/p."""
@@ -160,9 +195,9 @@ def range_of_difference(low: float, high: float) -> tuple[float, float]:
 def check_estimand(argument: str, candidate: object) -> None:
     if not isinstance(candidate, Estimand):
         raise TypeError(
-            f"{argument} must be ATE(), ATT(), ATC(), RiskRatio(), OddsRatio(), Always(arm), "
-            "Discrete(...), Gaussian(...), Logged(), a learned policy, or the difference or the "
-            f"ratio of two policies, not {candidate!r}."
+            f"{argument} must be ATE(), ATT(), ATC(), ATO(), RiskRatio(), OddsRatio(), "
+            "Always(arm), Discrete(...), Gaussian(...), Logged(), a learned policy, or the "
+            f"difference or the ratio of two policies, not {candidate!r}."
         )
 
 
@@ -170,6 +205,8 @@ def check_logged(estimand: Estimand, functionals: tuple[Functional, ...], sample
     """Refuse an estimand that needs an action which no row took."""
     if not all(functional.is_logged for functional in functionals):
         where = "" if sample.population.has_all_rows else " of the subgroup"
+        if sample.population.trimmed is not None:
+            where = " that trim keeps"
         message = (
             f"No logged row{where} takes an action that {estimand!r} needs there, so the "
             "data say nothing of its value."

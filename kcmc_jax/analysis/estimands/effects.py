@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from kcmc_jax.analysis.estimands.base import Estimand, Estimate, Score, range_of_difference
+from kcmc_jax.analysis.estimands.base import Estimand, range_of_difference
 from kcmc_jax.analysis.estimands.functionals import Functional
 from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.intake import Data, DiscreteData
@@ -33,13 +33,13 @@ class Effect(Estimand):
         )
 
     def _compared(self, data: Data) -> tuple[Label, Label]:
-        arms = _arms(data)
+        arms = arms_of(data)
         treated, control = self._pair(arms)
         return arms.labels[treated], arms.labels[control]
 
     def _weighing(self, sample: Sample, on_treated: float, on_control: float) -> Functional:
         """The functional E[on_treated·Y(treated) + on_control·Y(control)]."""
-        arms = _arms(sample.data)
+        arms = arms_of(sample.data)
         by_arm = np.zeros(len(arms))
         by_arm[list(self._pair(arms))] = on_treated, on_control
         return Functional.of_arms(sample, by_arm, on_treated + on_control)
@@ -68,6 +68,23 @@ class Effect(Estimand):
             raise ValueError(f"{name} has {arms.labels[treated]!r} as both treated and control.")
         return treated, 1 - treated if control is None else control
 
+    def _in_its_arms(self, sample: Sample) -> Sample:
+        """Among many arms, the rows of its own two, and the odds between those."""
+        data = sample.data
+        assert isinstance(data, DiscreteData)
+        if len(data.arms) == 2:
+            return sample
+        name = type(self).__name__
+        pair = self._pair(data.arms)
+        if not data.has_propensity:
+            raise ValueError(f"With more than two arms, {name} needs propensity, not logging_prob.")
+        part = data.between(*pair)
+        return sample.take(np.isin(data.action, pair), part).noting(
+            f"The {name} uses the {part.design.people():,} of {data.design.people():,} "
+            f"{data.counted} in the arms {part.arms}, and the model limits the confounding of the "
+            "choice between those two."
+        )
+
 
 class ATE(Effect):
     """The average effect of the arm `treated` against the arm `control`.
@@ -90,95 +107,41 @@ class ATE(Effect):
         return range_of_difference(low, high)
 
 
-class EffectWithinArm(Effect):
-    """The average effect among the rows of one of the two arms.
+class ATO(ATE):
+    """The average effect under overlap weights, which needs no row to be far from its peers.
 
-    Among the treated it is (E[Y] − E[Y(control)])/P(treated), and among the controls
-    (E[Y(treated)] − E[Y])/P(control). No confounding can move E[Y].
+    A row with the propensity e counts by e·(1 − e), so the result is about those who could well
+    have taken either arm. Use it where overlap is poor. `table_one()` describes those people.
+
+    Args:
+        treated, control: the labels of the two arms. Of two numbers or booleans the larger is
+            treated by default; words need `treated`.
+
+    References:
+        Li, Morgan and Zaslavsky (2018), *Balancing covariates via propensity score weighting*.
+
+    Examples:
+        >>> ATO(treated="drug")
+        ATO(treated='drug', control=None)
     """
 
-    _among: ClassVar[str]  # "treated" or "control"
+    def _whom(self, sample: Sample) -> str:
+        return f"{super()._whom(sample)} under overlap weights"
 
-    def _functionals(self, sample: Sample) -> tuple[Functional, ...]:
-        if not self._population(sample).any():
-            name = type(self).__name__
-            raise ValueError(f"The subgroup has no {self._among} row, so it has no {name}.")
-        weights = (0, -1) if self._among == "treated" else (1, 0)
-        return (self._weighing(sample, *weights),)
+    def _tilt(self, sample: Sample, propensity: np.ndarray) -> np.ndarray:
+        return 4 * propensity[:, 0] * propensity[:, 1]  # 1 at an even chance
 
-    def _estimate(self, sample: Sample, score: Score, sign: int) -> Estimate:
-        on_mean = self._sign_of_mean * sample.population.weight
-        outcome = sample.outcome.pseudo_values(sign * self._sign_of_mean)
-        total = on_mean * outcome + score(0, sign)
-        return Estimate.ratio_of_means(sample, total, self._population(sample))
+    def _tilt_correction(self, sample: Sample, propensity: np.ndarray) -> np.ndarray:
+        return 4 * (1 - 2 * propensity[:, 1]) * (sample.data.arm - propensity[:, 1])
 
-    def _range(self, low: float, high: float) -> tuple[float, float]:
-        return range_of_difference(low, high)
-
-    def _weights(self, sample: Sample, ratios: list[np.ndarray]) -> np.ndarray:
-        return self._sign_of_mean * sample.population.weight + ratios[0]
+    def _restrict(self, sample: Sample) -> Sample:
+        return self._in_its_arms(sample)
 
     @property
     def _is_weighted_mean(self) -> bool:
         return True
 
-    @property
-    def _sign_of_mean(self) -> int:
-        """The sign that E[Y] has in the effect."""
-        return 1 if self._among == "treated" else -1
 
-    def _population(self, sample: Sample) -> np.ndarray:
-        treated, control = self._pair(_arms(sample.data))
-        arm = treated if self._among == "treated" else control
-        return sample.population.weight * (sample.data.action == arm)
-
-    def _restrict(self, sample: Sample) -> Sample:
-        """Among many arms it concerns the rows of its own two, and the odds between those."""
-        data = sample.data
-        assert isinstance(data, DiscreteData)
-        if len(data.arms) == 2:
-            return sample
-        name = type(self).__name__
-        pair = self._pair(data.arms)
-        if data.propensity is None and data.logging_prob is not None:
-            raise ValueError(f"With more than two arms, {name} needs propensity, not logging_prob.")
-        part = data.between(*pair)
-        return sample.take(np.isin(data.action, pair), part).noting(
-            f"The {name} uses the {len(part):,} of {len(data):,} rows in the arms {part.arms}, and "
-            "the model limits the confounding of the choice between those two."
-        )
-
-
-class ATT(EffectWithinArm):
-    """The average effect of `treated` against `control` among the rows that were treated.
-
-    Args:
-        treated, control: the labels of the two arms. Of two numbers or booleans the larger is
-            treated by default; words need `treated`.
-
-    Examples:
-        >>> ATT(treated="high", control="none")
-        ATT(treated='high', control='none')
-    """
-
-    _among = "treated"
-
-
-class ATC(EffectWithinArm):
-    """The average effect of `treated` against `control` among the rows that were controls.
-
-    Args:
-        treated, control: the labels of the two arms. Of two numbers or booleans the larger is
-            treated by default; words need `treated`.
-
-    Examples:
-        >>> ATC(treated="high", control="none")
-        ATC(treated='high', control='none')
-    """
-
-    _among = "control"
-
-
-def _arms(data: Data) -> Arms:
+def arms_of(data: Data) -> Arms:
     assert isinstance(data, DiscreteData)
     return data.arms

@@ -31,11 +31,18 @@ class Functional:
     doses: np.ndarray | None = None  # (n, K − 1) the nodes, for a continuous action
     on_logged: PerRow = 0.0  # c
     offset: PerRow = 0.0  # d, in the outcome's unit
+    # (n, K) where h·π is fitted, what each row says of its error. It weights the bound at x.
+    correction: np.ndarray | None = None
 
     @classmethod
     def of_arms(cls, sample: Sample, by_arm: np.ndarray, total: PerRow) -> Self:
         """The functional with these weights on the arms, of shape (n, K) or (K,)."""
-        return cls._of_weighted(sample, _rounded(by_arm) * sample.population.weight[:, None], total)
+        population = sample.population
+        by_arm = _rounded(by_arm)
+        found = cls._of_weighted(sample, by_arm * population.weight[:, None], total)
+        if population.correction is None:
+            return found
+        return replace(found, correction=by_arm * population.correction[:, None])
 
     @classmethod
     def of_doses(cls, sample: Sample, normals: Sequence[Normal], signs: Sequence[int]) -> Self:
@@ -97,6 +104,7 @@ class Functional:
             target=self.target * factor,
             by_arm=self.by_arm * factor[:, None],
             masses=self.masses * factor,
+            correction=None if self.correction is None else self.correction * factor[:, None],
         )
 
     def logged_weights(self, sample: Sample) -> np.ndarray:

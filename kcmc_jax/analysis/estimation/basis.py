@@ -242,7 +242,7 @@ class _Trial:
         rows = np.sort(order[:_SELECTION_ROWS])
         return cls(
             rows=rows,
-            design=sample.design.take(rows),
+            design=sample.design.for_fitting().take(rows),
             outcome=sample.outcome.standard[rows],
             logging_prob=repeat.logging_prob[rows],
             target=target[rows],

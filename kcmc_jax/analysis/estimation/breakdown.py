@@ -47,6 +47,15 @@ class Breakdown:
 
 
 def find_breakdown(curve: SensitivityCurve, null: float | None, progress: bool) -> Breakdown:
+    """The breakdown point for a user who asked for it, who is warned if a solve fails."""
+    found, doubts = search_breakdown(curve, null, progress)
+    issue(doubts, 3)
+    return found
+
+
+def search_breakdown(
+    curve: SensitivityCurve, null: float | None, progress: bool
+) -> tuple[Breakdown, list[Doubt]]:
     """Search for the first level at which each of the bound and its interval reaches `null`."""
     if null is None:
         null = curve.estimand._null or 0.0
@@ -55,7 +64,7 @@ def find_breakdown(curve: SensitivityCurve, null: float | None, progress: bool) 
     if curve.parameter is None:
         raise ValueError("A Box has no level to vary. Use Tan, LikelihoodRatio or a divergence.")
     if not curve.limits[0] <= null <= curve.limits[1]:
-        return Breakdown(math.inf, math.inf, float(null), curve.parameter)
+        return Breakdown(math.inf, math.inf, float(null), curve.parameter), []
     with fitting_context(curve.n_jobs), progress_bar("breakdown", None, progress) as bar:
         searches = [
             _Search(curve, x, float(null), bar.update) for x in (curve.bound, curve.interval)
@@ -63,10 +72,11 @@ def find_breakdown(curve: SensitivityCurve, null: float | None, progress: bool) 
         for search in searches:  # in turn, since they share these solves
             search.bracket()
         bound, interval = parallel_map(_Search.root, searches)
+    doubts = []
     if failures := searches[0].failures | searches[1].failures:
         message = f"The solve{curve.where(failures)} did not converge: {failures[min(failures)]}"
-        issue([Doubt("not_converged", f"{message} The breakdown level may be too low.")], 3)
-    return Breakdown(bound, interval, float(null), curve.parameter)
+        doubts.append(Doubt("not_converged", f"{message} The breakdown level may be too low."))
+    return Breakdown(bound, interval, float(null), curve.parameter), doubts
 
 
 @dataclass

@@ -39,7 +39,8 @@ class CensoredAugmented(Augmented):
 
     def indicator_scores(self, model: Model | None, sign: int) -> IndicatorScores:
         data = self.sample.data
-        return IndicatorScores.of(data, self.functional, self.logging_prob, model, sign)
+        unseen = 1.0 if self.functional.correction is None else self._unseen_share(model)
+        return IndicatorScores.of(data, self.functional, self.logging_prob, model, sign, unseen)
 
     def score_estimate(self, sign: int = 0) -> Scores:
         return self._summed(self.indicator_scores(None, 0))
@@ -59,6 +60,7 @@ class CensoredAugmented(Augmented):
         weight = self.sample.population.weight
         values = self.outcome.origin * (functional.total * weight + logged)
         values += functional.offset * weight
+        values += self._for_fitted_weights(np.asarray(self.outcome.origin))
         residual = np.zeros(len(values))
         for coefficient, risk, pseudo_values in self.outcome.terms(self.incidence):
             scores, surprises = scores_of(risk, pseudo_values)
@@ -78,18 +80,20 @@ class CensoredAugmented(Augmented):
         target = np.where(problem.target == 0, 1, problem.target)
         ratio = problem.target / problem.logging_prob
 
+        by_arm = self.functional.by_arm
+
         def regression(values: np.ndarray) -> np.ndarray:
-            by_arm = self.functional.by_arm
             values = np.where(known > 0, values, 0)
             fits = self.repeat.predictions, self._quantile(model), self.repeat.folds
-            return by_arm * expected_shift(sample, by_arm, values, *fits, known)
+            return expected_shift(sample, by_arm, values, *fits, known)
 
         distance = np.where(known > 0, fit.value - ratio * problem.outcome, 0)
         # A censored row takes the distance that is expected of it.
-        usual = sample.data.at_action(regression(distance * problem.logging_prob / target))
+        usual = sample.data.at_action(by_arm * regression(distance * problem.logging_prob / target))
         distance = known * distance + (1 - known) * usual / problem.logging_prob
         shift = regression(fit.slope / target - problem.outcome)
-        distance += augmentation(sample, problem.logging_prob, shift)
+        distance += augmentation(sample, problem.logging_prob, by_arm * shift)
+        distance += self._for_fitted_weights(shift, model)
         return Scores(
             values=self.score_estimate().values + sign * sample.outcome.scale * distance,
             top_share=0.0 if fit.failure else fit.top_share,

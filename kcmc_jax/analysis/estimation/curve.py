@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from kcmc_jax.analysis.estimands import Functional
+from kcmc_jax.analysis.estimands import Estimand, Functional
 from kcmc_jax.analysis.estimands.base import Combine, Which
 from kcmc_jax.analysis.estimands.scales import LINEAR
 from kcmc_jax.analysis.estimation.ends import Bound
@@ -18,6 +18,7 @@ from kcmc_jax.analysis.estimation.rare_events import RareEvents
 from kcmc_jax.analysis.estimation.scores import Estimator, Scores
 from kcmc_jax.analysis.estimation.sensitivity_curve import SensitivityCurve
 from kcmc_jax.analysis.nuisance.nuisances import Nuisances
+from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.intake import DiscreteData
 from kcmc_jax.models import Model
 from kcmc_jax.support.threads import fitting_context, parallel_map
@@ -32,6 +33,7 @@ class Curve(SensitivityCurve):
 
     nuisances: Nuisances
     estimators: tuple[tuple[Estimator, ...], ...]  # for each functional, one for each repeat
+    offers_trim: bool  # as in the `Settings`
     _whole: "Curve | None" = None  # the curve whose scores this one averages over fewer rows
     _scores: dict[tuple[Which, float | None, int], list[Scores]] = field(default_factory=dict)
 
@@ -44,8 +46,7 @@ class Curve(SensitivityCurve):
     def limits(self) -> tuple[float, float]:
         """The values that the estimand can take, given the range of the outcome."""
         low, high = self.sample.outcome.range
-        is_rate = self.sample.outcome.is_binary and (low, high) == (0, 1)
-        if self.first.equivariant or is_rate or low == high:
+        if self.first.equivariant or self.sample.outcome.is_indicator or low == high:
             return self.estimand._range(low, high)
         return self.estimand._range(-math.inf, math.inf)
 
@@ -67,6 +68,31 @@ class Curve(SensitivityCurve):
     def is_sharpened(self) -> bool:
         can_combine = self.estimand._can_sharpen and isinstance(self.data, DiscreteData)
         return can_combine and not self.is_separable
+
+    def at(self, level: float | None) -> Model:
+        return self.estimand._model_of_weights(self.sample, super().at(level))
+
+    def asking(self, estimand: Estimand, nuisances: Nuisances) -> "Curve":
+        """The curve of another estimand in the same population, from the same fits and basis."""
+        functionals = completed(
+            estimand, estimand._functionals(self.sample), self.sample, nuisances
+        )
+        estimators = tuple(
+            tuple(
+                replace(estimator.for_functional(self.sample, functional), repeat=repeat)
+                for estimator, repeat in zip(self._widest, nuisances.repeats, strict=True)
+            )
+            for functional in functionals
+        )
+        return replace(
+            self,
+            estimand=estimand,
+            nuisances=nuisances,
+            estimators=estimators,
+            _whole=None,
+            _scores={},
+            _bounds={},
+        )
 
     def within(self, members: np.ndarray, nuisances: Nuisances) -> "Curve":
         """The curve of some rows, chosen by their covariates, under weights that suit those rows.
@@ -193,5 +219,21 @@ class Curve(SensitivityCurve):
         if isinstance(which, int):
             return self.estimators[which]
         functional = Functional.combining(self.sample, self.functionals, which)
-        widest = max(self.estimators, key=lambda repeats: repeats[0].basis.widths.max(initial=0))
-        return [estimator.for_functional(self.sample, functional) for estimator in widest]
+        return [estimator.for_functional(self.sample, functional) for estimator in self._widest]
+
+    @property
+    def _widest(self) -> tuple[Estimator, ...]:
+        return max(self.estimators, key=lambda repeats: repeats[0].basis.widths.max(initial=0))
+
+
+def completed(
+    estimand: Estimand, functionals: tuple[Functional, ...], sample: Sample, nuisances: Nuisances
+) -> tuple[Functional, ...]:
+    """An estimand's functionals, with whatever they take from the fitted chances."""
+    if not estimand._needs_completing(sample):
+        return functionals
+    propensity = nuisances.treatment.mean.of_every_arm(sample.data)
+    seen = nuisances.weighting.chances
+    assert propensity is not None
+    assert seen is not None
+    return tuple(estimand._completed(sample, each, propensity, seen) for each in functionals)

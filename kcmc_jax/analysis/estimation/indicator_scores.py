@@ -50,6 +50,8 @@ class _ArmPart:
     expected: _Tilt | None = None  # that of every row's fitted chance
     own: _Tilt | None = None
     hidden_share: Any = 1.0  # of a row's weight 1/p that the box can move: 1 − p under `Tan`
+    correction: np.ndarray | None = None  # the functional's, on every row
+    unseen_share: Any = 1.0  # the same as `hidden_share`, on every row
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,13 @@ class IndicatorScores:
 
     @classmethod
     def of(
-        cls, data: Data, functional: Functional, p: np.ndarray, model: Model | None, sign: int
+        cls,
+        data: Data,
+        functional: Functional,
+        p: np.ndarray,
+        model: Model | None,
+        sign: int,
+        unseen_share: Any = 1.0,
     ) -> Self:
         """Those of the lower bound (sign 1) or the upper under a box, or else of the estimate."""
         if model is not None:
@@ -81,6 +89,9 @@ class IndicatorScores:
                     "own": _Tilt.of(*(_one_or_all(x[rows]) for x in (low, high, raises))),
                     "hidden_share": hidden_share[rows],
                 }
+            if (correction := functional.correction) is not None:
+                tilts["correction"] = correction[:, arm]
+                tilts["unseen_share"] = np.broadcast_to(unseen_share, correction.shape)[:, arm]
             parts.append(_ArmPart(arm=arm, mass=mass, rows=rows, logging_prob=p[rows], **tilts))
         return cls(parts)
 
@@ -101,6 +112,8 @@ class IndicatorScores:
             mass = part.mass[rows]
             surprise = values - expected[rows]
             scores += part.mass * expected
+            if part.correction is not None:
+                scores += part.correction * (chance + part.unseen_share * (expected - chance))
             scores[rows] += mass / part.logging_prob * (surprise + part.hidden_share * shift)
             residual[rows] = mass * (surprise + shift)
         return scores, residual

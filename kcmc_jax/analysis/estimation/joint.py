@@ -21,4 +21,4 @@ def cluster_errors(curve: SensitivityCurve) -> Iterator[np.ndarray]:
     """Each cluster's term in the error of every end, signed so that a positive error is a miss."""
     for level in curve.levels:
         for sign in SIDES.values():
-            yield curve.sample.design.cluster_errors(sign * curve.influence(level, sign))
+            yield sign * curve.errors(level, sign)

@@ -150,7 +150,7 @@ def rare_sides(
 
 def _effective_size(sample: Sample, weights: np.ndarray, shared: float) -> float:
     """Between the effective rows and clusters, as far as events are `shared` in a cluster."""
-    rows = effective_size(weights)
+    rows = sample.design.effective_people(weights)
     if not shared:
         return rows
     clusters = effective_size(sample.design.cluster_sums(weights))

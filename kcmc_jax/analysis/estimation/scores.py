@@ -1,7 +1,7 @@
 """The three estimators, each of which gives a bound as the mean of per-observation scores."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from kcmc_jax.analysis.estimation.dual_fit import (
 )
 from kcmc_jax.analysis.nuisance.nuisances import Repeat
 from kcmc_jax.analysis.sample import Sample
-from kcmc_jax.models import Model
+from kcmc_jax.models import Model, Tan
 from kcmc_jax.solvers import Solver
 from kcmc_jax.support.checks import enforce
 from kcmc_jax.support.threads import fitting_context
@@ -132,11 +132,12 @@ class Estimator:
         if fit.failure:
             return fit, 0.0
         optimism, has_density = fit.optimism(self.sample.design.cluster)
+        share = self.sample.design.rows_per_unit  # optimism falls as the sample grows
         if has_density or model.box is None:
-            return fit, optimism
+            return fit, share * optimism
         # A held-out bound is too loose by as much as the bound in sample is too tight.
         held_out = solve_out_of_fold(problem, model, self.solver, self.repeat.folds.of_row)
-        return fit, max(self.sample.mean(fit.value - held_out.value) / 2, 0.0)
+        return fit, share * max(self.sample.mean(fit.value - held_out.value) / 2, 0.0)
 
     def _outcome(self, sign: int) -> np.ndarray:
         """The outcome in the solved unit, negated for the upper side. Sign 0 is the estimate."""
@@ -175,6 +176,8 @@ class Estimator:
         center, scale = self._unit()
         functional = self.functional
         known = (center * functional.total + functional.offset) * self.sample.population.weight
+        if functional.correction is not None:
+            known = known + center * functional.correction.sum(axis=1)
         if np.any(functional.on_logged):
             own = self._values(sign, functional.on_logged)
             known = known + functional.logged_weights(self.sample) * own
@@ -247,15 +250,33 @@ class Augmented(Estimator):
         predictions = self.repeat.predictions
         by_arm = self.functional.by_arm
         expected = (sign or 1) * predictions.mean
+        correction = self._for_fitted_weights(expected)
         shift = self._shift(fit, sign)
         if shift.any():
             quantile = 0.5 if fit is None else self._quantile(fit.model)
             folds = self.repeat.folds
-            expected += expected_shift(sample, by_arm, shift, predictions, quantile, folds)
-        value = value + augmentation(sample, self.logging_prob, by_arm * expected)
+            moved = expected_shift(sample, by_arm, shift, predictions, quantile, folds)
+            expected += moved
+            correction += self._for_fitted_weights(moved, None if fit is None else fit.model)
+        value = value + correction + augmentation(sample, self.logging_prob, by_arm * expected)
         surprise = (sign or 1) * sample.outcome.standard + shift - sample.data.at_action(expected)
         residual = (sign or 1) * sample.outcome.scale * self.functional.target * surprise
         return replace(self._in_outcome_unit(value, sign, optimism), residual=residual)
+
+    def _for_fitted_weights(self, by_arm: np.ndarray, model: Model | None = None) -> Any:
+        """The term that makes a score insensitive to errors in a fitted h·π.
+
+        `by_arm` is each arm's mean at x, or how far the `model` moves that of the unseen rows.
+        """
+        if (correction := self.functional.correction) is None:
+            return 0.0
+        return (correction * by_arm * self._unseen_share(model)).sum(axis=1)
+
+    def _unseen_share(self, model: Model | None) -> Any:
+        """The share of the rows at x whose outcome under each arm the model can move."""
+        if model is None or not isinstance(model.box, Tan) or self.repeat.chances is None:
+            return 1.0
+        return 1 - self.repeat.chances
 
 
 ESTIMATORS = {kind.name: kind for kind in (Augmented, Normalized, Estimator)}

@@ -50,7 +50,7 @@ class SensitivityCurve(abc.ABC):
 
     @property
     def name(self) -> str:
-        return self.estimand._name(self.sample) + self.sample.population.phrase
+        return self.estimand._name(self.sample) + self.sample.phrase
 
     @property
     def parameter(self) -> str | None:
@@ -95,6 +95,10 @@ class SensitivityCurve(abc.ABC):
         self._bounds[level, sign], influence = self._estimate(level, sign)
         return influence
 
+    def errors(self, level: float | None, sign: int) -> np.ndarray:
+        """The independent terms in the error of one side, which say how it goes with any other."""
+        return self.sample.design.cluster_errors(self.influence(level, sign))
+
     @property
     def raw_estimate(self) -> Bound:
         return self.raw_bound(None, 0)
@@ -102,6 +106,16 @@ class SensitivityCurve(abc.ABC):
     @property
     def estimate(self) -> float:
         return self._ends.estimate
+
+    @property
+    def unconfounded_interval(self) -> tuple[float, float]:
+        low, high = (self._ends.interval(self._unconfounded(sign), sign) for sign in (1, -1))
+        return low, high
+
+    @property
+    def has_rare_events(self) -> bool:
+        """Whether few events have widened an interval."""
+        return any(self._shortfall(None, sign) for sign in SIDES.values())
 
     def bound(self, level: float | None, sign: int) -> float:
         own = self._ends.bound(self.raw_bound(level, sign), sign)

@@ -6,6 +6,7 @@ both takes the propensity's place, in the weights and in the sensitivity model.
 
 import numpy as np
 
+from kcmc_jax.analysis.nuisance.cell_shares import with_response_shares
 from kcmc_jax.analysis.nuisance.treatment import Propensities
 from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.intake import Data
@@ -24,7 +25,8 @@ def fit_response(learner: DefaultLearner, observed: np.ndarray) -> CrossFit:
     """Each repeat's (n, K) chance of being observed."""
     data = learner.data
     if learner.has_columns:
-        return learner.predict(response_target(data, observed))
+        fit = learner.predict(response_target(data, observed))
+        return with_response_shares(data, fit, observed)
     shares = np.bincount(data.arm, data.weight * observed) / np.bincount(data.arm, data.weight)
     return CrossFit(means=[np.tile(shares, (len(data), 1))] * len(learner.splits.repeats))
 

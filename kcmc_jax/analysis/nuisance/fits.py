@@ -178,6 +178,7 @@ class Fits:
             outcome=outcome,
             weighting=weighting,
             misfit=misfit,
+            has_users_fit=request.outcome_model is not None and not sample.outcome.fits_all_arms,
             local_errors=errors,
             notes=(*weighting.notes, *_group_notes(self.data, self.splits)),
         )
@@ -201,7 +202,8 @@ def expected_fits(sample: Sample, flexible: bool) -> float:
 
 
 def _group_notes(data: Data, splits: Splits) -> Iterator[str]:
-    if copies := data.design.cluster_count - splits.design.cluster_count:
+    copies = data.design.cluster_count - splits.design.cluster_count
+    if copies and not data.has_counts:
         yield (
             f"{copies:,} rows repeat another's covariates and action. They share its fold, but the "
             "standard errors count them as independent; pass cluster= if they are not."

@@ -23,6 +23,7 @@ class Repeat:
     folds: Folds
     logging_prob: np.ndarray  # of the action taken, after any balancing and clipping
     predictions: Predictions
+    chances: np.ndarray | None  # as a `Weighting` has them
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,12 +37,14 @@ class Nuisances:
     misfit: Misfit | None
     local_errors: LocalErrors | None
     notes: tuple[str, ...]
+    has_users_fit: bool  # whether a user's outcome model made predictions, for its arms alone
 
     @property
     def repeats(self) -> list[Repeat]:
         parts = zip(self.splits.repeats, self.weighting.used, self.outcome.predictions, strict=True)
+        chances = self.weighting.chances
         return [
-            Repeat(position=position, folds=folds, logging_prob=p, predictions=x)
+            Repeat(position=position, folds=folds, logging_prob=p, predictions=x, chances=chances)
             for position, (folds, p, x) in enumerate(parts)
         ]
 
@@ -73,6 +76,12 @@ class Nuisances:
         """The same with each group 0, 1, ... weighted as if it alone were the population."""
         balancer = self._balancer(sample)
         weighting = self.weighting.in_groups(balancer, codes).serving(balancer, uses, codes)
+        return replace(self, weighting=weighting)
+
+    def for_arms(self, sample: Sample, arms: np.ndarray) -> Self:
+        """The same with weights for giving any one of the marked arms to the whole population."""
+        codes = np.where(sample.population.members, 0, -1)
+        weighting = replace(self.weighting, arms=arms).in_groups(self._balancer(sample), codes)
         return replace(self, weighting=weighting)
 
     def for_any_rows(self) -> Self:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from kcmc_jax.analysis.nuisance.cell_shares import with_arm_shares
 from kcmc_jax.analysis.nuisance.density import (
     Density,
     check_dose_varies,
@@ -23,6 +24,13 @@ class Propensities:
 
     taken: np.ndarray  # (n,) the probability or density of the action taken
     by_arm: np.ndarray | None  # (n, K), where every arm's probability is known
+
+    def of_every_arm(self, data: Data) -> np.ndarray | None:
+        """`by_arm`, which for two arms follows from the probability of the one that was taken."""
+        if self.by_arm is not None or not data.has_propensity:
+            return self.by_arm
+        taken = self.taken[:, None]
+        return np.where(data.arm[:, None] == np.arange(2), taken, 1 - taken)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -65,8 +73,9 @@ def fit_treatment(
     if not flexible:
         line = CrossFit(means=[linear_logit(data)] * repeats)
         return _of_arms(data, line, "logistic, in sample, unpenalised")
+    fit = with_arm_shares(data, default.predict_proba(needed))
     source = "a stack of learners, out of fold, then balanced"
-    return replace(_of_arms(data, default.predict_proba(needed), source), is_default=True)
+    return replace(_of_arms(data, fit, source), is_default=True)
 
 
 def mean_over_repeats(repeats: list[Propensities]) -> Propensities:

@@ -26,6 +26,7 @@ class Weighting:
     arms: np.ndarray  # which arms the question needs
     propensities: Propensities  # before any balancing, averaged over the repeats
     fitted: Propensities  # the same, of taking an arm and being observed
+    chances: np.ndarray | None  # (n, K) that of every arm, wherever it can be had
     unbalanced: list[np.ndarray]  # each repeat's own
     used: list[np.ndarray]  # each repeat's probabilities that the estimate divides by
     clip: float | None
@@ -103,6 +104,9 @@ def find_weighting(
     if response is not None:
         seen = [and_observed(sample, *pair) for pair in zip(seen, response.means, strict=True)]
     fitted = mean_over_repeats(seen)
+    chances = fitted.by_arm
+    if chances is None and (chances := treatment.mean.of_every_arm(data)) is not None and response:
+        chances = chances * np.mean(response.means, axis=0)
     unclipped = [each.taken for each in seen]
     unbalanced = [floored(data, each, clip) for each in unclipped]
     used = unbalanced
@@ -120,6 +124,7 @@ def find_weighting(
         arms=arms,
         propensities=replace(treatment.mean, taken=floored(data, treatment.mean.taken, clip)),
         fitted=replace(fitted, taken=floored(data, fitted.taken, clip)),
+        chances=chances,
         unbalanced=unbalanced,
         used=used,
         clip=clip,

@@ -103,6 +103,11 @@ class Outcome(abc.ABC):
         return low < high and bool(((self.values == low) | (self.values == high)).all())
 
     @property
+    def is_indicator(self) -> bool:
+        """Whether it is 1 for an event and 0 for none, so that its mean is a risk."""
+        return self.is_binary and self.range == (0, 1)
+
+    @property
     def is_bounded(self) -> bool:
         """Whether its range is that of all its possible values, and so has no tail beyond it."""
         return self.is_binary

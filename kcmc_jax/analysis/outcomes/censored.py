@@ -69,6 +69,10 @@ class Censored(Outcome):
         """Their coefficients all have one sign."""
 
     @abc.abstractmethod
+    def unadjusted(self, rows: np.ndarray) -> float:
+        """Its mean on the marked rows, as if censoring depended on nothing."""
+
+    @abc.abstractmethod
     def _described(self) -> str: ...
 
     @abc.abstractmethod
@@ -119,6 +123,17 @@ class Censored(Outcome):
             until = float(np.nextafter(until, -np.inf))
         ended = self.ending == ending
         return Spells(time=self.time, ended=ended, left_first=self.ending < ending, horizon=until)
+
+    def _crude_steps(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The times up to the horizon, and the rise at each of Aalen and Johansen's incidence."""
+        times, place = np.unique(self.time[rows], return_inverse=True)
+        weight = self.design.weight[rows]
+        at_risk = np.cumsum(np.bincount(place, weight)[::-1])[::-1]
+        events = np.bincount(place, weight * (self.ending[rows] == Ending.EVENT))
+        endings = np.bincount(place, weight * (self.ending[rows] != Ending.CENSORED))
+        lasting = np.cumprod(np.r_[1, 1 - endings / at_risk])[:-1]
+        inside = times <= self.horizon
+        return times[inside], (lasting * events / at_risk)[inside]
 
     def when(self, time: float) -> str:
         return f"{time:.10g}{self.unit}"
@@ -226,6 +241,9 @@ class Risk(Censored):
     def terms(self, incidence: Incidence) -> Iterator[Term]:
         yield 1.0, incidence.last.risk, incidence.last.pseudo_values
 
+    def unadjusted(self, rows: np.ndarray) -> float:
+        return float(self._crude_steps(rows)[1].sum())
+
     def _described(self) -> str:
         return f"risk of {self.event_name} by {self.when(self.horizon)}"
 
@@ -255,6 +273,10 @@ class RestrictedMean(Censored):
 
     def terms(self, incidence: Incidence) -> Iterator[Term]:
         return ((-length, risk, values) for length, risk, values in incidence.stretches())
+
+    def unadjusted(self, rows: np.ndarray) -> float:
+        times, rises = self._crude_steps(rows)
+        return float(self.horizon - rises @ (self.horizon - times))
 
     def _described(self) -> str:
         return f"time free of {self.event_name} up to {self.when(self.horizon)}"

@@ -1,5 +1,6 @@
 """Covariate balance: standardised mean differences under the estimand's own weights."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.reporting.layout import text_table
+from kcmc_jax.analysis.reporting.pooling import mean_by_name
 from kcmc_jax.intake import Data, DiscreteData
 from kcmc_jax.learners.normal_scores import marginal_density
 
@@ -56,6 +58,15 @@ def find_balance(curve: Curve) -> Balance:
     weighting = curve.nuisances.weighting
     raw, fitted, balanced = _differences(curve, [weighting.fitted.taken, weighting.mean_used])
     return Balance(covariates=_names(curve.data), raw=raw, fitted=fitted, balanced=balanced)
+
+
+def pooled_balance(curves: Sequence[Curve]) -> Balance:
+    """The mean differences over the imputations, of which there may be just one."""
+    found = map(find_balance, curves)
+    tables = [(x.covariates, np.column_stack([x.raw, x.fitted, x.balanced])) for x in found]
+    names, means = mean_by_name(tables)
+    raw, fitted, balanced = means.T
+    return Balance(covariates=tuple(names), raw=raw, fitted=fitted, balanced=balanced)
 
 
 def worst_imbalances(curve: Curve) -> tuple[float, float]:

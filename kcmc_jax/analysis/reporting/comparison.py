@@ -21,7 +21,7 @@ _MOST_NAMED = 6
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Comparison(Printed, Listing):
+class Comparison(Printed, Listing[Group]):
     """A mapping from each name given to `Study.compare` to its result, which is a `Group`.
 
     Attributes:
@@ -58,7 +58,10 @@ class Comparison(Printed, Listing):
         return Layout(
             title=self._title,
             heading=[
-                f"{settings['estimator']} estimator; model {settings['model']}",
+                (
+                    f"{self._wording.sample}; {settings['estimator']} estimator; model "
+                    f"{settings['model']}"
+                ),
                 *self._legend,
             ],
             table=self._cells("policy", show),

@@ -1,7 +1,11 @@
 """The words and the record that go with a result's numbers."""
 
+from dataclasses import replace
 from typing import Any
 
+from kcmc_jax.analysis.estimands.effects import Effect
+from kcmc_jax.analysis.estimands.within_arm import EffectWithinArm
+from kcmc_jax.analysis.estimation.pooled import parts_of
 from kcmc_jax.analysis.estimation.sensitivity_curve import SensitivityCurve
 from kcmc_jax.analysis.nuisance.nuisances import Nuisances
 from kcmc_jax.analysis.reporting.summary import Wording
@@ -14,13 +18,20 @@ from kcmc_jax.tables.sources import describe_source
 
 def wording_of(curve: SensitivityCurve) -> Wording:
     estimand = curve.estimand
-    return Wording.of(
-        curve.sample.outcome,
+    wording = Wording.of(
+        curve.sample,
         curve.model,
         curve.confidence,
         parameter=curve.parameter,
         null=estimand._null,
         scale=estimand._scale.name,
+    )
+    if (tables := len(parts_of(curve))) > 1:
+        wording = replace(wording, sample=f"{wording.sample}, pooled over {tables} imputations")
+    return replace(
+        wording,
+        is_policy=not isinstance(estimand, Effect),
+        unseen_groups=isinstance(estimand, EffectWithinArm) and wording.dropout,
     )
 
 
@@ -50,6 +61,9 @@ def plain_settings(
         "repeats": repeats,
         "confidence": settings.confidence,
         "clip": None if settings.clip is None else float(settings.clip),
+        "trim": float(settings.trim) if settings.trim else None,
+        "negative_controls": None,
+        "imputations": None,
         "solver": " ".join(repr(settings.solver).split()),
         "seed": int(settings.seed),
         "version": __version__,

@@ -1,15 +1,13 @@
-"""What a printed report says, and with how many digits."""
+"""The parts that printed results share, and how many digits they show."""
 
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
-import numpy as np
-
-from kcmc_jax.analysis.reporting.layout import Layout
-from kcmc_jax.analysis.reporting.summary import Summary, Wording
+from kcmc_jax.analysis.reporting.summary import Wording
 from kcmc_jax.learners import Learner
-from kcmc_jax.models import Tan
+
+LEAST_WEIGHT = 0.005  # a learner with less weight in a stack counts as not used
 
 
 class Estimated(Protocol):
@@ -20,15 +18,11 @@ class Estimated(Protocol):
     def standard_error(self) -> float: ...
 
 
-def layout_of(summary: Summary, wording: Wording) -> Layout:
-    return Layout(
-        title=summary.estimand,
-        heading=_heading(summary, wording),
-        table=table_by_level(summary, wording, number_format(summary)),
-        sentence=_sentence(summary, wording),
-        warnings=summary.warnings,
-        notes=summary.notes,
-    )
+class Fitted(Protocol):
+    @property
+    def settings(self) -> dict[str, Any]: ...
+    @property
+    def learners(self) -> dict[str, tuple[Learner, ...]]: ...
 
 
 def number_format(summary: Estimated) -> Callable[[float], str]:
@@ -49,29 +43,10 @@ def digits_for(size: float, error: float) -> Callable[[float], str]:
     return lambda value: f"{value:z.{digits}e}"
 
 
-def _heading(summary: Summary, wording: Wording) -> list[str]:
-    settings = summary.settings
-    basis = f"{summary.basis_size:,} basis columns" if summary.basis_size else "in closed form"
-    return [
-        f"{len(summary.rows):,} rows; {settings['estimator']} estimator; "
-        f"model {settings['model']}; {basis}",
-        *fit_lines(summary, wording),
-    ]
-
-
-def fit_lines(summary: Summary, wording: Wording) -> list[str]:
-    show = number_format(summary)
-    return [
-        f"Logging policy: {summary.settings['logging_policy']}",
-        *learner_lines(summary.learners, wording),
-        f"With no hidden confounding: {show(summary.estimate)} "
-        f"(standard error {show(summary.standard_error)})",
-    ]
-
-
-def learner_lines(fits: dict[str, tuple[Learner, ...]], wording: Wording) -> Iterator[str]:
-    """The learners that the stacks use, each with its weight and its held-out loss."""
-    for nuisance, learners in fits.items():
+def fit_lines(result: Fitted, wording: Wording) -> Iterator[str]:
+    """Where the propensity comes from, and the learners in use with their weights and losses."""
+    yield f"{wording.propensity.capitalize()}: {result.settings['logging_policy']}"
+    for nuisance, learners in result.learners.items():
         if math.isnan(learners[0].loss):  # as for a user's survival model
             yield f"{nuisance.capitalize()}: {learners[0].name}"
             continue
@@ -79,7 +54,7 @@ def learner_lines(fits: dict[str, tuple[Learner, ...]], wording: Wording) -> Ite
         used = []
         for each in learners:
             weight = f"{each.weight:.2f} x " if len(learners) > 1 else ""
-            if each.weight >= 0.005:
+            if each.weight >= LEAST_WEIGHT:
                 used.append(f"{weight}{each.name} ({each.loss:.4g})")
         yield f"{nuisance.capitalize()} (held-out {loss}): {' + '.join(used) or 'a constant'}"
 
@@ -92,38 +67,3 @@ def table_by_level(summary: Any, wording: Wording, show: Callable[[float], str])
         interval = f"{show(summary.lower_ci[k])} to {show(summary.upper_ci[k])}"
         rows.append([name, show(summary.lower[k]), show(summary.upper[k]), interval])
     return rows
-
-
-def _sentence(summary: Summary, wording: Wording) -> str:
-    order = np.argsort(summary.levels)
-    show = number_format(summary)
-    last = order[-1]
-    condition = "If hidden confounding stays within the model"
-    if wording.dropout:
-        condition = "If hidden confounding and informative dropout together stay within the model"
-    condition += wording.where(summary.levels[last])
-    if wording.parameter == "Gamma" and wording.model.divergence is None:
-        what = "odds" if isinstance(wording.model.box, Tan) else "likelihood"
-        event = "any action"
-        if wording.dropout:
-            event = "taking any action and being observed (confounding and dropout together)"
-        condition = (
-            f"If hidden factors change the {what} of {event} by at most a factor of "
-            f"{summary.levels[last]:g}{wording.per_period}"
-        )
-    null = wording.null
-    sentence = (
-        f"{condition}, the {wording.noun} lies between "
-        f"{show(summary.lower_ci[last])} and {show(summary.upper_ci[last])}, with "
-        f"{wording.confidence} confidence."
-    )
-    if null is None or wording.parameter is None:
-        return sentence
-    clear = ((summary.lower_ci > null) | (summary.upper_ci < null))[order]
-    at = [f"{wording.parameter} = {level:g}" for level in summary.levels[order]]
-    if clear.all():
-        return f"{sentence} The interval excludes {null:g} at every level shown."
-    if not clear[0]:
-        return f"{sentence} The interval includes {null:g} already at {at[0]}."
-    first = int(clear.argmin())
-    return f"{sentence} The interval excludes {null:g} at {at[first - 1]}, but not at {at[first]}."

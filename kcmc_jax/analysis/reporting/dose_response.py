@@ -138,9 +138,8 @@ class DoseResponse(Tabular, Printed):
         return Layout(
             title=self.estimand,
             heading=[
-                f"{len(self.rows):,} rows; model {self.settings['model']}",
-                f"Logging policy: {self.settings['logging_policy']}",
-                *display.learner_lines(self.learners, self._wording),
+                f"{self._wording.sample}; model {self.settings['model']}",
+                *display.fit_lines(self, self._wording),
             ],
             table=table,
             sentence=(
@@ -166,7 +165,7 @@ def summarize_doses(
     sides = {x: ends.nested(curve.estimate, raws, levels, x) for x, raws in curve.sides.items()}
     fields = ends.fields(sides)
     return DoseResponse(
-        estimand=f"Mean {outcome.name} at each dose of {data.treatment_name}{population.phrase}",
+        estimand=f"Mean {outcome.name} at each dose of {data.treatment_name}{sample.phrase}",
         doses=curve.doses,
         levels=levels,
         effective_size=curve.units,
@@ -176,7 +175,7 @@ def summarize_doses(
         warnings=(*_warnings(curve, sample, nuisances), *last_dose_check(fields, levels, outcome)),
         notes=(*data.notes, *nuisances.notes, *_held_notes(curve, ends), *constant_notes(outcome)),
         settings=settings | {"bandwidth": curve.bandwidth},
-        _wording=Wording.of(outcome, model, confidence, parameter="Gamma"),
+        _wording=Wording.of(sample, model, confidence, parameter="Gamma"),
         _rug=np.quantile(data.action[population.members], (np.arange(_RUG) + 0.5) / _RUG),
         **fields,
     )

@@ -28,15 +28,17 @@ def follow_up_notes(sample: Sample) -> Iterator[str]:
     if not isinstance(outcome, Censored):
         return
     members = sample.population.members
+    people = sample.design.people
     counts = (
-        f"Of {members.sum():,} rows, {outcome.has_event[members].sum():,} had the event by "
-        f"{outcome.when(outcome.horizon)}, and censoring hides {outcome.is_lost[members].sum():,}."
+        f"Of {sample.size:,} {sample.data.counted}, {people(members & outcome.has_event):,} had "
+        f"the event by {outcome.when(outcome.horizon)}, and censoring hides "
+        f"{people(members & outcome.is_lost):,}."
     )
     yield f"{counts} {INDEPENDENT_CENSORING}"
     if outcome.competing_names:
         rivals = members & (outcome.ending == Ending.COMPETING) & (outcome.time <= outcome.horizon)
         yield (
-            f"{rivals.sum():,} had a competing event by then ({outcome.competing_names}), and "
+            f"{people(rivals):,} had a competing event by then ({outcome.competing_names}), and "
             f"count as free of {outcome.event_name}. An arm can lower this risk by raising theirs."
         )
     floor = outcome.incidences[0].least_chance

@@ -146,7 +146,7 @@ def find_gain_curve(curve: Curve, wording: Wording, priority: ColumnLike) -> Gai
         estimand=(
             f"Change in mean {sample.outcome.name} from {sample.data.treatment_name} = {treated!r} "
             f"for the top share by {ranked_by}, against {control!r} for all"
-            f"{sample.population.phrase}"
+            f"{sample.phrase}"
         ),
         share=SHARES.copy(),
         warnings=(*warnings, *_thin_top(curve, ranking)),
@@ -158,7 +158,7 @@ def find_gain_curve(curve: Curve, wording: Wording, priority: ColumnLike) -> Gai
 
 
 def _check_supported(curve: Curve) -> None:
-    if not isinstance(curve.estimand, ATE):
+    if not (isinstance(curve.estimand, ATE) and curve.estimand._is_mean_score):
         raise ValueError(
             f"gain_curve() needs the report of an ATE, but this is that of {curve.estimand!r}. "
             "Analyse again with policy=ATE()."

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -14,12 +14,14 @@ from kcmc_jax.analysis.estimands.functionals import arm_uses
 from kcmc_jax.analysis.estimation.censored_scores import why_beyond_follow_up
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.joint import simultaneous_confidence
+from kcmc_jax.analysis.estimation.pooled import PooledCurve, pooled
 from kcmc_jax.analysis.estimation.sensitivity_curve import SensitivityCurve
 from kcmc_jax.analysis.reporting.diagnostics import group_warnings
 from kcmc_jax.analysis.reporting.display import number_format
 from kcmc_jax.analysis.reporting.exports import BY_LEVEL
 from kcmc_jax.analysis.reporting.layout import text_table
 from kcmc_jax.analysis.reporting.listing import MOST_ENTRIES, Group, Listing
+from kcmc_jax.analysis.reporting.pooling import pooled_warnings
 from kcmc_jax.analysis.reporting.summary import Summary, Wording
 from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.analysis.screening import group_doubts
@@ -38,18 +40,43 @@ AnyCurve = TypeVar("AnyCurve", bound=SensitivityCurve)
 
 
 @dataclass(frozen=True)
+class Split:
+    """Some groups of rows. A curve holds arrays for every row, so it is built only when needed."""
+
+    name: str  # what the groups are called in a heading
+    curves: dict[Label | None, Callable[[], Any]]
+    doubts: tuple[Doubt, ...]  # of the grouping itself
+
+    @classmethod
+    def of(
+        cls,
+        sample: Sample,
+        source: Any,
+        within: Callable[[np.ndarray], Callable[[np.ndarray], Any]],
+    ) -> Self:
+        """`within` leads from each row's group to the way from a group's members to its curve."""
+        name, labels, codes = _read_groups(sample, source)
+        of_members = within(codes)
+        curves: dict[Label | None, Callable[[], Any]] = {
+            label: partial(_of_code, of_members, codes, code) for code, label in enumerate(labels)
+        }
+        doubts = () if _is_name(sample, source) else tuple(group_doubts(sample, codes))
+        return cls(name, curves, doubts)
+
+
+def _of_code(of_members: Callable[[np.ndarray], Any], codes: np.ndarray, code: int) -> Any:
+    return of_members(codes == code)
+
+
+@dataclass(frozen=True)
 class Grouping(abc.ABC, Generic[AnyCurve]):
     """How one kind of curve is taken within groups."""
 
     whole: AnyCurve
 
-    def describe(self, name: str) -> str:
-        """What the groups are called in a heading."""
-        return name
-
     @abc.abstractmethod
-    def within(self, codes: np.ndarray) -> Callable[[np.ndarray], AnyCurve]:
-        """From each row's group, to the way from one group's members to its curve."""
+    def split(self, source: Any) -> "Split":
+        """The groups that a covariate's name or an array marks."""
 
     @abc.abstractmethod
     def why_unknown(self, curve: AnyCurve) -> Doubt | None:
@@ -63,7 +90,10 @@ class Grouping(abc.ABC, Generic[AnyCurve]):
 class DecisionGrouping(Grouping[Curve]):
     """For one decision, each group gets weights of its own."""
 
-    def within(self, codes: np.ndarray) -> Callable[[np.ndarray], Curve]:
+    def split(self, source: Any) -> Split:
+        return Split.of(self.whole.sample, source, self._within)
+
+    def _within(self, codes: np.ndarray) -> Callable[[np.ndarray], Curve]:
         whole = self.whole
         with fitting_context(whole.n_jobs):
             nuisances = whole.nuisances.in_groups(whole.sample, arm_uses(whole.functionals), codes)
@@ -83,21 +113,56 @@ class DecisionGrouping(Grouping[Curve]):
         return group_warnings(curve)
 
 
-@dataclass(frozen=True, kw_only=True)
-class _GroupCurve:
-    """A group's curve holds arrays for every row, so it is built only while it is needed."""
+class PooledGrouping(Grouping[PooledCurve]):
+    """Each imputation has its own members of a group, since the covariate may be imputed."""
 
-    within: Callable[[np.ndarray], SensitivityCurve]
-    codes: np.ndarray
-    code: int
+    def split(self, source: Any) -> Split:
+        first, *others = splits = [DecisionGrouping(x).split(source) for x in self.whole.parts]
+        for other in others:
+            if odd := first.curves.keys() ^ other.curves.keys():
+                raise ValueError(
+                    f"The group {min(odd, key=str)!r} is not in every imputation, so it cannot be "
+                    "pooled. Merge it with another, or pass an array of labels."
+                )
+        curves: dict[Label | None, Callable[[], Any]] = {
+            label: partial(_pooled, [split.curves[label] for split in splits])
+            for label in first.curves
+        }
+        return Split(first.name, curves, tuple(pooled_warnings([x.doubts for x in splits])))
+
+    def why_unknown(self, curve: PooledCurve) -> Doubt | None:
+        doubts = (DecisionGrouping(part).why_unknown(part) for part in curve.parts)
+        return next(filter(None, doubts), None)
+
+    def warnings(self, curve: PooledCurve) -> list[Doubt]:
+        return pooled_warnings([group_warnings(part) for part in curve.parts])
+
+
+def _pooled(builders: list[Callable[[], Curve]]) -> SensitivityCurve:
+    return pooled([build() for build in builders])
+
+
+def grouping_of(curve: SensitivityCurve) -> Grouping[Any]:
+    """That of one decision, on one table or on several."""
+    if isinstance(curve, PooledCurve):
+        return PooledGrouping(curve)
+    assert isinstance(curve, Curve)
+    return DecisionGrouping(curve)
+
+
+@dataclass(frozen=True)
+class _GroupCurve:
+    """The way to a group's curve, at the confidence that its intervals are to have."""
+
+    build: Callable[[], SensitivityCurve]
     confidence: float
 
     def __call__(self) -> SensitivityCurve:
-        return replace(self.within(self.codes == self.code), confidence=self.confidence)
+        return replace(self.build(), confidence=self.confidence)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Groups(Listing):
+class Groups(Listing[Group]):
     """A mapping from each group's label to its `Group`. Rows with no label are the group None.
 
     Attributes:
@@ -138,13 +203,8 @@ def find_groups(
 ) -> Groups:
     """The result for each group that a covariate's name or an array marks."""
     curve = grouping.whole
-    name, labels, codes = _read_groups(curve.sample, source)
-    name = grouping.describe(name)
-    within = grouping.within(codes)
-    parts = {
-        label: _GroupCurve(within=within, codes=codes, code=code, confidence=curve.confidence)
-        for code, label in enumerate(labels)
-    }
+    split = grouping.split(source)
+    parts = {label: _GroupCurve(build, curve.confidence) for label, build in split.curves.items()}
     if joint:
         built = (part() for part in parts.values())
         curves = (each for each in built if grouping.why_unknown(each) is None)
@@ -154,21 +214,24 @@ def find_groups(
     groups = {}
     with progress_bar("groups", len(parts), progress) as bar:
         for label, part in parts.items():
-            groups[label] = _summarize(grouping, part, progress)
+            groups[label] = summarize_group(grouping, part, progress)
             bar.update()
     return Groups(
         joint=joint,
         _entries=groups,
         _column="group",
-        _title=f"By {name}",
+        _title=f"By {split.name}",
         _wording=wording,
-        _name=name,
+        _name=split.name,
         _report=report,
-        _doubts=() if _is_name(curve.sample, source) else tuple(group_doubts(curve.sample, codes)),
+        _doubts=split.doubts,
     )
 
 
-def _summarize(grouping: Grouping[Any], part: _GroupCurve, progress: bool) -> Group:
+def summarize_group(
+    grouping: Grouping[Any], part: Callable[[], SensitivityCurve], progress: bool
+) -> Group:
+    """The result of one curve, which is NaN if the data say nothing of it."""
     curve = part()
     if (doubt := grouping.why_unknown(curve)) is None:
         return Group._of(curve, curve.fields(), grouping.warnings(curve), part, progress)

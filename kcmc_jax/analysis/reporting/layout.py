@@ -15,6 +15,7 @@ class Layout:
     """The parts of a printed result."""
 
     title: str
+    finding: str = ""  # it leads, and the heading then follows the table
     heading: list[str]
     table: list[list[str]]
     left_columns: int = 0  # how many of its first columns hold words
@@ -24,16 +25,15 @@ class Layout:
 
 
 def as_text(layout: Layout) -> str:
-    sentence = textwrap.fill(
-        layout.sentence, _WIDTH, break_long_words=False, break_on_hyphens=False
-    )
+    before, after = _around_table(layout)
     lines = [
         layout.title,
-        *layout.heading,
+        *([filled(layout.finding)] if layout.finding else before),
         "",
         *text_table(layout.table, layout.left_columns),
         "",
-        sentence,
+        filled(layout.sentence),
+        *after,
     ]
     # One line each, so that a search of a log finds the whole of it.
     lines += [f"Warning: {warning}" for warning in layout.warnings]
@@ -41,16 +41,27 @@ def as_text(layout: Layout) -> str:
     return "\n".join(lines)
 
 
+def filled(text: str) -> str:
+    return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
+
+
+def _around_table(layout: Layout) -> tuple[list[str], list[str]]:
+    return ([layout.finding], layout.heading) if layout.finding else (layout.heading, [])
+
+
 def as_html(layout: Layout) -> str:
     line = "margin:0.3em 0"
     flag = "border-left:4px solid #d55e00;padding-left:0.6em"
+    small = f"{line};opacity:0.75;font-size:0.9em"
+    before, after = _around_table(layout)
     parts = [
         tag("p", layout.title, f"{line};font-weight:bold"),
-        *(tag("p", text, line) for text in layout.heading),
+        *(tag("p", text, line) for text in before),
         html_table(layout.table, layout.left_columns),
         tag("p", layout.sentence, line),
         *(tag("p", f"Warning: {warning}", f"{line};{flag}") for warning in layout.warnings),
-        *(tag("p", f"Note: {x}", f"{line};opacity:0.75;font-size:0.9em") for x in layout.notes),
+        *(tag("p", text, small) for text in after),
+        *(tag("p", f"Note: {note}", small) for note in layout.notes),
     ]
     return (
         f'<div class="tex2jax_ignore mathjax_ignore" style="max-width:48em">{"".join(parts)}</div>'

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 
@@ -26,7 +26,7 @@ class Group:
     """The result for one group or policy. Its fields are a `Report`'s, with one entry a level.
 
     Attributes:
-        size: its number of rows.
+        size: its number of rows, or with `counts` of people.
         warnings: what puts it in doubt. If it lacks an action that is needed, its numbers are NaN.
     """
 
@@ -53,7 +53,7 @@ class Group:
         rebuild: Callable[[], SensitivityCurve],
         progress: bool,
     ) -> Self:
-        size = curve.sample.population.size
+        size = curve.sample.size
         return cls(
             size=size, warnings=tuple(warnings), _curve=rebuild, _progress=progress, **fields
         )
@@ -65,17 +65,20 @@ class Group:
         return find_breakdown(self._curve(), null, self._progress)
 
 
+Result = TypeVar("Result", bound=Group)
+
+
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Listing(Tabular, Mapping[Any, Group]):
+class Listing(Tabular, Mapping[Any, Result]):
     """A mapping from labels to results at the same levels."""
 
     joint: bool
-    _entries: dict[Any, Group]
+    _entries: dict[Any, Result]
     _column: str  # the dataframe's name for the labels
     _title: str  # of the plot
     _wording: Wording
 
-    def __getitem__(self, label: Any) -> Group:
+    def __getitem__(self, label: Any) -> Result:
         return self._entries[label]
 
     def __iter__(self) -> Iterator[Any]:
@@ -115,9 +118,13 @@ class Listing(Tabular, Mapping[Any, Group]):
             labels = [None if label is None else float(label) for label in labels]
         return pl.DataFrame(columns | {self._column: labels})
 
+    def _described(self, entry: Result) -> dict[str, Any]:
+        """The dataframe's columns that say whom an entry rests on."""
+        return {"size": entry.size}
+
     def _columns(self) -> dict[str, Any]:
         rows = [
-            {self._column: label, "size": entry.size, "level": level}
+            {self._column: label, **self._described(entry), "level": level}
             | {"estimate": entry.estimate, "standard_error": entry.standard_error}
             | {name: getattr(entry, name)[k] for name in BY_LEVEL}
             for label, entry in self.items()

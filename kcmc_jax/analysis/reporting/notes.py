@@ -3,24 +3,36 @@
 import math
 from collections.abc import Iterator
 
+from kcmc_jax.analysis.estimands import ATO
 from kcmc_jax.analysis.estimands.scales import LOG
+from kcmc_jax.analysis.estimands.within_arm import EffectWithinArm
 from kcmc_jax.analysis.estimation.curve import Curve
-from kcmc_jax.analysis.estimation.scores import Estimator
 from kcmc_jax.analysis.estimation.sensitivity_curve import SensitivityCurve
 from kcmc_jax.analysis.outcomes import Outcome
+from kcmc_jax.analysis.reporting.describe import wording_of
 from kcmc_jax.analysis.reporting.follow_up import follow_up_notes
 from kcmc_jax.support.checks import SIDES
 
+UNSEEN_GROUPS = (
+    "With missing outcomes, this effect assumes of each unseen group (the arm's own dropouts, and "
+    "that whole arm under the other one) that at each value of the covariates its outcomes are "
+    "within a factor Gamma in likelihood of those seen under the same arm."
+)
+
 
 def find_notes(curve: Curve) -> list[str]:
+    return [*analysis_notes(curve), *held_notes(curve)]
+
+
+def analysis_notes(curve: Curve) -> list[str]:
+    """Those that do not depend on the numbers which came out."""
     return [
         *curve.data.notes,
         *curve.nuisances.notes,
         *constant_notes(curve.sample.outcome),
-        *_assumptions(curve.first),
+        *_assumptions(curve),
         *follow_up_notes(curve.sample),
         *_conservative(curve),
-        *held_notes(curve),
     ]
 
 
@@ -29,8 +41,24 @@ def constant_notes(outcome: Outcome) -> Iterator[str]:
         yield "The outcome is the same on every row, so the intervals show no noise."
 
 
-def _assumptions(estimator: Estimator) -> Iterator[str]:
-    if not estimator.doubly_robust:
+def _assumptions(curve: Curve) -> Iterator[str]:
+    if isinstance(curve.estimand, ATO):
+        sample = curve.sample
+        size = sample.design.effective_people(sample.data.weight * sample.population.weight)
+        yield (
+            "Overlap weights make this the effect among those who could well have had either "
+            f"treatment: in effect {size:,.0f} of the {sample.size:,} {sample.data.counted}. "
+            "table_one() describes them."
+        )
+    has_dropped = curve.data.arguments["keep_missing"] and curve.data.left_out["a missing value"]
+    if isinstance(curve.estimand, EffectWithinArm) and has_dropped:
+        yield (
+            f"With drop_missing=True the {type(curve.estimand).__name__} drops any row that lacks "
+            "the outcome. To keep such rows, pass keep_missing=True alone."
+        )
+    if wording_of(curve).unseen_groups:
+        yield UNSEEN_GROUPS
+    if not curve.first.doubly_robust:
         yield (
             "The standard errors treat the propensity as known, which is usually conservative "
             "when it was fitted."

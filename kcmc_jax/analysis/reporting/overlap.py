@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kcmc_jax.analysis.estimands import Functional
+from kcmc_jax.analysis.estimands import ATO, Functional
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.dose_support import dose_limits
+from kcmc_jax.analysis.reporting.describe import wording_of
 from kcmc_jax.analysis.reporting.tails import INFINITE_VARIANCE, tail_index
 from kcmc_jax.analysis.reporting.unreached import unreached_kinds
 from kcmc_jax.inference.intervals import effective_size
-from kcmc_jax.intake import ContinuousData, Data
+from kcmc_jax.intake import ContinuousData
 from kcmc_jax.support.warning import Doubt
 
 # Overlap is poor if the weights π/p leave less than this share of the rows' effective size,
@@ -28,7 +29,7 @@ def overlap_warnings(curve: Curve) -> Iterator[Doubt]:
     kinds = list(unreached_kinds(curve))
     causes = [
         *kinds,
-        *_concentrated(curve.data, _sides(curve), curve.nuisances.weighting.mean_used),
+        *_concentrated(curve),
         *_heavy_tailed(curve),
         *_wrong_totals(curve),
         *_unsupported(curve),
@@ -44,10 +45,13 @@ def overlap_warnings(curve: Curve) -> Iterator[Doubt]:
 def effective_rows(curve: Curve) -> str:
     """In words, Kish's effective size of the rows in use, on the side that loses most."""
     sides = _sides(curve) or [curve.sample.design.weight * curve.sample.population.weight]
-    sizes = [(effective_size(side), np.count_nonzero(side)) for side in sides]
+    design = curve.sample.design
+    sizes = [(design.effective_people(side), design.people(side > 0)) for side in sides]
     size, count = min(sizes, key=lambda pair: pair[0] / pair[1])
     user = "the policy" if len(sides) == 1 else "one side of the contrast"
-    return f"{size:,.1f} of the {count:,} rows that {user} uses"
+    if not wording_of(curve).is_policy:
+        user = "one arm"
+    return f"{size:,.1f} of the {count:,} {curve.data.counted} that {user} uses"
 
 
 def _sides(curve: Curve) -> list[np.ndarray]:
@@ -57,31 +61,44 @@ def _sides(curve: Curve) -> list[np.ndarray]:
 
 
 def _remedy(curve: Curve, names_rows: bool) -> str:
-    if isinstance(curve.data, ContinuousData):
+    data = curve.data
+    if isinstance(data, ContinuousData):
         return "Consider a policy nearer the logs."
-    advice = "Pass a subgroup in which every action occurs"
-    if names_rows:
-        advice = f"The result rests on the outcome model there. {advice}, to leave those rows out."
-        return f"{advice} {curve.data.describe_blank_rows()}".rstrip()
-    if curve.nuisances.weighting.propensities.by_arm is None:
-        return f"{advice}, or a policy nearer the logs, or gather more rows."
-    least = _FAIR_CHANCE / curve.data.arm_count
-    is_whole = len(curve.data) == curve.data.table.size
-    places = "" if is_whole else " (report.rows has their positions in your table)"
-    return (
-        f"{advice}, such as the rows on which report.propensity gives each needed arm at least "
-        f"{least:.2g}{places}, or a policy nearer the logs."
-    )
+    wording = wording_of(curve)
+    subgroup = f"a subgroup in which every {wording.action} occurs"
+    choices = []
+    if data.has_propensity and curve.offers_trim:
+        is_trimmed = curve.sample.population.trimmed is not None
+        choices.append(
+            "a higher trim" if is_trimmed else f"trim={_FAIR_CHANCE / data.arm_count:.2g}"
+        )
+        if not (wording.is_policy or isinstance(curve.estimand, ATO)):
+            choices.append("policy=ATO()")
+    if names_rows:  # a shrunk fit may give them a fair chance, so only a subgroup is sure to work
+        others = f" Or try {' or '.join(choices)}." if choices else ""
+        advice = (
+            f"The result rests on the outcome model there. Pass {subgroup}, to leave those rows "
+            "out."
+        )
+        return f"{advice}{others} {data.describe_blank_rows()}".rstrip()
+    choices.append(subgroup)
+    if wording.is_policy:
+        choices.append("a policy nearer the logs")
+    return f"Pass {', or '.join(choices)}. Each changes whom or what the result is about."
 
 
-def _concentrated(data: Data, sides: list[np.ndarray], taken: np.ndarray) -> Iterator[str]:
-    for weights in sides:
+def _concentrated(curve: Curve) -> Iterator[str]:
+    data = curve.data
+    taken = curve.nuisances.weighting.mean_used
+    population = curve.sample.population.weight
+    chance = "a logging probability" if wording_of(curve).is_policy else "a chance of its treatment"
+    for weights in _sides(curve):
         top = weights.argmax()
         share = weights[top] / weights.sum()
-        least = _LEAST_EFFECTIVE_SHARE * effective_size(data.weight[weights > 0])
+        least = _LEAST_EFFECTIVE_SHARE * effective_size((data.weight * population)[weights > 0])
         if share > _MOST_ON_ONE_ROW or effective_size(weights) < least:
             yield (
-                f"row {data.table.rows[top]}, with a logging probability of "
+                f"row {data.table.rows[top]}, with {chance} of "
                 f"{taken[top]:.2g}, has {share:.0%} of the weight"
             )
 
@@ -111,18 +128,28 @@ def _wrong_totals(curve: Curve) -> Iterator[str]:
             expected = design.mean(mass)
             if abs(design.mean(excess)) > max(5 * design.standard_error(excess), expected / 4):
                 totals.append(f"{1 + design.mean(excess) / expected:z.2f}")
-    if totals:
-        yield (
-            f"the mean importance weight is {' and '.join(totals)}, and should be 1, so the "
-            "logging probabilities are not those of the actions taken, the policy goes where the "
-            "logs do not, or a policy or subgroup was made from the action taken or the outcome"
+    if not totals:
+        return
+    causes = (
+        "the propensities are wrong, some rows could not have had one of the treatments, or a "
+        "subgroup was made from the treatment or the outcome"
+    )
+    if wording_of(curve).is_policy:
+        causes = (
+            "the logging probabilities are not those of the actions taken, the policy goes where "
+            "the logs do not, or a policy or subgroup was made from the action taken or the outcome"
         )
+    yield f"the mean importance weight is {' and '.join(totals)}, and should be 1, so {causes}"
 
 
 def _unsupported(curve: Curve) -> Iterator[str]:
     share = max(_unsupported_share(curve, functional) for functional in curve.functionals)
-    if share > _MOST_UNSUPPORTED:
+    if share <= _MOST_UNSUPPORTED:
+        return
+    if wording_of(curve).is_policy:
         yield f"{share:.0%} of the policy falls on actions that are all but never logged there"
+    else:
+        yield f"{share:.0%} of the comparison is of treatments that such rows all but never get"
 
 
 def _unsupported_share(curve: Curve, functional: Functional) -> float:

@@ -1,6 +1,5 @@
 """The result of an analysis."""
 
-import copy
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -12,16 +11,12 @@ from jaxtyping import Float
 from kcmc_jax.analysis.estimation.breakdown import Breakdown, find_breakdown
 from kcmc_jax.analysis.estimation.curve import Curve
 from kcmc_jax.analysis.estimation.joint import simultaneous_confidence
+from kcmc_jax.analysis.estimation.pooled import parts_of
 from kcmc_jax.analysis.estimation.sensitivity_curve import SensitivityCurve
 from kcmc_jax.analysis.reporting import display
-from kcmc_jax.analysis.reporting.balance import (
-    Balance,
-    find_balance,
-)
+from kcmc_jax.analysis.reporting.balance import Balance, pooled_balance
 from kcmc_jax.analysis.reporting.benchmarking import Calibration, calibrate, strongest
 from kcmc_jax.analysis.reporting.conditional import Conditional, find_conditional
-from kcmc_jax.analysis.reporting.describe import wording_of
-from kcmc_jax.analysis.reporting.diagnostics import find_warnings
 from kcmc_jax.analysis.reporting.exports import (
     BY_LEVEL,
     ByLevel,
@@ -30,12 +25,20 @@ from kcmc_jax.analysis.reporting.exports import (
     json_numbers,
     json_record,
 )
+from kcmc_jax.analysis.reporting.finding import finding, meaning_of_level
 from kcmc_jax.analysis.reporting.gain_curve import GainCurve, find_gain_curve
-from kcmc_jax.analysis.reporting.groups import DecisionGrouping, Grouping, Groups, find_groups
-from kcmc_jax.analysis.reporting.layout import Layout, html_table
-from kcmc_jax.analysis.reporting.notes import find_notes
+from kcmc_jax.analysis.reporting.groups import Grouping, Groups, find_groups, grouping_of
+from kcmc_jax.analysis.reporting.layout import Layout
+from kcmc_jax.analysis.reporting.negative_controls import NegativeControl, control_strengths
 from kcmc_jax.analysis.reporting.overlap import effective_rows
-from kcmc_jax.analysis.reporting.page import as_page, assumptions_of, image
+from kcmc_jax.analysis.reporting.page import as_page, assumptions_of
+from kcmc_jax.analysis.reporting.page_sections import decision_sections
+from kcmc_jax.analysis.reporting.paper.arm_means import ArmMeans, find_arm_means
+from kcmc_jax.analysis.reporting.paper.e_value import EValue, find_e_value
+from kcmc_jax.analysis.reporting.paper.methods import of_one_decision
+from kcmc_jax.analysis.reporting.paper.number_needed import NumberNeeded, find_number_needed
+from kcmc_jax.analysis.reporting.paper.references import cited_in
+from kcmc_jax.analysis.reporting.paper.table_one import TableOne, find_table_one
 from kcmc_jax.analysis.reporting.periods import Periods
 from kcmc_jax.analysis.reporting.plots import diagnostics
 from kcmc_jax.analysis.reporting.plots.bounds import Trace, plot_bounds
@@ -65,7 +68,8 @@ class Report(Summary, Tabular, Printed):
         lower, upper: the bounds, with their standard errors in `lower_se` and `upper_se`.
         lower_ci, upper_ci: the outer ends of the two bounds' two-sided intervals.
         basis_size: the number of moment constraints; 0 for a closed form, and for a sequence.
-        rows: the positions in the table of the n rows that were used.
+        rows: the positions in the table of the n rows that were used. With `counts`, a row is
+            there once for each of its copies.
         arms: the sorted labels of the K arms; None for a continuous action.
         propensity: (n, K) the probability of each arm, given, or fitted and averaged over the
             repeats, before any balancing; None if it is unknown.
@@ -81,7 +85,18 @@ class Report(Summary, Tabular, Printed):
     _curve: SensitivityCurve
     _progress: bool
     _periods: Periods | None = None
+    _controls: tuple[NegativeControl, ...] = ()
     _calibration: list[Calibration] = field(default_factory=list)
+
+    @property
+    def population(self) -> Float[np.ndarray, " n"]:
+        """How much each of the `rows` counts in the result, apart from its sampling weight.
+
+        It is 0 outside a subgroup, on a trimmed row, and on the controls of an `ATT`. For an `ATO`
+        it is 4·e·(1 − e). With imputations it is their mean.
+        """
+        curves = parts_of(self._curve) or [self._curve]
+        return np.mean([x.estimand._population(x.sample) for x in curves], axis=0)
 
     def breakdown(self, null: float | None = None) -> Breakdown:
         """Find the levels at which the bound and its interval first reach `null`.
@@ -143,17 +158,50 @@ class Report(Summary, Tabular, Printed):
         """Find the Γ that each covariate would amount to if it were hidden.
 
         `groups` adds covariates that are hidden together, as in {"wealth": ["income", "house"]}.
+        Any negative controls follow, each with the least Γ that explains it away.
         """
-        curve = self._decision("calibrate")
+        curves = self._decisions("calibrate")
+        controls = control_strengths(self._controls, self._progress)
         if groups is not None:
-            return calibrate(curve, self._progress, groups)
+            return calibrate(curves, controls, self._progress, groups)
         if not self._calibration:
-            self._calibration.append(calibrate(curve, self._progress))
+            self._calibration.append(calibrate(curves, controls, self._progress))
         return self._calibration[0]
+
+    def arm_means(self) -> ArmMeans:
+        """Return a mapping from each arm to its size, events, crude mean and adjusted mean.
+
+        An adjusted mean is that of the report's own population under the arm, and has bounds and
+        intervals. With `trim` or your own `outcome_model`, only the needed arms are there.
+        """
+        found = find_arm_means(self._decisions("arm_means"), self.warnings, self._progress)
+        issue(found.warnings)
+        return found
+
+    def table_one(self) -> TableOne:
+        """Return the covariates by arm in their own units, before and after weighting."""
+        return find_table_one(self._decisions("table_one"))
+
+    def number_needed_to_treat(self) -> NumberNeeded:
+        """Return 1 over the difference in risk, with bounds and intervals, for a 0/1 outcome."""
+        return find_number_needed(self._curve, self._wording)
+
+    def e_value(self) -> EValue:
+        """Return the E-value of the estimate (`.estimate`), and that of its interval (`.interval`).
+
+        It is the risk ratio that a hidden cause would need with both the treatment and the outcome
+        to explain the effect. Γ limits only its tie to the treatment, so the two differ.
+        """
+        return find_e_value(self._decisions("e_value"))
+
+    def methods(self) -> str:
+        """Return a paragraph on this analysis for a paper's methods, followed by its references."""
+        paragraph = " ".join(self._methods())
+        return "\n".join([paragraph, "", "References", *cited_in(paragraph)])
 
     def balance(self) -> Balance:
         """Return each covariate's standardised mean difference, before and after weighting."""
-        return find_balance(self._decision("balance"))
+        return pooled_balance(self._decisions("balance"))
 
     def weights(self, level: float | None = None, side: str = "lower") -> Float[np.ndarray, " n"]:
         """The factors by which the worst confounding multiplies each row's weight 1/p.
@@ -219,7 +267,7 @@ class Report(Summary, Tabular, Printed):
 
         The breakdown point is marked for `null`, by default 0 for an effect and 1 for a ratio.
         `covariates` is how many of the strongest to mark, or a list of their names. Each is
-        marked at the Γ that it amounts to on 95% of rows.
+        marked at the Γ that it amounts to on 95% of rows. Negative controls are marked too.
         """
         curve = self._curve
         roots = {}
@@ -228,19 +276,24 @@ class Report(Summary, Tabular, Printed):
         if null is not None and curve.parameter is not None:
             found = self.breakdown(null)
             roots = {"bound": found.bound, "interval": found.interval}
-        if covariates and curve.parameter == "Gamma":
-            gammas = strongest(self.calibrate(), covariates)
+        controls = {}
+        if curve.parameter == "Gamma":
+            gammas = strongest(self.calibrate(), covariates) if covariates else {}
+            strengths = control_strengths(self._controls, self._progress)
+            controls = {name: each.gamma for name, each in strengths.items()}
         trace = Trace.of(curve.levels, roots, self._wording, curve.ends)
-        return plot_bounds(ax, self, self._wording, trace, null, gammas)
+        return plot_bounds(ax, self, self._wording, trace, null, gammas, controls)
 
     def plot_overlap(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw how the logging probabilities are spread within each arm, and return the axes."""
-        curve = self._decision("plot_overlap")
-        return diagnostics.plot_overlap(ax, self, curve.data, effective_rows(curve))
+        """Draw how many rows of each arm have each propensity, and return the axes."""
+        curve = self._decisions("plot_overlap")[0]
+        return diagnostics.plot_overlap(
+            ax, self, self._wording, curve.sample, effective_rows(curve)
+        )
 
     def plot_balance(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each covariate's `balance` before and after weighting, and return the axes."""
-        curve = self._decision("plot_balance")
+        curve = self._decisions("plot_balance")[0]
         found = self.balance()
         stages = found._columns()
         if not curve.nuisances.weighting.is_balanced:
@@ -259,14 +312,13 @@ class Report(Summary, Tabular, Printed):
         return diagnostics.plot_weights(ax, curve.sample, weights, used, title)
 
     def to_html(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained page: the result, figures, balance, assumptions and settings."""
-        has_null = self._curve.parameter is not None and self._wording.null is not None
+        """Write one self-contained page: the result, its tables and figures, and the methods."""
         page = as_page(
             self,
             self._layout(),
-            breakdown=str(self.breakdown()) if has_null else "",
             bounds=self.plot(new_axes(None, shown=False)),
-            diagnostics=self._diagnostic_sections(),
+            sections=self._sections(),
+            methods=" ".join(self._methods()),
             assumptions=self._assumptions(),
         )
         write_text(path, page)
@@ -275,14 +327,17 @@ class Report(Summary, Tabular, Printed):
         """The results and the settings as plain JSON, with None for a number that is not finite."""
         columns = self._columns()
         columns["levels"] = columns.pop("level")
+        sample = self._curve.sample
         return {
             "estimand": self.estimand,
             "estimate": json_numbers(self.estimate),
             "standard_error": json_numbers(self.standard_error),
             **{name: json_numbers(values) for name, values in columns.items()},
             "basis_size": self.basis_size,
-            "rows_used": len(self.rows),
-            "rows_dropped": self._curve.data.table.size - len(self.rows),
+            "rows_used": sample.data.rows_used,
+            "rows_dropped": sample.data.table.size - sample.data.rows_used,
+            "sample_size": sample.design.people(),
+            "population_size": sample.size,
             "degrees_of_freedom": json_numbers(self.degrees_of_freedom),
             "learners": {
                 name: [vars(each) | {"loss": json_numbers(each.loss)} for each in learners]
@@ -292,55 +347,51 @@ class Report(Summary, Tabular, Printed):
             **json_record(self),
         }
 
-    def _decision(self, method: str) -> Curve:
-        """The curve of one decision, which this method needs."""
-        if not isinstance(self._curve, Curve):
+    def _decisions(self, method: str) -> tuple[Curve, ...]:
+        """The curve of one decision on each table, which this method needs."""
+        if not (curves := parts_of(self._curve)):
             raise ValueError(
                 f"{method}() is for one decision, and does not apply to the report of "
                 "analyze_sequence. Its diagnostics are in periods()."
             )
-        return self._curve
+        return curves
+
+    def _decision(self, method: str) -> Curve:
+        """The same, for a method that needs a single table."""
+        first, *others = self._decisions(method)
+        if others:
+            raise ValueError(f"{method}() does not pool imputations. Analyse one table for it.")
+        return first
 
     def _grouping(self) -> Grouping[Any]:
-        return DecisionGrouping(self._decision("by"))
+        return grouping_of(self._curve)
 
-    def _diagnostic_sections(self) -> dict[str, list[str]]:
-        """The HTML of the page's sections between the result and the assumptions."""
-        sections = {"Overlap": [image(self.plot_overlap(new_axes(None, shown=False)), "overlap")]}
-        balance = self.balance()
-        if balance.covariates:
-            height = diagnostics.balance_height(len(balance.covariates))
-            ax = self.plot_balance(new_axes(None, height, shown=False))
-            sections["Balance"] = [image(ax, "balance"), html_table(balance._cells(), left=1)]
-        return sections
+    def _sections(self) -> dict[str, list[str]]:
+        """The HTML of the page's sections between the result and the methods."""
+        return decision_sections(self, self._decisions("to_html"), self._progress)
 
     def _assumptions(self) -> Iterable[str]:
         return assumptions_of(self, self._wording)
 
+    def _methods(self) -> Iterable[str]:
+        return of_one_decision(self._decisions("methods"), self.settings)
+
+    def _analysis(self) -> str:
+        """The line that says how the bounds were found."""
+        return f"Model {self.settings['model']}; {self.settings['estimator']} estimator"
+
     def _layout(self) -> Layout:
-        return display.layout_of(self, self._wording)
+        wording = self._wording
+        fits = display.fit_lines(self, wording)
+        return Layout(
+            title=self.estimand,
+            finding=" ".join(finding(self, wording, self._curve, self._controls, self._progress)),
+            heading=[f"Sample: {wording.sample}", self._analysis(), *fits],
+            table=display.table_by_level(self, wording, display.number_format(self)),
+            sentence=meaning_of_level(wording),
+            warnings=self.warnings,
+            notes=self.notes,
+        )
 
     def _columns(self) -> dict[str, np.ndarray]:
         return {"level": self.levels} | {name: getattr(self, name) for name in BY_LEVEL}
-
-
-def summarize(curve: Curve, settings: dict[str, Any], progress: bool) -> Report:
-    """The last stage: a report of the curve at its own levels, with the diagnostics."""
-    propensities = curve.nuisances.weighting.propensities
-    return Report(
-        estimand=curve.name,
-        degrees_of_freedom=curve.raw_estimate.freedom,
-        basis_size=curve.first.basis_size(curve.model),
-        rows=curve.data.table.rows.copy(),
-        arms=curve.data.labels,
-        logging_prob=propensities.taken.copy(),
-        propensity=copy.copy(propensities.by_arm),
-        learners=curve.nuisances.learners,
-        warnings=tuple(find_warnings(curve)),
-        notes=tuple(find_notes(curve)),
-        settings=settings,
-        _wording=wording_of(curve),
-        _curve=curve,
-        _progress=progress,
-        **curve.fields(),
-    )

@@ -1,7 +1,7 @@
 """The result of `survival_curves`."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -26,7 +26,7 @@ from kcmc_jax.learners.hazards import spread_times
 from kcmc_jax.support.progress import progress_bar
 from kcmc_jax.support.threads import fitting_context
 from kcmc_jax.support.warning import Doubt, issue
-from kcmc_jax.tables.arms import Arms
+from kcmc_jax.tables.arms import Arms, NoSuchArmError
 from kcmc_jax.tables.labels import Label
 
 if TYPE_CHECKING:
@@ -90,7 +90,7 @@ class _Tracer:
             fields = self._fields(times, [(arm,)])[arm,]
             name = f"Median time to {outcome.event_name} with {sample.data.describe_arm(arm)}"
             wording = wording_of(self.paths.arms[arm])
-            self.medians[arm] = Median._of(name + sample.population.phrase, times, fields, wording)
+            self.medians[arm] = Median._of(name + sample.phrase, times, fields, wording)
         return self.medians[arm]
 
     def _fields(self, times: np.ndarray, paths: list[Path]) -> dict[Path, dict[str, Any]]:
@@ -109,7 +109,7 @@ class _Tracer:
         quantity = self.quantity if len(path) == 1 else f"difference in the {self.quantity}"
         unit = f" in{outcome.unit}" if outcome.unit else ""
         return SurvivalCurve(
-            estimand=f"{quantity[0].upper()}{quantity[1:]} with {name}{sample.population.phrase}",
+            estimand=f"{quantity[0].upper()}{quantity[1:]} with {name}{sample.phrase}",
             times=self.times.copy(),
             at_risk=np.sum([count_at_risk(x, self.times) for x in follow_up.values()], axis=0),
             _name=name,
@@ -189,14 +189,14 @@ class SurvivalCurves(Tabular, Printed, Mapping[Any, SurvivalCurve]):
             "times": json_numbers(self.times),
             "levels": json_numbers(self.levels),
             "arms": [{"arm": arm, **curve.to_dict()} for arm, curve in self.items()],
-            "rows_used": len(self.rows),
+            "rows_used": len(np.unique(self.rows)),
             **json_record(self),
         }
 
     def _position(self, arm: Any) -> int:
         arms = self._tracer.arms
         if (position := arms.find(arm)) is None:
-            raise _NoSuchArmError(f"{arm!r} is not among the arms {arms}.")
+            raise NoSuchArmError(f"{arm!r} is not among the arms {arms}.")
         return position
 
     def _columns(self) -> dict[str, Any]:
@@ -213,9 +213,8 @@ class SurvivalCurves(Tabular, Printed, Mapping[Any, SurvivalCurve]):
         return Layout(
             title=self.estimand,
             heading=[
-                f"{len(self.rows):,} rows; model {self.settings['model']}",
-                f"Logging policy: {self.settings['logging_policy']}",
-                *display.learner_lines(self.learners, first._wording),
+                f"{first._wording.sample}; model {self.settings['model']}",
+                *display.fit_lines(self, replace(first._wording, is_policy=False)),
             ],
             table=rows,
             left_columns=1,
@@ -228,12 +227,6 @@ class SurvivalCurves(Tabular, Printed, Mapping[Any, SurvivalCurve]):
         for treated, control in _default_pairs(self._tracer.arms):
             name = f"{self.arms[treated]} less {self.arms[control]}"
             yield name, self._tracer.known[treated, control]
-
-
-class _NoSuchArmError(KeyError, ValueError):
-    """A mapping's error for a missing key, and the package's for a bad argument."""
-
-    __str__ = ValueError.__str__
 
 
 def summarize_survival(
@@ -252,7 +245,7 @@ def summarize_survival(
     fit_notes = dict.fromkeys(note for curve in paths.arms for note in curve.nuisances.notes)
     title = f"C{tracer.quantity[1:]} under each arm of {data.treatment_name}"
     return SurvivalCurves(
-        estimand=title + sample.population.phrase,
+        estimand=title + sample.phrase,
         times=times,
         levels=np.array(paths.arms[0].levels, float),
         arms=arms.labels,

@@ -90,6 +90,8 @@ def _stakes(sample: Sample, population: np.ndarray, uses: np.ndarray, error: flo
     data = sample.data
     read = np.count_nonzero(data.at_action(uses) * sample.outcome.observed)
     read = min(read, 4 * np.count_nonzero(population))  # a few treated rows limit an ATT
+    if sample.population.correction is not None:  # a row of no overlap tells nothing of an ATO
+        read = min(read, population.sum())
     unit = data.weight * (population > 0) / (data.weight @ population)
     return uses * (unit * error * np.sqrt(read) / 2)[:, None]
 
@@ -99,7 +101,9 @@ def _kinds(curve: Curve) -> Iterator[str]:
     data = sample.data
     observed = sample.outcome.observed
     uses = arm_uses(curve.functionals)
-    stakes = stakes_of(curve, uses, _LARGE_ERROR)
+    # Where a fit gave a kind too fair a chance, the correction takes most of its weight back.
+    net = (x.by_arm if x.correction is None else x.by_arm + x.correction for x in curve.functionals)
+    stakes = stakes_of(curve, np.minimum(uses, np.sum(np.abs(list(net)), axis=0)), _LARGE_ERROR)
     arms = np.flatnonzero(uses.any(axis=0)).tolist()
     search = KindSearch.of(curve, len(arms))
     if sample.outcome.has_dropout:

@@ -17,37 +17,42 @@ _FEWEST_FRACTIONS = 10
 
 def cell_mean_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
     outcome = excerpt.sample.outcome
-    weight = excerpt.sample.design.weight[excerpt.rows]
+    data = excerpt.sample.data
+    rows = excerpt.rows
+    weight = data.weight[rows]
+    if data.has_counts:
+        _, rows, source = np.unique(data.table.rows, return_index=True, return_inverse=True)
+        weight = np.bincount(source, data.design.count).round()
     if np.ptp(weight) == 0 or outcome.is_binary or outcome.is_constant:
         return
-    if _has_one_row_a_cell(excerpt, weight):
+    if _has_one_row_a_cell(data.covariates[rows].T, data.action[rows], weight):
         sign = "each combination of the covariates and the treatment has just one row"
-    elif _are_totals_over_counts(outcome.values[excerpt.rows], weight):
+    elif _are_totals_over_counts(outcome.values[rows], weight):
         sign = "each is a whole total divided by the row's weight"
     else:
         return
     yield Doubt(
         "cell_means",
-        f"The values of {outcome.name!r} look like means of cells, with their counts as "
-        f"sample_weight: {sign}. The bounds depend on each person's outcome, so means make them "
-        "too narrow. Pass one row for each person; for a 0/1 outcome, repeat each cell's row once "
-        "for each 0 and each 1.",
+        f"The values of {outcome.name!r} look like means of cells, with their sizes as "
+        f"{'counts' if data.has_counts else 'sample_weight'}: {sign}. The bounds depend on each "
+        "person's outcome, so means make them too narrow. Pass one row for each person, or one for "
+        "each value of the outcome in a cell, with its number of people as counts=.",
     )
 
 
-def _has_one_row_a_cell(excerpt: Excerpt, weight: np.ndarray) -> bool:
+def _has_one_row_a_cell(columns: np.ndarray, action: np.ndarray, weight: np.ndarray) -> bool:
     """Whether rows often share their covariates, and yet never their treatment too."""
-    key = fingerprints(excerpt.covariates, np.zeros(len(excerpt.covariates)))
-    order = np.lexsort((excerpt.action, key))
+    key = fingerprints(columns, np.zeros(len(columns)))
+    order = np.lexsort((action, key))
     tied = np.diff(key[order]) == 0
-    if not tied.any() or (np.diff(excerpt.action[order])[tied] == 0).any():
+    if not tied.any() or (np.diff(action[order])[tied] == 0).any():
         return False
     # One person under each treatment, or a matched pair, has one weight.
     if np.mean(np.diff(weight[order])[tied] == 0) > 0.9:
         return False
-    shares = np.unique(excerpt.action, return_counts=True)[1] / len(excerpt)
-    patterns = len(excerpt) - np.count_nonzero(tied)
-    is_full_grid = patterns > 1 and patterns * len(shares) == len(excerpt)
+    shares = np.unique(action, return_counts=True)[1] / len(action)
+    patterns = len(action) - np.count_nonzero(tied)
+    is_full_grid = patterns > 1 and patterns * len(shares) == len(action)
     return bool(is_full_grid or (1 - shares @ shares) ** tied.sum() < _MOST_CHANCE)
 
 

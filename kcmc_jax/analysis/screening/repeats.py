@@ -35,8 +35,8 @@ def repeat_doubts(excerpt: Excerpt) -> Iterator[Doubt]:
         "repeated_rows",
         "Many rows repeat another in all or most of their values, far more often than chance "
         "allows, as with several rows for one person or stacked imputations. They were counted "
-        f"as independent, so the intervals are too narrow. {remedy}, or analyse each imputation "
-        "alone.",
+        f"as independent, so the intervals are too narrow. {remedy}, or pass imputations as a "
+        "list of tables.",
     )
 
 

@@ -21,13 +21,14 @@ def screened(sample: Sample, known: Memo[list[Doubt]] | None = None) -> Sample:
 
 def table_doubts(sample: Sample) -> list[Doubt]:
     excerpt = Excerpt(sample)
+    may_repeat = not sample.data.has_counts  # with counts, equal rows are known to be other people
     # Rows that were filled in tie every column to every other, which would mislead all the rest.
-    if fillers := list(filler_doubts(excerpt)):
+    if may_repeat and (fillers := list(filler_doubts(excerpt))):
         return [*fillers, *heap_doubts(excerpt)]
     leaks = list(leak_doubts(excerpt))
     repeats = []
     # Rows that share a covariate which knows the treatment share the treatment too.
-    if not any(doubt.code == "treatment_leak" for doubt in leaks):
+    if may_repeat and not any(doubt.code == "treatment_leak" for doubt in leaks):
         repeats = list(repeat_doubts(excerpt)) or list(neighbour_doubts(excerpt))
     return [
         *heap_doubts(excerpt),

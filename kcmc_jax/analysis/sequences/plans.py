@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from kcmc_jax.analysis.estimands import ATE, Always, Estimand, Logged, Policy, check_estimand
-from kcmc_jax.analysis.estimands.effects import Effect, EffectWithinArm
+from kcmc_jax.analysis.estimands import ATE, ATO, Always, Estimand, Logged, Policy, check_estimand
+from kcmc_jax.analysis.estimands.effects import Effect
 from kcmc_jax.analysis.estimands.policies import Contrast, PolicyPair, PolicyRatio
+from kcmc_jax.analysis.estimands.within_arm import EffectWithinArm
 from kcmc_jax.intake import Data
 
 NO_DOSES = (
@@ -43,6 +44,11 @@ def sequence_estimand(policy: Any, periods: int) -> Estimand:
             f"analyze_sequence has no {type(policy).__name__}, since a unit may be treated in some "
             "periods and not in others. Use ATE(), or Logged() - Always(arm) for what the actual "
             "treatment gained."
+        )
+    if isinstance(policy, ATO):
+        raise ValueError(
+            "analyze_sequence has no ATO, since the propensity changes from period to period. Use "
+            "ATE(), or a policy nearer the logs."
         )
     if policy._continuous:
         raise ValueError(f"The policy {policy!r} sets a dose. {NO_DOSES}")

@@ -14,9 +14,11 @@ from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.analysis.sequences.courses import Courses
 from kcmc_jax.analysis.sequences.plans import NO_DOSES, compared_policies, in_period
 from kcmc_jax.intake import Data, DiscreteData, Intake, Needs
-from kcmc_jax.intake.clusters import cluster_columns
+from kcmc_jax.intake.clusters import label_columns
+from kcmc_jax.intake.design import by_appearance
 from kcmc_jax.intake.panel import Panel
 from kcmc_jax.intake.reading import read_members
+from kcmc_jax.intake.strata import Strata
 from kcmc_jax.intake.treatments import is_dose
 from kcmc_jax.tables.columns import Column
 from kcmc_jax.tables.kinds import ColumnLike
@@ -116,7 +118,8 @@ def read_trajectories(
 
 
 def _check_sampling(intake: Intake, table: Table, panel: Panel) -> None:
-    columns = [("cluster", x) for x in cluster_columns(table, intake.roles.cluster)]
+    labels = {"cluster": intake.roles.cluster, "strata": intake.roles.strata}
+    columns = [(role, x) for role in labels for x in label_columns(table, labels[role], role)]
     if (weight := intake.roles.sample_weight) is not None:
         columns.append(("sample_weight", table.column(weight, "sample_weight")))
     for role, column in columns:
@@ -190,10 +193,22 @@ def _spacing_notes(panel: Panel) -> Iterator[str]:
 
 def _units(panel: Panel, courses: Courses, data: DiscreteData, subgroup: ColumnLike) -> Sample:
     first = data.take(panel.first)
+    if first.design.strata is not None and data.arguments["cluster"] is None:
+        # It is the units that were drawn in each stratum, and not their rows.
+        stratum = by_appearance(first.design.strata.of_row)
+        strata = Strata(stratum, np.bincount(stratum))
+        if strata.lonely.all():
+            raise ValueError("Each stratum has a single unit. Merge strata, or leave them out.")
+        first = replace(first, design=replace(first.design, strata=strata))
+        if strata.lonely.any():
+            first = first.noting(
+                f"{strata.lonely.sum():,} strata have a single unit, which is compared with the "
+                "mean of all. That makes the standard errors conservative."
+            )
     population = Population.everyone(len(first))
     if subgroup is not None:
         source = first.table.resolve(subgroup)
-        population = population.times(read_members(first.table, source))
+        population = population.within(read_members(first.table, source))
         if not population.size:
             raise ValueError("subgroup holds no unit. It is read on each unit's first row.")
     is_complete = ~courses.is_lost[panel.is_last]

@@ -1,19 +1,17 @@
 """The report of a sequence of decisions."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from kcmc_jax.analysis.reporting import display
-from kcmc_jax.analysis.reporting.groups import Grouping
-from kcmc_jax.analysis.reporting.layout import Layout, as_html
+from kcmc_jax.analysis.reporting.groups import Grouping, Split
+from kcmc_jax.analysis.reporting.layout import as_html
 from kcmc_jax.analysis.reporting.page import image
 from kcmc_jax.analysis.reporting.plots.style import new_axes
 from kcmc_jax.analysis.reporting.report import Report
 from kcmc_jax.analysis.sequences.curve import SequenceCurve
 from kcmc_jax.analysis.sequences.diagnostics import sequence_warnings, why_unknown
+from kcmc_jax.analysis.sequences.methods import of_a_sequence
 from kcmc_jax.analysis.sequences.notes import EXPLAINED_LOSS, MARKOV_STATE, MEANING
 from kcmc_jax.models import Tan
 from kcmc_jax.support.warning import Doubt
@@ -23,11 +21,9 @@ if TYPE_CHECKING:
 
 
 class _UnitGrouping(Grouping[SequenceCurve]):
-    def describe(self, name: str) -> str:
-        return f"{name} at {self.whole.periods[0]}"
-
-    def within(self, codes: np.ndarray) -> Callable[[np.ndarray], SequenceCurve]:
-        return self.whole.within
+    def split(self, source: Any) -> Split:
+        found = Split.of(self.whole.sample, source, lambda codes: self.whole.within)
+        return replace(found, name=f"{found.name} at {self.whole.periods[0]}")
 
     def why_unknown(self, curve: SequenceCurve) -> Doubt | None:
         return why_unknown(curve)
@@ -63,7 +59,7 @@ class SequenceReport(Report):
     def _grouping(self) -> Grouping[Any]:
         return _UnitGrouping(self._curve)
 
-    def _diagnostic_sections(self) -> dict[str, list[str]]:
+    def _sections(self) -> dict[str, list[str]]:
         figure = image(self.periods().plot(new_axes(None, 5.5, shown=False)), "support by period")
         return {"Periods": [figure, as_html(self.periods()._layout())]}
 
@@ -85,13 +81,11 @@ class SequenceReport(Report):
         yield "Every action that the policy takes could have been logged after that history."
         yield "Units or clusters are independent, and no unit's actions affect another's outcomes."
 
-    def _layout(self) -> Layout:
+    def _methods(self) -> Iterator[str]:
+        return of_a_sequence(self._curve, self.settings, self._rows_used)
+
+    def _analysis(self) -> str:
         settings = self.settings
         depth = settings["history"]
         history = f"history of {depth} earlier period(s)" if depth else "no history"
-        opening = (
-            f"{len(self.rows):,} units in {self._rows_used:,} rows; model {settings['model']}, "
-            f"{settings['confounding']}; {history}"
-        )
-        heading = [opening, *display.fit_lines(self, self._wording)]
-        return replace(super()._layout(), heading=heading)
+        return f"Model {settings['model']}, {settings['confounding']}; {history}"

@@ -13,6 +13,7 @@ from kcmc_jax.analysis.question import DEFAULT_LEVELS, check_methods, check_mode
 from kcmc_jax.analysis.reporting.describe import plain_settings, wording_of
 from kcmc_jax.analysis.reporting.diagnostics import copy_warnings
 from kcmc_jax.analysis.reporting.periods import Periods
+from kcmc_jax.analysis.reporting.summary import describe_sample
 from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.analysis.screening import policy_doubts, table_doubts
 from kcmc_jax.analysis.sequences.curve import Confounding, SequenceCurve
@@ -161,6 +162,7 @@ def _summarize(
         dropout=False,
         binary=fit.decisions[0][-1].regression.outcome.is_binary,
         counted="units",
+        sample=describe_sample(curve.sample, f"units ({len(trajectories.data):,} rows)"),
         per_period=PER_PERIOD[curve.confounding],
     )
     has_chances = data.logging_prob is None or trajectories.data.propensity is not None

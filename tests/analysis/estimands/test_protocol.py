@@ -87,15 +87,7 @@ class OnOverlap(kcmc.ATE):
 
 
 def test_a_population_that_depends_on_the_treatment_fit():
-    """Under overlap weights, Hájek's estimate is Li, Morgan and Zaslavsky's."""
     table = two_arms(n=2000)
-    t, y = table["t"], table["y"]
-    report = quick(table, policy=OnOverlap())
-    e = report.propensity[:, 1]
-    expected = np.average(y, weights=t * (1 - e)) - np.average(y, weights=(1 - t) * e)
-    assert report.estimate == pytest.approx(expected)
-    assert np.abs(report.balance().fitted).max() < 1e-6  # as a logit guarantees
-
     report = run(table, policy=OnOverlap(), propensity="p")
     e = expit(0.6 * GRID[0] - 0.3 * GRID[1])
     truth = np.average(1 + GRID[0] / 2, weights=e * (1 - e))

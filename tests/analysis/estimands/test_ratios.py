@@ -99,7 +99,7 @@ def test_the_null_is_one_and_the_axis_is_logarithmic():
     assert quick(RATE, policy=kcmc.RiskRatio(), model=kcmc.Tan(found.bound)).lower == pytest.approx(
         1, abs=1e-5
     )
-    assert "excludes 1 at Gamma = 1" in " ".join(str(report).split())
+    assert "the interval reaches 1 at Gamma" in " ".join(str(report).split())
     assert report.plot(Figure().add_subplot(), covariates=0).get_yscale() == "log"
     weights, arms = report.weights(), (T / report.logging_prob, (1 - T) / report.logging_prob)
     top, bottom = (np.average(Y, weights=weights * arm) for arm in arms)

@@ -91,8 +91,9 @@ def test_exports(report):
 
 
 def test_the_sentence_tells_where_zero_enters(report):
-    assert "excludes 0 at Gamma = 2, but not at Gamma = 5" in " ".join(str(report).split())
-    assert "excludes 0 at every level" in " ".join(str(quick(DATA)).split())
+    level = report.breakdown().interval
+    assert 2 < level < 5
+    assert f"the interval reaches 0 at Gamma = {level:.3g}" in " ".join(str(report).split())
 
 
 def test_confidence_sets_the_interval():
@@ -110,8 +111,8 @@ SEPARATE = DATA | {"t": (DATA["x1"] > 0).astype(int)}
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        (SEPARATE, {}, "all but never logged.*effective sample size"),
-        (SEPARATE, {"estimator": "augmented"}, "all but never logged"),
+        (SEPARATE, {}, "all but never get.*effective sample size"),
+        (SEPARATE, {"estimator": "augmented"}, "all but never get"),
         (
             DATA,
             {"logging_prob": np.full(N, 0.2)},
@@ -188,7 +189,8 @@ def test_the_plot_marks_the_roots_and_the_covariates(report):
 
 
 def test_overlap_and_weight_plots(report):
-    assert legend(report.plot_overlap(Figure().add_subplot())) == ["t = 0", "t = 1"]
+    labels = [f"t = {arm} ({np.sum(DATA['t'] == arm)})" for arm in (0, 1)]
+    assert legend(report.plot_overlap(Figure().add_subplot())) == labels
     ax = report.plot_weights(Figure().add_subplot(), level=2, side="upper")
     drawn = np.concatenate([points.get_offsets()[:, 1] for points in ax.collections])
     np.testing.assert_array_equal(np.sort(drawn), np.sort(report.weights(2, "upper")))

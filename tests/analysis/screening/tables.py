@@ -88,7 +88,7 @@ def doubts(table, covariates=None, *, policy=None, subgroup=None, y="y", t="t", 
         covariates = [name for name in table if name not in (y, t)]
     intake = Intake(Table(table), Roles(treatment=t, covariates=covariates, **roles))
     policy = policy or kcmc.ATE()
-    sample = sample_for(intake, y, subgroup, policy, Settings())
+    sample = sample_for(intake, y, subgroup, policy, None, Settings())
     return Question.checked(sample, policy, None, Settings()).sample.data.warnings
 
 

@@ -146,7 +146,7 @@ def test_the_methods_of_a_report(outcome, tmp_path):
     assert (report.band()[0] <= report.lower_ci).all()
     assert report.conditional("x1").on == ["x1"]
     report.to_html(tmp_path / "page.html")
-    assert (tmp_path / "page.html").read_text("utf-8").count("independent of the event") == 2
+    assert (tmp_path / "page.html").read_text("utf-8").count("independent of the event") == 3
     settings = json.loads(json.dumps(report.to_dict(), allow_nan=False))["settings"]
     assert (settings["time"], settings["cause"], settings["horizon"]) == ("time", 1, 5)
     assert pickle.loads(pickle.dumps(report)).breakdown().bound == root

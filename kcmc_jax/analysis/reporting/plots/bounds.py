@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -13,6 +13,7 @@ from scipy.optimize import isotonic_regression
 from kcmc_jax.analysis.reporting.plots.style import (
     BLUE,
     GREEN,
+    PURPLE,
     VERMILION,
     draw_band,
     literal,
@@ -75,8 +76,9 @@ def plot_bounds(
     trace: Trace,
     null: float | None,
     gammas: dict[Label, float],
+    controls: dict[Label, float],
 ) -> "Axes":
-    """Draw the bounds over the level, with a mark at the Γ of each covariate in `gammas`."""
+    """Draw the bounds over the level, with a mark at the Γ of some covariates and `controls`."""
     ax = new_axes(ax)
     x = trace.levels
     # The bounds fan out to the right, so a little room frees the top for words.
@@ -96,7 +98,11 @@ def plot_bounds(
         text = f"{name} never reaches {null:g}" if math.isinf(root) else text
         point = np.array([[root], [null]]) if root in x else np.empty((2, 0))
         ax.plot(*point, "o", color=VERMILION, markerfacecolor=face, label=text, zorder=5)
-    _mark_covariates(ax, gammas)
+    marks = [_Mark(x, f"hiding {name}", "^", GREEN, "#00694D") for name, x in gammas.items()]
+    marks += [
+        _Mark(x, f"negative control {name}", "D", PURPLE, "#8E3B69") for name, x in controls.items()
+    ]
+    _mark_levels(ax, sorted(marks))
     if wording.parameter is None:
         ax.set_xticks([])
     hidden = "hidden confounding and dropout" if wording.dropout else "hidden confounding"
@@ -117,34 +123,44 @@ def _interpolate(places: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.n
     return curve if finite.all() else np.where(at <= places[finite][-1], curve, np.inf)
 
 
-def _mark_covariates(ax: "Axes", gammas: dict[Label, float]) -> None:
+class _Mark(NamedTuple):
+    """A benchmark on the axis of Γ."""
+
+    gamma: float
+    name: str
+    marker: str
+    color: str
+    ink: str  # a darker shade, for its words
+
+    @property
+    def label(self) -> str:
+        return literal(f"{self.name}: Γ = {self.gamma:.3g}")
+
+
+def _mark_levels(ax: "Axes", marks: list[_Mark]) -> None:
     left, right = ax.get_xlim()
-    marks = sorted(
-        (gamma, literal(f"hiding {name}: Γ = {gamma:.3g}")) for name, gamma in gammas.items()
-    )
-    inside = [(gamma, label) for gamma, label in marks if left <= gamma <= right]
-    places = _spread_out(np.array([(gamma - left) / (right - left) for gamma, _ in inside]))
+    inside = [mark for mark in marks if left <= mark.gamma <= right]
+    places = _spread_out(np.array([(mark.gamma - left) / (right - left) for mark in inside]))
     backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1}
-    for (gamma, label), place in zip(inside, places, strict=True):
-        ax.plot(gamma, 0, "^", color=GREEN, transform=ax.get_xaxis_transform(), clip_on=False)
+    bottom = ax.get_xaxis_transform()
+    for mark, place in zip(inside, places, strict=True):
+        ax.plot(mark.gamma, 0, mark.marker, color=mark.color, transform=bottom, clip_on=False)
         ax.annotate(
-            label,
-            (gamma, 0),
+            mark.label,
+            (mark.gamma, 0),
             (place, 0.06),
             xycoords=("data", "axes fraction"),
             textcoords="axes fraction",
-            arrowprops={"arrowstyle": "-", "color": GREEN, "relpos": (0.5, 0), "shrinkA": 0},
+            arrowprops={"arrowstyle": "-", "color": mark.color, "relpos": (0.5, 0), "shrinkA": 0},
             bbox=backing,
-            color="#00694D",
+            color=mark.ink,
             fontsize="small",
             ha="center",
             va="bottom",
             rotation=90,
         )
     # A mark far to the right would squeeze the bounds into a corner.
-    if beyond := [
-        f"{x} {'←' if gamma < left else '→'}" for gamma, x in marks if not left <= gamma <= right
-    ]:
+    if beyond := [f"{x.label} {'←' if x.gamma < left else '→'}" for x in marks if x not in inside]:
         where: dict[str, Any] = {
             "xycoords": "axes fraction",
             "textcoords": "offset points",

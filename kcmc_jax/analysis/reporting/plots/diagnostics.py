@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.special import expit, logit
 
 from kcmc_jax.analysis.reporting.plots.style import (
     BLUE,
@@ -25,31 +26,72 @@ if TYPE_CHECKING:
 
 _MOST_POINTS = 5_000
 _MOST_COVARIATES = 25
+_BINS = 40
+_LEAST_CHANCE = 1e-6
+_LEAST_REACH = 2.3  # in log odds, so that the axis always shows 0.1 and 0.9
+_TICKS = (1e-5, 0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999, 0.99999)
 
 
-def plot_overlap(ax: "Axes | None", report: Summary, data: Data, size: str) -> "Axes":
-    """Draw the propensities in each arm, under a title that gives the effective `size`."""
+def plot_overlap(
+    ax: "Axes | None", report: Summary, wording: Wording, sample: Sample, size: str
+) -> "Axes":
+    """Draw the propensities in each arm, under a title that gives the effective `size`.
+
+    Both axes are stretched, so that a few treated rows show beside very many unlike controls, and
+    so do the few controls that are like them.
+    """
     ax = new_axes(ax)
+    data = sample.data
     if report.arms is not None and len(report.arms) == 2 and report.propensity is not None:
         treated = report.settings["treated"]
         arm = 1 if treated is None else report.arms.index(treated)
-        values = report.propensity[:, arm]
-        bins = np.linspace(0, 1, 31)
-        label = f"probability of {data.treatment_name} = {report.arms[arm]!r}"
+        values = np.clip(report.propensity[:, arm], _LEAST_CHANCE, 1 - _LEAST_CHANCE)
+        bins = _log_odds_axis(ax, values)
+        label = (
+            f"probability of {data.treatment_name} = {report.arms[arm]!r}, on the log-odds scale"
+        )
+        if values.min() == _LEAST_CHANCE or values.max() == 1 - _LEAST_CHANCE:
+            label += "; an end bin holds all beyond it"
+        if (trimmed := sample.population.trimmed) is not None:
+            _mark_trimming(ax, values[trimmed], report.settings["trim"])
     else:
         values = report.logging_prob
-        bins = np.geomspace(values.min() / 1.1, values.max() * 1.1, 31)
-        label = f"{'probability' if report.arms else 'density'} of the action taken"
+        bins = np.geomspace(values.min() / 1.1, values.max() * 1.1, _BINS + 1)
+        label = f"{'probability' if report.arms else 'density'} of the {wording.action} taken"
         ax.set_xscale("log")
+    people = np.ones(len(data)) if data.design.count is None else data.design.count
     for k, (name, rows) in enumerate(_groups(data)):
-        shares = np.histogram(values[rows], bins.tolist(), weights=data.weight[rows])[0]
-        shares = shares / data.weight[rows].sum()
-        ax.stairs(shares, bins, color=COLORS[k], alpha=0.15, fill=True)
-        ax.stairs(shares, bins, color=COLORS[k], linestyle=LINES[k], linewidth=1.5, label=name)
+        counts = np.histogram(values[rows], bins.tolist(), weights=people[rows])[0]
+        ax.stairs(counts, bins, color=COLORS[k], alpha=0.15, fill=True)
+        name = f"{name} ({counts.sum():,.0f})"
+        ax.stairs(counts, bins, color=COLORS[k], linestyle=LINES[k], linewidth=1.5, label=name)
     ax.set_title(f"Overlap: effective sample size {size}", fontsize="medium", wrap=True)
-    ax.set(xlabel=literal(label), ylabel="share of rows")
+    ax.set(xlabel=literal(label), ylabel=f"number of {data.counted}", yscale="log")
+    ax.set_ylim(0.7, 4 * ax.dataLim.y1)
+    ax.yaxis.set_major_formatter("{x:,.0f}")
+    ax.yaxis.set_minor_formatter("")
     ax.legend(fontsize="small")
     return ax
+
+
+def _log_odds_axis(ax: "Axes", chances: np.ndarray) -> np.ndarray:
+    """Set the axis to show these chances, and return the edges of their bins."""
+    low = min(logit(chances.min()), -_LEAST_REACH) - 0.01
+    high = max(logit(chances.max()), _LEAST_REACH) + 0.01
+    bins = expit(np.linspace(low, high, _BINS + 1))
+    ticks = [x for x in _TICKS if bins[0] <= x <= bins[-1]]
+    ax.set_xscale("logit")
+    ax.set_xticks(ticks, [np.format_float_positional(x) for x in ticks])
+    ax.set_xticks([], minor=True)
+    ax.set_xlim(bins[0], bins[-1])
+    return bins
+
+
+def _mark_trimming(ax: "Axes", left_out: np.ndarray, trim: float) -> None:
+    edges = np.unique(np.where(left_out < 0.5, trim, 1 - trim))
+    for position, edge in enumerate(edges):
+        name = None if position else f"trimmed at {trim:g}"
+        ax.axvline(edge, color="0.3", linewidth=0.8, label=name)
 
 
 def balance_height(covariates: int) -> float:
@@ -113,7 +155,7 @@ def plot_weights(
 def _groups(data: Data) -> list[tuple[str, np.ndarray]]:
     """The rows of each arm, or all rows where arms are too many to tell apart."""
     if data.labels is None or len(data.labels) > len(COLORS):
-        return [("all actions", np.ones(len(data), bool))]
+        return [("all rows", np.ones(len(data), bool))]
     # The leading space keeps matplotlib from hiding a label that starts with an underscore.
     names = (literal(f" {data.treatment_name} = {arm!r}") for arm in data.labels)
     return [(name, data.action == k) for k, name in enumerate(names)]
