@@ -14,6 +14,8 @@ nav:
   - How to:
       - analysis.md
       - report.md
+      - paper.md
+      - designs.md
       - models.md
       - comparing.md
       - questions.md
