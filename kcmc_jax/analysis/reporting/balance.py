@@ -77,10 +77,13 @@ def worst_imbalances(curve: Curve) -> tuple[float, float]:
 
 def _differences(curve: Curve, stages: list[np.ndarray]) -> list[np.ndarray]:
     """The standardised differences before weighting, and under each stage's probabilities."""
-    members = curve.sample.population.members
+    population = curve.sample.population
+    members = population.members
     rows = slice(None) if members.all() else members
     x = curve.data.covariates[rows]
-    weights = map(curve.outcome_weights, (_marginal(curve.data), *stages))
+    raw, *weighted = map(curve.outcome_weights, (_marginal(curve.data), *stages))
+    # Overlap weights are weights too, which already remove much of the difference.
+    weights = raw / np.where(members, population.weight, 1), *weighted
     sides = [_sides(curve, each)[:, rows] for each in weights]
     variance = np.mean(np.einsum("sn,nd,nd->sd", sides[0], x, x) - (sides[0] @ x) ** 2, axis=0)
     # A covariate that is constant on both sides is measured by its overall spread, which is 1.

@@ -30,6 +30,7 @@ td[style*="right"], th { overflow-wrap: normal }
 td[style*="right"] { white-space: nowrap }
 td[style*="left"] { min-width: 8em }
 img, tr, li { break-inside: avoid }
+table { break-before: avoid }
 @page { margin: 18mm }
 @media print {
   body { font-size: 10pt; max-width: none; margin: 0; padding: 0 }

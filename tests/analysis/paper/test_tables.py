@@ -96,8 +96,18 @@ def test_the_first_table_is_in_the_users_own_units():
     assert f"{table['smokes'][T].mean():.1%}" in repr(found)
 
 
-def test_the_first_table_agrees_with_the_balance():
-    report = run(DATA, policy=kcmc.ATE(treated=0))
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"policy": kcmc.ATE(treated=0)},
+        {"policy": kcmc.ATO()},
+        {"policy": kcmc.ATT()},
+        {"trim": 0.3},
+        {"policy": kcmc.ATO(), "subgroup": np.arange(N) % 3 > 0, "sample_weight": "p"},
+    ],
+)
+def test_the_first_table_agrees_with_the_balance(options):
+    report = run(DATA, **options)
     assert report.table_one().smd_before == pytest.approx(report.balance().raw)
     assert report.table_one().smd_after == pytest.approx(report.balance().balanced)
 
