@@ -35,9 +35,8 @@ class Settings:
     progress: bool = True
     n_jobs: int | None = None
     trim: float | None = None
-    offers_trim: bool = (
-        False  # whether the entry point has that argument, so that advice may name it
-    )
+    # Whether the entry point has that argument, so that advice may name it.
+    offers_trim: bool = False
 
     def __post_init__(self) -> None:
         def require(holds: bool, name: str, condition: str) -> None:

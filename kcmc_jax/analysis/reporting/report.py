@@ -160,13 +160,14 @@ class Report(Summary, Tabular, Printed):
         `groups` adds covariates that are hidden together, as in {"wealth": ["income", "house"]}.
         Any negative controls follow, each with the least Γ that explains it away.
         """
+        if groups is None and self._calibration:
+            return self._calibration[0]
         curves = self._decisions("calibrate")
         controls = control_strengths(self._controls, self._progress)
-        if groups is not None:
-            return calibrate(curves, controls, self._progress, groups)
-        if not self._calibration:
-            self._calibration.append(calibrate(curves, controls, self._progress))
-        return self._calibration[0]
+        found = calibrate(curves, controls, self._progress, groups)
+        if groups is None:
+            self._calibration.append(found)
+        return found
 
     def arm_means(self) -> ArmMeans:
         """Return a mapping from each arm to its size, events, crude mean and adjusted mean.
