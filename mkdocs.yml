@@ -26,6 +26,7 @@ nav:
   - How to, in JAX:
       - data.md
       - inference.md
+      - derivatives.md
       - solvers.md
       - speed.md
       - baselines.md

@@ -1,4 +1,4 @@
-"""The lower and the upper bound, and their derivative."""
+"""The lower and the upper bound, and their derivatives."""
 
 import dataclasses
 import functools
@@ -13,7 +13,9 @@ from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array
 
-from kcmc_jax.derivative import envelope, without_derivative
+from kcmc_jax.derivatives.envelope import envelope
+from kcmc_jax.derivatives.implicit import implicit
+from kcmc_jax.derivatives.undefined import without_derivative
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Solution, Status, Theta
 from kcmc_jax.program import Program
@@ -122,7 +124,8 @@ def _differentiable(solver: Solver, problem: Problem, model: Model) -> Solution:
     if reason := solver._why_no_derivative:
         problem, model = without_derivative(reason, (problem, model))
     solution = _solve(solver, *lax.stop_gradient((problem, model)))
-    return dataclasses.replace(solution, value=envelope(problem, model, solution))
+    value = envelope(problem, model, solution)
+    return dataclasses.replace(implicit(problem, model, solution), value=value)
 
 
 def _solve(solver: Solver, problem: Problem, model: Model) -> Solution:

@@ -203,8 +203,11 @@ class Theta(eqx.Module):
 class Solution(eqx.Module):
     """A bound with its certificate.
 
+    `value`, `theta` and `weights` have first derivatives, which are NaN where none exists. `gap`
+    counts as a constant.
+
     Attributes:
-        value: the bound, valid even when the solve did not converge. It alone has a derivative.
+        value: the bound, valid even when the solve did not converge.
         theta: the dual parameters; for an upper bound, those of the negated outcome.
         weights: (n,) the worst-case weights. They are feasible, and 1 on rows of sample weight 0.
         gap: the exact optimum lies within this distance of `value`.

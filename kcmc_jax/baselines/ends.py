@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from kcmc_jax.derivatives.undefined import nan_where
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Solution, Status, first_failure
 from kcmc_jax.support.checks import (
@@ -38,13 +39,11 @@ def value_if_converged(value: Array, status: Status) -> Array:
     """Refuse a solve that failed. Under a transform, where nothing can be raised, give NaN."""
     if cause := first_failure(status):
         raise ValueError(f"A solve did not converge. {cause}")
-    return jnp.where(status == Status.converged, value, jnp.nan)
+    return nan_where(status != Status.converged, value)
 
 
 def unless_broken(requirements: list[Requirement], values: Array) -> Array:
     """Return NaN for traced input that `enforce` could not refuse."""
     if is_concrete([each.broken for each in requirements]):
         return values
-    return jnp.where(
-        jnp.stack([jnp.any(each.broken) for each in requirements]).any(), jnp.nan, values
-    )
+    return nan_where(jnp.stack([jnp.any(each.broken) for each in requirements]).any(), values)

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike
 
 from kcmc_jax.baselines.ends import Bounds, each_level, unless_broken, value_if_converged
 from kcmc_jax.bounds import check_arguments, lower_bound
-from kcmc_jax.derivative import without_derivative
+from kcmc_jax.derivatives.undefined import without_derivative
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Status
 from kcmc_jax.program import Program

@@ -63,14 +63,33 @@ def _normalised(weight: Rows) -> Rows:
 
 
 def _deviation(x: Rows, weight: Rows) -> Float[Array, ""]:
-    return jnp.sqrt(weight @ jnp.where(weight > 0, x - weight @ x, 0) ** 2)
+    variance = weight @ jnp.where(weight > 0, x - weight @ x, 0) ** 2
+    # The root has an infinite slope at 0, which would spoil a branch that is not even taken.
+    return jnp.where(variance > 0, jnp.sqrt(_or_one(variance)), 0)
 
 
 def _robust_deviation(x: Rows, weight: Rows) -> Float[Array, ""]:
     """Silverman's min(sd, IQR/1.349), or the sd alone where an atom fills the quartiles."""
-    deviation = _deviation(x, weight)
-    mean = weight @ x
+    deviation, quartiles = _deviation(x, weight), _quartiles(x, weight)
+    by_quartiles = (quartiles[1] - quartiles[0]) / _NORMAL_IQR
+    atom = by_quartiles < 1e-3 * (weight @ jnp.abs(x - quartiles[0]))
+    return jnp.where(atom, deviation, jnp.minimum(deviation, by_quartiles))
 
+
+@jax.custom_jvp
+def _quartiles(x: Rows, weight: Rows) -> Float[Array, " 2"]:
+    return _bracket_quartiles(x, weight)[1]
+
+
+@_quartiles.defjvp
+def _quartiles_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """A quartile moves with the rows that it falls on."""
+    (x, weight), (low, high) = primals, _bracket_quartiles(*primals)
+    on = weight[:, None] * ((low < x[:, None]) & (x[:, None] <= high))
+    return high, tangents[0] @ (on / _or_one(on.sum(axis=0)))
+
+
+def _bracket_quartiles(x: Rows, weight: Rows) -> tuple[Float[Array, " 2"], Float[Array, " 2"]]:
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) / 2
@@ -79,8 +98,5 @@ def _robust_deviation(x: Rows, weight: Rows) -> Float[Array, ""]:
         return jnp.where(too_low, middle, low), jnp.where(too_low, high, middle)
 
     # By Cantelli's inequality the quartiles lie within two standard deviations of the mean.
-    reach = jnp.full(2, 2 * deviation)
-    _, quartiles = jax.lax.fori_loop(0, 36, halve, (mean - reach, mean + reach))
-    by_quartiles = (quartiles[1] - quartiles[0]) / _NORMAL_IQR
-    atom = by_quartiles < 1e-3 * (weight @ jnp.abs(x - quartiles[0]))
-    return jnp.where(atom, deviation, jnp.minimum(deviation, by_quartiles))
+    mean, reach = weight @ x, jnp.full(2, 2 * _deviation(x, weight))
+    return jax.lax.fori_loop(0, 36, halve, (mean - reach, mean + reach))

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from kcmc_jax.derivatives.undefined import nan_where
 from kcmc_jax.inference.bandwidth import FEW_VALUES, has_few_values
 from kcmc_jax.inference.clusters import Clusters, read_clusters
+from kcmc_jax.inference.derivative import Estimates, differentiable
 from kcmc_jax.inference.guards import check_types, require_converged, require_weights
 from kcmc_jax.inference.intervals import degrees_of_freedom, skewness_of_mean, standard_error
 from kcmc_jax.inference.result import Inference
@@ -34,9 +36,9 @@ def infer(
 ) -> Inference:
     """Return the standard error, optimism and sandwich covariance of a solved bound.
 
-    It works under `jit` and `vmap`, on sharded rows, and on a sweep. Sample weights count as
-    sampling weights: their scale does not matter, and 0 drops a row. A solution that did not
-    converge raises `ValueError`, or under a transform gives NaN and its `status`.
+    It works under `jit`, `vmap`, `grad` and `jvp`, on sharded rows, and on a sweep. Sample weights
+    count as sampling weights: their scale does not matter, and 0 drops a row. A solution that did
+    not converge raises `ValueError`, or under a transform gives NaN and its `status`.
 
     Args:
         problem: the problem that was solved.
@@ -105,34 +107,43 @@ def _compiled(
     problem = with_sign(problem, sign)
 
     def at_one_level(model: Model, solution: Solution) -> Inference:
-        loss = jnp.where(problem.mass > 0, dual_loss(solution.theta, problem, model), 0)
-        matrices = sandwich(problem, model, solution, cluster, small_sample)
-        freedom = degrees_of_freedom(loss, problem.mass, cluster)
-        skewness = skewness_of_mean(-sign * loss, problem.mass, cluster)
-        unbiased = small_sample and cluster is not None
-        estimates = {
-            "value": solution.value,
-            "standard_error": standard_error(loss, problem.mass, cluster, unbiased=unbiased),
-            "degrees_of_freedom": freedom if small_sample else jnp.full_like(freedom, jnp.inf),
-            "skewness": skewness if small_sample else jnp.zeros_like(skewness),
-            "optimism": matrices.optimism,
-            "hessian": matrices.hessian,
-            "score_covariance": matrices.score_covariance,
-            "covariance": matrices.covariance,
-        }
-        status = _status(problem, solution, -sign * (problem.mass @ loss))
-        return Inference(
-            **jax.tree.map(lambda x: jnp.where(status == Status.converged, x, jnp.nan), estimates),
-            has_density=~(matrices.needs_density & has_few_values(problem)),
-            crowded=matrices.crowded,
-            status=status,
-        )
+        as_lower = dataclasses.replace(solution, value=sign * solution.value)
+        estimator = functools.partial(_estimate, small_sample=small_sample)
+        estimates, flags = differentiable(problem, model, as_lower, cluster, estimator=estimator)
+        estimates |= {"value": solution.value, "skewness": sign * estimates["skewness"]}
+        failed = flags["status"] != Status.converged
+        return Inference(**{name: nan_where(failed, x) for name, x in estimates.items()}, **flags)
 
     if np.ndim(model.level) == 0:
         return at_one_level(model, solution)
     return jax.lax.map(
         lambda one: at_one_level(model.with_level(one[0]), one[1]), (model.level, solution)
     )
+
+
+def _estimate(
+    problem: Problem, model: Model, solution: Solution, cluster: Clusters, small_sample: bool
+) -> tuple[Estimates, dict[str, Any]]:
+    """Return the fields of a lower bound's `Inference`: those with a derivative, and the rest."""
+    loss = jnp.where(problem.mass > 0, dual_loss(solution.theta, problem, model), 0)
+    matrices = sandwich(problem, model, solution, cluster, small_sample)
+    freedom = degrees_of_freedom(loss, problem.mass, cluster)
+    skewness = skewness_of_mean(-loss, problem.mass, cluster)
+    unbiased = small_sample and cluster is not None
+    estimates = {
+        "standard_error": standard_error(loss, problem.mass, cluster, unbiased=unbiased),
+        "degrees_of_freedom": freedom if small_sample else jnp.full_like(freedom, jnp.inf),
+        "skewness": skewness if small_sample else jnp.zeros_like(skewness),
+        "optimism": matrices.optimism,
+        "hessian": matrices.hessian,
+        "score_covariance": matrices.score_covariance,
+        "covariance": matrices.covariance,
+    }
+    return estimates, {
+        "has_density": ~(matrices.needs_density & has_few_values(jax.lax.stop_gradient(problem))),
+        "crowded": matrices.crowded,
+        "status": _status(problem, solution, -(problem.mass @ loss)),
+    }
 
 
 def _status(problem: Problem, solution: Solution, value: Array) -> Status:

@@ -39,7 +39,7 @@ def sandwich(
     """Estimate V and J at the solution of a lower bound."""
     mass, basis = problem.mass, problem.basis
     # The inverse is taken in an orthonormal basis, which makes it blind to the columns' scales.
-    white, transform = whiten(basis, mass) if basis.size else (basis, jnp.eye(0, dtype=mass.dtype))
+    white, transform = _white(basis, mass) if basis.size else (basis, jnp.eye(0, dtype=mass.dtype))
     residual = basis @ solution.theta.eta - problem.reward
     leverage = mass * jnp.sum(white**2, axis=1)
     rows = row_derivatives(problem, model, solution, residual, leverage, cluster, small_sample)
@@ -69,6 +69,21 @@ def sandwich(
     movable = jnp.sum(carries_outcome(problem) & (a < b))
     crowded = (movable > 0) & (movable < ROWS_PER_COLUMN * jnp.round(leverage.sum()))
     return Sandwich(optimism, hessian, score_covariance, covariance, rows.needs_density, crowded)
+
+
+@jax.custom_jvp
+def _white(basis: Float[Array, "n D"], mass: Float[Array, " n"]) -> tuple[Array, Array]:
+    """`whiten`, with a derivative that is right up to a rotation, which no estimate can see."""
+    return whiten(basis, mass)
+
+
+@_white.defjvp
+def _white_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    white, transform = whiten(*primals)
+    moved = tangents[0] @ transform
+    cross = white.T @ (primals[1][:, None] * moved + tangents[1][:, None] * white / 2)
+    stretch = (cross + cross.T) / 2
+    return (white, transform), (moved - white @ stretch, -transform @ stretch)
 
 
 def _hessian(basis: Float[Array, "n D"], curvature: Hessians) -> Float[Array, "D+1 D+1"]:

@@ -22,7 +22,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from kcmc_jax.bounds import check_arguments, lower_bound
 from kcmc_jax.certificate import feasible_weights
-from kcmc_jax.derivative import without_derivative
+from kcmc_jax.derivatives.undefined import without_derivative
 from kcmc_jax.maximin.result import (
     Learned,
     along_path,

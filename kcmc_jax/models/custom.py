@@ -1,5 +1,6 @@
 """A divergence from the user's own f, whose conjugate is found numerically."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -61,8 +62,11 @@ class Divergence(AbstractDivergence[Level]):
         return jnp.nan_to_num(self.slope(largest), nan=jnp.inf, posinf=jnp.inf)
 
     def tilt(self, v: Array) -> Array:
-        """Solve f′(u) = v by bisection on log u."""
         refuse_fork()
+        return _tilt(self.curvature, v, self._solve_slope(v))
+
+    def _solve_slope(self, v: Array) -> Array:
+        """Solve f′(u) = v by bisection on log u."""
         v, smallest = lax.stop_gradient(v), _smallest(v)
 
         def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -78,17 +82,39 @@ class Divergence(AbstractDivergence[Level]):
         return jnp.where(log_u > edge, jnp.inf, jnp.where(log_u < -edge, 0, jnp.exp(log_u)))
 
     def _conjugate(self, v: Array) -> Array:
-        u = jnp.minimum(self.tilt(v), 1 / _smallest(v))
+        u = jnp.minimum(self._solve_slope(v), 1 / _smallest(v))
         # At a tiny v the rounding of u costs more than u gains, and a huge η_f would magnify that.
         u = jnp.where((u - 1) * v < self.f(u), 1, u)
-        curvature = jnp.where(u > 0, self.curvature(u), 0)
-        # This term and its slope are zero. It carries the second derivative, 1/f″(u).
-        bend = (v - lax.stop_gradient(v)) ** 2 / jnp.where(curvature > 0, 2 * curvature, jnp.inf)
-        return u * v - self.f(u) + bend
+        return _legendre(self.curvature, v, u, self.f(u))
 
     def __repr__(self) -> str:
         name = getattr(self._function, "__name__", "f")
         return super().__repr__().replace("(", f"({name}, ", 1)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _tilt(curvature: Callable[[Array], Array], v: Array, u: Array) -> Array:
+    """Return the u that solves f′(u) = v, with all its derivatives in v."""
+    return u
+
+
+@_tilt.defjvp
+def _tilt_jvp(curvature: Callable[[Array], Array], primals: tuple, tangents: tuple) -> tuple:
+    u = _tilt(curvature, *primals)
+    inside = (u > 0) & jnp.isfinite(u)
+    bend = curvature(jnp.where(inside, u, 1))
+    return u, tangents[0] * jnp.where(inside & (bend > 0), 1 / jnp.where(bend > 0, bend, 1), 0)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _legendre(curvature: Callable[[Array], Array], v: Array, u: Array, cost: Array) -> Array:
+    """Return f*(v) from the u that attains it, which is also its slope."""
+    return u * v - cost
+
+
+@_legendre.defjvp
+def _legendre_jvp(curvature: Callable[[Array], Array], primals: tuple, tangents: tuple) -> tuple:
+    return _legendre(curvature, *primals), _tilt(curvature, *primals[:2]) * tangents[0]
 
 
 def _smallest(like: Array) -> Array:

@@ -1,21 +1,15 @@
-"""The derivative of a bound, by the envelope theorem. No solver's loop is differentiated."""
+"""The derivative of a bound, by the envelope theorem."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from kcmc_jax.derivatives.undefined import FIRST_ORDER_ONLY, nan_if_moved, without_derivative
 from kcmc_jax.loss import best_response
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Solution
-
-_FIRST_ORDER_ONLY = (
-    "A bound has a first derivative only: the second would need the solution's own derivative. "
-    "Take finite differences of the gradient."
-)
 
 
 @jax.custom_jvp
@@ -27,20 +21,13 @@ def envelope(problem: Problem, model: Model, solution: Solution) -> Float[Array,
 @envelope.defjvp
 def _envelope_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     problem, model, solution = primals
-    lagrangian = _lagrangian(*without_derivative(_FIRST_ORDER_ONLY, (problem, model, solution)))
+    lagrangian = _lagrangian(*without_derivative(FIRST_ORDER_ONLY, (problem, model, solution)))
     _, slope = jax.jvp(lagrangian, (problem, model), tangents[:2])
+    if model.divergence is not None:
+        # At a budget of 0 the slope is infinite, or under total variation not told by η_f.
+        raised = tangents[1].divergence.budget.astype(slope.dtype)
+        slope += nan_if_moved(model.divergence.budget == 0, raised)
     return solution.value, slope
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def without_derivative(reason: str, tree: Any) -> Any:
-    """Return `tree`. A derivative through it raises an error that gives `reason`."""
-    return tree
-
-
-@without_derivative.defjvp
-def _refuse(reason: str, primals: tuple, tangents: tuple) -> Any:
-    raise NotImplementedError(reason)
 
 
 def _lagrangian(problem: Problem, model: Model, solution: Solution) -> Callable[..., Array]:
