@@ -45,7 +45,7 @@ def _jvp(primals: tuple, tangents: tuple, *, estimator: Estimator) -> tuple[Any,
 
 
 def _slopes(estimator: Estimator, primals: tuple, tangents: tuple) -> Estimates:
-    problem, model, solution, cluster = primals
+    problem, model, solution, _ = primals
     moves, given = tangents[:2], tangents[2]
     optimum = factor(problem, model, solution)
     if jax.tree.leaves(moves):
@@ -55,7 +55,7 @@ def _slopes(estimator: Estimator, primals: tuple, tangents: tuple) -> Estimates:
         central = dataclasses.replace(solution, theta=theta, weights=weights)
         given = jax.tree.map(lambda x, own: None if own is None else x, central, given)
     given = dataclasses.replace(given, value=None, gap=None)
-    _, slopes = partial_jvp(lambda *x: estimator(*x, cluster)[0], primals[:3], (*moves, given))
+    _, slopes = partial_jvp(lambda *x: estimator(*x)[0], primals, (*moves, given, None))
 
     jumps = jnp.zeros((), problem.outcome.dtype)
     if (added := moves[0].sample_weight) is not None:

@@ -112,7 +112,7 @@ def _compiled(
         estimates, flags = differentiable(problem, model, as_lower, cluster, estimator=estimator)
         estimates |= {"value": solution.value, "skewness": sign * estimates["skewness"]}
         failed = flags["status"] != Status.converged
-        return Inference(**{name: nan_where(failed, x) for name, x in estimates.items()}, **flags)
+        return Inference(**flags | {name: nan_where(failed, x) for name, x in estimates.items()})
 
     if np.ndim(model.level) == 0:
         return at_one_level(model, solution)
