@@ -68,47 +68,40 @@ class BoostingFolds:
         self.sizes: dict[str, int] = {}
 
     def fit(self, fold_of: np.ndarray, ridge: Member) -> dict[str, Member]:
-        members = {}
-        by_fold = [ridge.predictor[fold_of == k] for k in range(len(self.base.in_sample))]
-        for name in (name for name in (BOOSTED, TREES) if self.sizes.get(name) != 0):
-            base = ridge if name == BOOSTED else None
-            parts = self._parts(fold_of, base)
-            if name in self.sizes:
-                boosters, held_out = trees.grow(parts, self.sizes[name])
-            elif trees.is_promising(parts, by_fold, name == TREES):
-                self.sizes[name], (boosters, held_out) = trees.choose_size(parts)
-            else:
-                self.sizes[name] = 0
-                continue
-            predictor = np.empty_like(ridge.predictor)
-            for fold, values in enumerate(held_out):
-                predictor[fold_of == fold] = values
-            members[name] = Member(predictor, partial(_with_trees, self.bins, boosters, base))
-        return members
+        names = [name for name in (BOOSTED, TREES) if self.sizes.get(name) != 0]
+        share = len(self.task) >= FEWEST_SHARED_ROWS
+        members = parallel_map(partial(self._member, fold_of, ridge), names, share)
+        return {name: x for name, x in zip(names, members, strict=True) if x is not None}
 
     def drop(self, names: Iterable[str]) -> None:
         self.sizes |= dict.fromkeys(names, 0)
 
-    def _parts(self, fold_of: np.ndarray, base: Member | None) -> list[trees.Fold]:
-        parts: list[trees.Fold] = []
-        for fold, in_sample in enumerate(self.base.in_sample):
-            held_out = fold_of == fold
-            training = self.task.take(~held_out)
-            booster = trees.Booster(training, None if base is None else in_sample, self.used)
-            start = 0.0 if base is None else base.predictor[held_out]
-            parts.append((booster, self.task.take(held_out), start))
-        return parts
+    def _member(self, fold_of: np.ndarray, ridge: Member, name: str) -> Member | None:
+        folds = len(self.base.in_sample)
+        held_out = self.task.at_arm(ridge.predictor)
+        base = trees.Base(held_out, self.base.in_sample) if name == BOOSTED else None
+        on_folds = partial(trees.GrowingTrees, self.task, fold_of, base=base, used=self.used)
+        if name not in self.sizes:
+            probe = on_folds(trees.probed_folds(fold_of, folds))
+            if not trees.is_promising(probe, held_out):
+                self.sizes[name] = 0
+                return None
+        growing = on_folds(folds)
+        if name not in self.sizes:
+            self.sizes[name] = growing.best_size()
+        fits = [each.predict for each in growing.of_size(self.sizes[name])]
+        add = partial(_by_fold, fits, len(self.bins.edges))
+        if base is None:
+            return Member(add(self.task, fold_of), partial(_with_trees, self.bins, add, None))
+        predict = partial(_with_trees, self.bins, add, ridge.predict)
+        return Member(add(self.task, fold_of) + ridge.predictor, predict)
 
 
 def _with_trees(
-    bins: trees.Bins,
-    boosters: list[trees.Booster],
-    base: Member | None,
-    task: Task,
-    fold_of: np.ndarray,
+    bins: trees.Bins, add: Predict, base: Predict | None, task: Task, fold_of: np.ndarray
 ) -> np.ndarray:
-    added = _by_fold([each.predict for each in boosters], len(bins.edges), bins(task), fold_of)
-    return added if base is None else added + base.predict(task, fold_of)
+    added = add(bins(task), fold_of)
+    return added if base is None else added + base(task, fold_of)
 
 
 def _by_fold(
