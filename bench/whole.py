@@ -6,6 +6,7 @@ The peers need `pip install doubleml lightgbm cleverly`. Run it while nothing el
 """
 
 import gc
+import importlib
 import multiprocessing
 import re
 import subprocess
@@ -17,6 +18,8 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
+from causaldata import nhefs_complete
 
 import kcmc_jax as kcmc
 from bench.inference import header, row, run_studies
@@ -26,6 +29,18 @@ from tests.analysis.designs import DESIGNS
 def sample(n, seed=0):
     """The U-shaped design, which has eight covariates."""
     return DESIGNS["u_shaped"].sample(seed, n)[:2]
+
+
+def real_study(name):
+    if name == "RHC":
+        table, outcome, treatment = kcmc.datasets.load_rhc(), "survived", "rhc"
+        covariates = [x for x in table if x not in (outcome, treatment)]
+    else:
+        table, outcome, treatment = nhefs_complete.load_pandas().data, "wt82_71", "qsmk"
+        covariates = ["sex", "race", "age", "education", "smokeintensity", "smokeyrs"]
+        covariates += ["exercise", "active", "wt71"]
+    columns = {"y": outcome, "t": treatment} | {x: x for x in covariates}
+    return {new: np.asarray(table[old]) for new, old in columns.items()}, covariates
 
 
 def ours(table, covariates):
@@ -38,7 +53,8 @@ def doubleml(table, covariates):
     import doubleml
     from lightgbm import LGBMClassifier, LGBMRegressor
 
-    x = np.column_stack([table[name] for name in covariates])
+    x = pd.get_dummies(pd.DataFrame({x: table[x] for x in covariates}), drop_first=True)
+    x = x.to_numpy(float)
     data = doubleml.DoubleMLData.from_arrays(x, table["y"], table["t"])
     with warnings.catch_warnings(action="ignore"):
         doubleml.DoubleMLIRM(data, LGBMRegressor(verbose=-1), LGBMClassifier(verbose=-1)).fit()
@@ -59,6 +75,29 @@ def megabytes(field):
 def in_new_process(function, *arguments):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def _calls(method, name):
+    """The seconds of a first call and of warm ones, and for ours those of the first `plot()`."""
+    for library in "doubleml", "lightgbm", "matplotlib.pyplot":  # imports are left out
+        importlib.import_module(library)
+    data = real_study(name)
+    first_call, *warm = (seconds(method, *data) for _ in range(6))
+    plot = seconds(ours(*data).plot) if method is ours else np.nan
+    return first_call, np.median(warm), plot
+
+
+def real(processes=5):
+    """Medians over new processes, in which the two methods take turns."""
+    header("Study", "Call", "Ours, seconds", "DoubleML", "Ratio")
+    for name in "NHEFS", "RHC":
+        runs = [
+            [in_new_process(_calls, x, name) for x in (ours, doubleml)] for _ in range(processes)
+        ]
+        own, peer = np.median(runs, axis=0)
+        for call, a, b in zip(("first", "warm"), own, peer, strict=False):
+            row(name, call, *(f"{x:.2f}" for x in (a, b, a / b)))
+        row(name, "first `plot()`", f"{own[2]:.2f}", "", f"{own[2] / own[1]:.2f} warm calls")
 
 
 def race():
@@ -125,7 +164,6 @@ def busy():
 
 def cleverly():
     """The one peer that gives bounds, at its defaults and our four levels, on 2,000 rows."""
-    import pandas as pd
     from cleverly import ATE, CausalStudy, PointTreatment
     from cleverly.sensitivity import marginal_sensitivity_bounds
 
@@ -145,4 +183,4 @@ def cleverly():
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, race, first, large, memory, busy, cleverly)
+    run_studies(__doc__, real, race, first, large, memory, busy, cleverly)

@@ -1,6 +1,7 @@
 """One question on its way through the stages: read, checked, fitted, and then solved."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Any, Self
 
@@ -17,6 +18,7 @@ from kcmc_jax.analysis.estimation.basis import (
 )
 from kcmc_jax.analysis.estimation.censored_scores import CensoredAugmented, why_beyond_follow_up
 from kcmc_jax.analysis.estimation.curve import Curve, completed
+from kcmc_jax.analysis.estimation.rehearsal import while_compiling
 from kcmc_jax.analysis.estimation.scores import ESTIMATORS, Estimator
 from kcmc_jax.analysis.nuisance.fits import FitRequest, FitStore
 from kcmc_jax.analysis.nuisance.nuisances import Nuisances
@@ -121,6 +123,11 @@ class Question:
             return CensoredAugmented
         return ESTIMATORS[self.settings.estimator]
 
+    @property
+    def _sizes_basis(self) -> bool:
+        has_columns = self.sample.data.predictors.shape[1] > 0
+        return has_columns and self.settings.transformers is None and self.kind.selects_basis
+
     def fitted(self, store: FitStore, work: Workload) -> "FittedQuestion":
         """Take the fits from the store, which makes any that it lacks. Users' models run here."""
         settings = self.settings
@@ -128,7 +135,10 @@ class Question:
         bases = self._bases(fits.features)  # first, since a basis that is too large is refused
         arms = np.any([functional.arms_used for functional in self.functionals], axis=0)
         request = FitRequest(settings, arms, self.kind.doubly_robust, work.nuisances.advance)
-        treatment, outcome = fits.fit(self.sample.outcome, request)
+        fit = partial(fits.fit, self.sample.outcome, request)
+        if self._sizes_basis and fits.may_share(request):
+            fit = partial(while_compiling, fit, self.sample, bases[0], fits.splits.first.count)
+        treatment, outcome = fit()
         question = replace(self, sample=self.sample.after(outcome))
         if (propensity := treatment.mean.of_every_arm(self.sample.data)) is not None:
             question = question._in_population(propensity)

@@ -24,7 +24,7 @@ from kcmc_jax.tables.size_limits import MAX_BASIS_COLUMNS, MAX_CELLS, check_size
 ROWS_PER_COLUMN = 10
 # The size is chosen at this Γ whatever the model, so that no level's result depends on another.
 SELECTION_GAMMA = 2.0
-_SELECTION_ROWS = 16_384
+SELECTION_ROWS = 16_384
 _KERNEL_CHUNK = 2_000
 _KERNEL_RANKS = (5, 11)
 # Kernel features are not tried where arms are so many that the basis would pass this width.
@@ -238,8 +238,8 @@ class _Trial:
         draw = Stream.BASIS_ROWS.generator(repeat.folds.seed).random(len(sample)) + (
             basis.group < 0
         )
-        order = np.argpartition(draw, min(_SELECTION_ROWS, len(sample) - 1))
-        rows = np.sort(order[:_SELECTION_ROWS])
+        order = np.argpartition(draw, min(SELECTION_ROWS, len(sample) - 1))
+        rows = np.sort(order[:SELECTION_ROWS])
         return cls(
             rows=rows,
             design=sample.design.for_fitting().take(rows),

@@ -17,7 +17,7 @@ from kcmc_jax.inference.infer import quiet_infer
 from kcmc_jax.loss import best_response, row_loss
 from kcmc_jax.models import Model
 from kcmc_jax.problem import Problem, Solution, first_failure
-from kcmc_jax.solvers import Solver
+from kcmc_jax.solvers import Newton, Solver
 from kcmc_jax.support.compiling import quick_jit
 from kcmc_jax.support.normal import even_draws
 
@@ -25,6 +25,8 @@ TOP_ROWS = 5
 # Under a box any θ is valid out of fold, and this many rows a column lose under 0.1% of the width.
 _ROWS_PER_COLUMN = 2_000
 _MOST_RATIO = 2.0  # times the mean
+# On fewer rows, screening takes longer to compile than it saves in dozens of analyses.
+_FEWEST_SCREENED_ROWS = 16_384
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -241,6 +243,8 @@ def _solve_folds(
     problem: Problem, model: Model, solver: Solver, training: np.ndarray
 ) -> tuple[Any, str | None]:
     """Each fold's θ in NumPy, and why a solve failed. `training` (folds, n) marks its rows."""
+    if isinstance(solver, Newton) and not _gains_by_screening(np.asarray(problem.outcome)):
+        solver = replace(solver, screen=False)
     has_rows = training @ np.asarray(problem.sample_weight) > 0
     for stage in solver._stages(problem, model):
         theta, status = _each_fold(problem, model, training | ~has_rows[:, None], stage)
@@ -249,6 +253,12 @@ def _solve_folds(
     else:
         _checked(problem)  # a bad value is an error, and no failure to converge
     return jax.tree.map(lambda leaf: (np.asarray(leaf).T * has_rows).T, theta), failure
+
+
+def _gains_by_screening(outcome: np.ndarray) -> bool:
+    """Of an outcome with two values, too many rows lie on the fit for a band to hold them."""
+    is_extreme = (outcome == outcome.min()) | (outcome == outcome.max())
+    return len(outcome) >= _FEWEST_SCREENED_ROWS and not is_extreme.all()
 
 
 def _checked(problem: Problem) -> Problem:

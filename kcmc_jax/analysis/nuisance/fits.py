@@ -96,11 +96,13 @@ class Fits:
             lambda: self._treatment(request),
             lambda: self._outcome(outcome, request),
         ]
-        # A user's model stays on the caller's thread, whose settings it may depend on.
-        is_ours = request.outcome_model is None and self.data.propensity_model is None
-        share = is_ours and len(self.data) <= MOST_SHARED_ROWS
-        treatment_fit, outcome_fit = parallel_map(lambda step: step(), steps, share)
+        treatment_fit, outcome_fit = parallel_map(lambda x: x(), steps, self.may_share(request))
         return treatment_fit, outcome_fit
+
+    def may_share(self, request: FitRequest) -> bool:
+        """A user's model runs alone on the caller's thread, whose settings it may depend on."""
+        is_ours = request.outcome_model is None and self.data.propensity_model is None
+        return is_ours and len(self.data) <= MOST_SHARED_ROWS
 
     def nuisances(self, sample: Sample, request: FitRequest) -> Nuisances:
         """The fits, with the weights of one population. The sample must be on these rows."""

@@ -18,14 +18,15 @@ from kcmc_jax.intake.propensity_pairs import read_pair
 from kcmc_jax.intake.reading import covariate_positions
 from kcmc_jax.learners import is_frozen
 from kcmc_jax.models import LikelihoodRatio
-from kcmc_jax.support.progress import progress_bar
-from kcmc_jax.support.threads import fitting_context
+from kcmc_jax.support.progress import progress_shares
+from kcmc_jax.support.threads import fitting_context, parallel_map
 from kcmc_jax.support.warning import Doubt
 from kcmc_jax.tables.columns import Label, plain_label
 
 QUANTILES = (0.9, 0.95, 0.99)
 # Covariates are ranked and drawn by this one. The largest ratio is that of one row, and is noisy.
 _STABLE = 0.95
+_MOST_SHARED_CELLS = 20_000_000  # each thread holds its own copies of the covariates
 
 
 @dataclass(frozen=True)
@@ -211,14 +212,21 @@ def _calibrate(curve: Curve, progress: bool, groups: Any) -> Calibration:
     for name, positions in _read_groups(data, {} if groups is None else groups).items():
         if hidden.setdefault(name, positions) != positions:
             raise ValueError(f"groups: {name!r} is a covariate's name. Give the group another.")
-    strengths = {}
-    with fitting_context(curve.n_jobs), progress_bar("calibrate", len(hidden), progress) as bar:
+    stages = [(1.0, len(hidden))]
+    with fitting_context(curve.n_jobs), progress_shares("calibrate", stages, progress) as (bar,):
         refit = treatment_refit(curve.sample, curve.nuisances)
         full = refit(np.ones(len(owners), bool))
-        for name, positions in hidden.items():
+
+        def strength_of(positions: list[int]) -> Strength:
             reduced = refit(~np.isin(owners, positions))
-            strengths[name] = _strength(full[rows], reduced[rows], weight, odds)
-            bar.update()
+            bar.advance()
+            return _strength(full[rows], reduced[rows], weight, odds)
+
+        # A user's model stays on the caller's thread.
+        share = curve.nuisances.treatment.is_default and data.covariates.size <= _MOST_SHARED_CELLS
+        strengths = dict(
+            zip(hidden, parallel_map(strength_of, hidden.values(), share), strict=True)
+        )
     note = f"Gamma limits the {'odds' if odds else 'likelihood'} ratio between "
     what = f"the {wording_of(curve).propensity}"
     if curve.sample.outcome.has_dropout:

@@ -19,6 +19,8 @@ FEWEST_LEAF_ROWS = 20
 _NO_CUT = 255  # no bin lies above it
 _CHUNK_CELLS = 200_000
 
+_Membership = tuple[np.ndarray, csc_array]
+
 
 class Split(NamedTuple):
     """In each of several trees, the rows of a leaf whose bin in a column is above a cut."""
@@ -67,6 +69,7 @@ class Boosters:
         self.start = logit(np.clip(mean, 1e-15, 1 - 1e-15)) if logistic else mean
         self.predictor = np.repeat(self.start[:, None], weight.shape[1], axis=1)
         self._histograms = _Histograms(bins)
+        self._root = self._histograms.membership(self.training)
         self._splits: list[list[Split]] = []
         self._values: list[np.ndarray] = []
 
@@ -99,7 +102,7 @@ class Boosters:
             totals[fold, leaves] = sums[:, :, -1]
             gain[fold, leaves], best[fold, leaves] = _best_cuts(sums)
 
-        examine(0, histograms.below(self.training, terms))
+        examine(0, histograms.below(self._root, terms))
         splits = []
         for new in range(1, LEAVES):
             old = gain.argmax(axis=1)
@@ -116,7 +119,7 @@ class Boosters:
             few_stay = stays[:, 2] < whole[:, 2] / 2
             smaller, larger = np.where(few_stay, old, new), np.where(few_stay, new, old)
             rows = (leaf == smaller.astype(np.uint8)[:, None]) & self.training
-            sums = histograms.below(rows, terms)
+            sums = histograms.below(histograms.membership(rows), terms)
             examine(larger, below[fold, old] - sums)
             examine(smaller, sums)
         values = RATE * totals[:, :, 0] / (totals[:, :, 1] + RIDGE)
@@ -134,7 +137,7 @@ class Boosters:
 
 
 class _Histograms:
-    """Sums over the rows at or below each bin. A fold's columns lie end to end, in `width` cells."""
+    """Sums over the rows at or below each bin. A fold's columns lie end to end in `width` cells."""
 
     def __init__(self, bins: np.ndarray) -> None:
         folds, columns, rows = bins.shape
@@ -150,20 +153,21 @@ class _Histograms:
         self._ones = np.ones(cells.size)
         self._earlier_columns = self.column[:, None].astype(float)
 
-    def below(self, rows: np.ndarray, terms: np.ndarray) -> np.ndarray:
-        """(F, 3, width) the sums of the terms of the marked rows (F, n)."""
+    def membership(self, rows: np.ndarray) -> _Membership:
+        """The marked rows (F, n), and the cells that each is in."""
         index = np.flatnonzero(rows)
         cells = self._cells.take(index, axis=0)
-        columns = cells.shape[1]
-        starts = np.arange(0, cells.size + 1, columns, np.int32)
+        starts = np.arange(0, cells.size + 1, cells.shape[1], np.int32)
         shape = len(rows) * self.width, len(index)
-        membership = csc_array((self._ones[: cells.size], cells.ravel(), starts), shape)
-        sums = (membership @ terms.take(index, axis=0)).reshape(len(rows), self.width, 3)
-        running = np.cumsum(
-            sums.transpose(0, 2, 1), axis=2, out=np.empty((len(rows), 3, self.width))
-        )
+        return index, csc_array((self._ones[: cells.size], cells.ravel(), starts), shape)
+
+    def below(self, membership: _Membership, terms: np.ndarray) -> np.ndarray:
+        """(F, 3, width) the sums of the terms of those rows."""
+        index, matrix = membership
+        sums = (matrix @ terms.take(index, axis=0)).reshape(-1, self.width, 3).transpose(0, 2, 1)
+        running = np.cumsum(sums, axis=2, out=np.empty(sums.shape))
         # Each column holds every row once, so the running sum passes the total once in each.
-        running -= self._earlier_columns * (running[:, :, -1:] / columns)
+        running -= self._earlier_columns * (running[:, :, -1:] / self._cells.shape[1])
         return running
 
 

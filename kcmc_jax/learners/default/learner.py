@@ -255,7 +255,8 @@ class DefaultLearner:
         selection_rows, rows = subsamples(task, self.splits.first.seed)
         # Hiding any column, even one of noise, would push some rows over a step of the linear fit.
         selection = task.take(selection_rows)
-        model = select_terms(selection, input_map, flexible, steps_index=False)[1].model
+        full = select_terms(selection, input_map, flexible, steps_index=False)[1]
+        model, start = full.model, full.coefficients
         # The column of the data that each of the learner's columns comes from.
         numbered = [np.full(len(np.unique(x[:, j])), j) for j in numbered_groups(self.data)]
         sources = np.concatenate([np.arange(x.shape[1]), *numbered])
@@ -264,7 +265,10 @@ class DefaultLearner:
         def refit(kept: np.ndarray) -> np.ndarray:
             hidden = replace(task, inputs=input_map(np.where(kept[sources], columns, medians)))
             training = hidden.take(rows)
-            beta = fit_coefficients(training, model.design(training), model.penalty(training))
+            design = model.design(training)
+            beta = fit_coefficients(training, design, model.penalty(training), start)
+            if task.arm_count == 1 and len(rows) == len(task):
+                return (task.offset + design @ beta)[:, None]
             return model.predict(hidden, beta)
 
         return refit

@@ -1,7 +1,7 @@
 """The members of the stack, each fitted without every fold in turn."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from kcmc_jax.learners.default import trees
 from kcmc_jax.learners.default.ridge import Posterior, fit_coefficients
 from kcmc_jax.learners.default.task import Task
+from kcmc_jax.support.least_squares import weighted_gram
 from kcmc_jax.support.threads import FEWEST_SHARED_ROWS, chunks, parallel_map
 
 BOOSTED = "selected terms plus boosted trees"
@@ -35,26 +36,31 @@ class RidgeFolds:
         self.model = fit.model
         self.start = fit.coefficients
         self.design = fit.design if len(task) == len(fit.design) else fit.model.design(task)
-        self.in_sample: list[np.ndarray] = []  # the last split's predictors on its training rows
+        self.predictors = np.empty((0, len(task)))  # of each fold of the last split, on all rows
 
     def fit(self, fold_of: np.ndarray, count: int) -> Member:
         penalty = self.model.penalty(self.task)
 
-        def fit_fold(fold: int) -> tuple[np.ndarray, np.ndarray]:
-            training = self.task.take(fold_of != fold)
-            design = self.design[fold_of != fold]
-            beta = fit_coefficients(training, design, penalty, self.start)
-            return beta, training.offset + design @ beta
+        share = len(self.task) >= FEWEST_SHARED_ROWS
+        curvature = self.task.derivatives(self.task.offset + self.design @ self.start)[1]
 
-        found = parallel_map(fit_fold, range(count), len(self.task) >= FEWEST_SHARED_ROWS)
-        self.in_sample = [predictor for _, predictor in found]
-        fits = [partial(self.model.predict, coefficients=beta) for beta, _ in found]
+        def hessian_within(fold: int) -> np.ndarray:
+            return weighted_gram(self.design[fold_of == fold], curvature[fold_of == fold])
+
+        within = np.array(parallel_map(hessian_within, range(count), share))
+
+        def fit_fold(fold: int) -> np.ndarray:
+            training = replace(self.task, weight=self.task.weight * (fold_of != fold))
+            hessian = np.delete(within, fold, axis=0).sum(axis=0)
+            return fit_coefficients(training, self.design, penalty, self.start, hessian)
+
+        betas = parallel_map(fit_fold, range(count), share)
+        self.predictors = self.task.offset + np.array(betas) @ self.design.T
+        fits = [partial(self.model.predict, coefficients=beta) for beta in betas]
         predict = partial(_by_fold, fits, len(penalty))
         if self.task.arm_count > 1:
             return Member(predict(self.task, fold_of), predict)
-        by_fold = self.design @ np.column_stack([beta for beta, _ in found])
-        own = np.take_along_axis(by_fold, fold_of[:, None], axis=1)
-        return Member(self.task.offset[:, None] + own, predict)
+        return Member(np.take_along_axis(self.predictors.T, fold_of[:, None], axis=1), predict)
 
 
 class BoostingFolds:
@@ -77,9 +83,9 @@ class BoostingFolds:
         self.sizes |= dict.fromkeys(names, 0)
 
     def _member(self, fold_of: np.ndarray, ridge: Member, name: str) -> Member | None:
-        folds = len(self.base.in_sample)
+        folds = len(self.base.predictors)
         held_out = self.task.at_arm(ridge.predictor)
-        base = trees.Base(held_out, self.base.in_sample) if name == BOOSTED else None
+        base = trees.Base(held_out, self.base.predictors) if name == BOOSTED else None
         on_folds = partial(trees.GrowingTrees, self.task, fold_of, base=base, used=self.used)
         if name not in self.sizes:
             probe = on_folds(trees.probed_folds(fold_of, folds))

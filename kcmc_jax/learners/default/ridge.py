@@ -23,7 +23,10 @@ MOST_VARIANCE = 100.0
 _LEAST_DISPERSION = 1e-6
 # A term with fewer effective parameters than this is dropped.
 _LEAST_PARAMETERS = 0.05
-_MOST_STEPS = 50
+_MOST_STEPS = 100
+# Newton's decrement, in log likelihood: where it stops, and the least fall that keeps a Hessian.
+_LEAST_DECREMENT = 1e-4
+_SLOWEST_FALL = 0.1
 _MOST_REWEIGHTINGS = 4
 _MOST_UPDATES = 12
 
@@ -96,25 +99,39 @@ def expand(term: Term, block: np.ndarray, task: Task) -> np.ndarray:
 
 
 def fit_coefficients(
-    task: Task, design: np.ndarray, penalty: np.ndarray, start: np.ndarray | None = None
+    task: Task,
+    design: np.ndarray,
+    penalty: np.ndarray,
+    start: np.ndarray | None = None,
+    hessian: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Minimise the penalised loss by Newton's method, which for a linear fit is one step."""
+    """Minimise the penalised loss by Newton's method, which for a linear fit is one step.
 
-    def objective(beta: np.ndarray) -> float:
-        return task.weight @ task.losses(task.offset + design @ beta) + penalty @ beta**2 / 2
+    A Hessian costs as much as many steps, so it is kept for as long as they shrink quickly. The
+    first may be given: that of the loss alone, at or near `start`.
+    """
+
+    def objective(predictor: np.ndarray, beta: np.ndarray) -> float:
+        return task.weight @ task.losses(predictor) + penalty @ beta**2 / 2
 
     beta = np.zeros(len(penalty)) if start is None else start
+    predictor = task.offset + design @ beta
+    factor = None if hessian is None else _factor(hessian, penalty)
+    last_decrement = before = np.inf
     for _ in range(_MOST_STEPS):
-        slope, curvature = task.derivatives(task.offset + design @ beta)
+        slope, curvature = task.derivatives(predictor)
         gradient = slope @ design - penalty * beta
-        hessian = weighted_gram(design, curvature)
-        step = cho_solve(cho_factor(hessian + np.diag(penalty), check_finite=False), gradient)
-        if not task.binary or step @ gradient < 1e-2:
+        step = None if factor is None else cho_solve(factor, gradient, check_finite=False)
+        if step is None or step @ gradient > _SLOWEST_FALL * last_decrement:
+            factor = _factor(weighted_gram(design, curvature), penalty)
+            step = cho_solve(factor, gradient, check_finite=False)
+        if (last_decrement := step @ gradient) < _LEAST_DECREMENT or not task.binary:
             return beta + step
-        before = objective(beta)
-        while objective(beta + step) > before:
-            step /= 2
-        beta = beta + step
+        move = design @ step
+        before = objective(predictor, beta) if np.isinf(before) else before
+        while (after := objective(predictor + move, beta + step)) > before:
+            step, move = step / 2, move / 2
+        beta, predictor, before = beta + step, predictor + move, after
     return beta
 
 
@@ -123,9 +140,12 @@ def tune(model: Ridge, task: Task, design: np.ndarray, start: np.ndarray | None)
     beta = fit_coefficients(task, design, model.penalty(task), start)
     for _ in range(_MOST_REWEIGHTINGS if task.binary else 2):
         before = model
-        model, kept = _update_variances(model, task, design, beta)
+        slope, curvature = task.derivatives(task.offset + design @ beta)
+        hessian = weighted_gram(design, curvature)
+        model, kept = _update_variances(model, task, design, beta, slope, hessian)
+        hessian = hessian[np.ix_(kept, kept)]
         design = design if kept.all() else design.compress(kept, axis=1)
-        beta = fit_coefficients(task, design, model.penalty(task), beta[kept])
+        beta = fit_coefficients(task, design, model.penalty(task), beta[kept], hessian)
         if kept.all() and np.abs(np.log(model.variances / before.variances)).max() < 0.5:
             break
     slope, curvature = task.derivatives(task.offset + design @ beta)
@@ -141,11 +161,14 @@ def tune(model: Ridge, task: Task, design: np.ndarray, start: np.ndarray | None)
 
 
 def _update_variances(
-    model: Ridge, task: Task, design: np.ndarray, beta: np.ndarray
+    model: Ridge,
+    task: Task,
+    design: np.ndarray,
+    beta: np.ndarray,
+    slope: np.ndarray,
+    hessian: np.ndarray,
 ) -> tuple[Ridge, np.ndarray]:
     """MacKay's updates on the quadratic model of the loss at `beta`, and the columns kept."""
-    slope, curvature = task.derivatives(task.offset + design @ beta)
-    hessian = weighted_gram(design, curvature)
     gradient = slope @ design
     owners = model.owners(task)
     effect = _design_effect(task, design, slope)
@@ -183,6 +206,10 @@ def _design_effect(task: Task, design: np.ndarray, slope: np.ndarray) -> float:
     scores = design * slope[:, None]
     independent = (scores**2).T @ (1 / task.weight)
     return max(float(np.median(task.unit_variance(scores) / (independent + 1e-300))), 1.0)
+
+
+def _factor(hessian: np.ndarray, penalty: np.ndarray) -> tuple[np.ndarray, bool]:
+    return cho_factor(hessian + np.diag(penalty), check_finite=False)
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:

@@ -277,4 +277,7 @@ def _interpolate(x: np.ndarray, knots: np.ndarray, table: np.ndarray) -> np.ndar
     """`np.interp` for every column of `table` at once."""
     position = np.interp(x, knots, np.arange(len(knots)))
     left = np.minimum(position.astype(int), len(knots) - 2)
-    return table[left] + (position - left)[:, None] * np.diff(table, axis=0)[left]
+    values = np.diff(table, axis=0).take(left, axis=0)
+    values *= (position - left)[:, None]
+    values += table.take(left, axis=0)
+    return values

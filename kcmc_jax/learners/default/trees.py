@@ -59,11 +59,11 @@ class Base(NamedTuple):
     """A fit that trees are added to."""
 
     held_out: np.ndarray  # (n,) at each row's own arm
-    in_sample: list[np.ndarray]  # for each fold, on its training rows
+    by_fold: np.ndarray  # (folds, n)
 
 
 class GrowingTrees:
-    """Trees on a binned task, without each fold in turn: on the target, or on what a base leaves."""
+    """Trees on a binned task, without each fold in turn: on the target, or what a base leaves."""
 
     def __init__(
         self, task: Task, fold_of: np.ndarray, folds: int, base: Base | None, used: list[int]
@@ -105,9 +105,7 @@ class GrowingTrees:
         for line, fold in enumerate(() if is_plain else folds):
             rows = self.fold_of != fold
             # With no base it is the baseline hazard, which the exposure holds.
-            predictor = np.zeros(len(task))
-            if self.base is not None:
-                predictor[rows] = self.base.in_sample[fold]
+            predictor = np.zeros(len(task)) if self.base is None else self.base.by_fold[fold]
             slope, curvature = (x[rows] for x in task.derivatives(predictor))
             longest = _LONGEST_STEP if task.binary else np.inf
             target[line, rows] = np.clip(slope / curvature, -longest, longest)
@@ -123,7 +121,7 @@ def probed_folds(fold_of: np.ndarray, folds: int) -> int:
 
 
 def is_promising(probe: GrowingTrees, ridge: np.ndarray) -> bool:
-    """Whether, on its folds, a step from the held-out `ridge` fit toward the trees clearly gains."""
+    """Whether, on its folds, a step from the held-out `ridge` toward the trees clearly gains."""
     step = probe.grow(_PROBE_SIZES[probe.base is None]) - ridge
     gain = (probe.task.derivatives(ridge)[0] * step)[probe.fold_of < len(probe.columns)]
     return bool(gain.sum() > _LEAST_SIGNIFICANCE * np.linalg.norm(gain))

@@ -1,0 +1,55 @@
+"""Compiling the solves ahead of time, on a core that the nuisance fits leave idle."""
+
+from collections.abc import Callable, Hashable
+from typing import TypeVar
+
+import numpy as np
+
+from kcmc_jax.analysis.estimation.basis import SELECTION_GAMMA, SELECTION_ROWS, Basis
+from kcmc_jax.analysis.estimation.dual_fit import GroupedProblem, limits_of, solve_out_of_fold
+from kcmc_jax.analysis.estimation.padding import padded_rows
+from kcmc_jax.analysis.sample import Sample
+from kcmc_jax.solvers import Newton
+from kcmc_jax.support.normal import even_draws
+from kcmc_jax.support.threads import parallel_map
+
+Result = TypeVar("Result")
+
+_REHEARSED: set[Hashable] = set()
+
+
+def while_compiling(work: Callable[[], Result], sample: Sample, basis: Basis, folds: int) -> Result:
+    """Do the work, and beside it solve a made-up problem of the shape that will size this basis.
+
+    On a small table the bounds have that shape too. Each shape is rehearsed once in a process.
+    """
+    used = np.count_nonzero((basis.group >= 0) & (sample.design.weight > 0))
+    rows = padded_rows(min(int(used), SELECTION_ROWS))
+    model = sample.data.default_model(SELECTION_GAMMA)
+    is_binary = sample.outcome.is_binary
+    if (shape := (rows, folds, type(model), is_binary)) in _REHEARSED:
+        return work()
+    _REHEARSED.add(shape)
+
+    def rehearse() -> None:
+        problem = _made_up(even_draws(rows).round() if is_binary else even_draws(rows))
+        solve_out_of_fold(problem, model, Newton(), np.arange(rows) % folds)
+        limits_of(model, problem.logging_prob)
+
+    results: list[Result] = []
+    parallel_map(lambda step: step(), [lambda: results.append(work()), rehearse])
+    return results[0]
+
+
+def _made_up(outcome: np.ndarray) -> GroupedProblem:
+    ones = np.ones(len(outcome))
+    return GroupedProblem(
+        outcome=outcome,
+        logging_prob=ones / 2,
+        target=ones,
+        weight=ones,
+        group=np.zeros(len(outcome), int),
+        features=[],
+        widths=np.zeros(1, int),
+        anchor=np.zeros(len(outcome)),
+    )
