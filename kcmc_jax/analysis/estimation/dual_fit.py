@@ -134,7 +134,7 @@ def solve_in_sample(grouped: GroupedProblem, model: Model, solver: Solver) -> Du
     h = (np.asarray(problem.basis) @ eta)[:n] + ratio * grouped.anchor
     level = eta[0] if constant else 0.0
     shared = (np.full(n, x) for x in (level, float(solution.theta.eta_f)))
-    value, slope, _ = _evaluate(grouped, model, h - level, *shared)
+    value, slope, _ = evaluate_rows(grouped, model, h - level, *shared)
     carried = (np.asarray(solution.weights)[:n] - 1) * (h - ratio * grouped.outcome)
     return DualFit(
         model=model,
@@ -153,7 +153,7 @@ def solve_out_of_fold(
     """Evaluate each row at the θ of the other folds, which keeps the bound valid for any basis."""
     fit, level, eta_f, failure = fit_out_of_fold(grouped, model, solver, fold)
     fit *= grouped.target / grouped.logging_prob
-    value, slope, carried = _evaluate(grouped, model, fit, level[fold], eta_f[fold])
+    value, slope, carried = evaluate_rows(grouped, model, fit, level[fold], eta_f[fold])
     share = _top_share(grouped.weight * carried)
     return DualFit(
         model=model,
@@ -280,7 +280,8 @@ def _top_share(carried: np.ndarray) -> float:
     return float(top.sum() / total) if 0 < (total := carried.sum()) < np.inf else 0.0
 
 
-def _evaluate(grouped: GroupedProblem, model: Model, *dual: np.ndarray) -> list[np.ndarray]:
+def evaluate_rows(grouped: GroupedProblem, model: Model, *dual: np.ndarray) -> list[np.ndarray]:
+    """`_row_terms` at each row's scaled fit, constant and η_f."""
     columns = grouped.outcome, grouped.logging_prob, grouped.target
     return padding.by_rows(_row_terms, model, [*columns, *dual])
 

@@ -6,7 +6,12 @@ from typing import TypeVar
 import numpy as np
 
 from kcmc_jax.analysis.estimation.basis import SELECTION_GAMMA, SELECTION_ROWS, Basis
-from kcmc_jax.analysis.estimation.dual_fit import GroupedProblem, limits_of, solve_out_of_fold
+from kcmc_jax.analysis.estimation.dual_fit import (
+    GroupedProblem,
+    evaluate_rows,
+    fit_out_of_fold,
+    limits_of,
+)
 from kcmc_jax.analysis.estimation.padding import padded_rows
 from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.solvers import Newton
@@ -30,14 +35,16 @@ def while_compiling(work: Callable[[], Result], sample: Sample, basis: Basis, fo
     if (shape := (rows, folds, type(model), is_binary)) in _REHEARSED:
         return work()
     _REHEARSED.add(shape)
-
-    def rehearse() -> None:
-        problem = _made_up(even_draws(rows).round() if is_binary else even_draws(rows))
-        solve_out_of_fold(problem, model, Newton(), np.arange(rows) % folds)
-        limits_of(model, problem.logging_prob)
-
+    problem = _made_up(even_draws(rows).round() if is_binary else even_draws(rows))
+    zeros = np.zeros(rows)
     results: list[Result] = []
-    parallel_map(lambda step: step(), [lambda: results.append(work()), rehearse])
+    steps: list[Callable[[], object]] = [
+        lambda: results.append(work()),
+        lambda: fit_out_of_fold(problem, model, Newton(), np.arange(rows) % folds),
+        lambda: evaluate_rows(problem, model, zeros, zeros, zeros),
+        lambda: limits_of(model, problem.logging_prob),
+    ]
+    parallel_map(lambda step: step(), steps)
     return results[0]
 
 

@@ -33,6 +33,9 @@ from kcmc_jax.learners.groups import numbered_groups
 from kcmc_jax.support.memo import Memo
 from kcmc_jax.support.threads import MOST_SHARED_ROWS, parallel_map
 
+# Fits to fewer covariates than this are mostly Python, and two threads would only take turns.
+_FEWEST_SHARED_CELLS = 32_000
+
 
 class FitStore:
     """The fits of one table. Its questions may differ in `outcome_model` and `features` alone."""
@@ -96,7 +99,8 @@ class Fits:
             lambda: self._treatment(request),
             lambda: self._outcome(outcome, request),
         ]
-        treatment_fit, outcome_fit = parallel_map(lambda x: x(), steps, self.may_share(request))
+        share = self.may_share(request) and self.data.covariates.size >= _FEWEST_SHARED_CELLS
+        treatment_fit, outcome_fit = parallel_map(lambda step: step(), steps, share)
         return treatment_fit, outcome_fit
 
     def may_share(self, request: FitRequest) -> bool:
