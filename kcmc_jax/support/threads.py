@@ -88,8 +88,6 @@ def fitting_context(n_jobs: int | None = None) -> Iterator[None]:
     if _TEAM.get() is not None:
         yield
         return
-    import sklearn.ensemble  # noqa: F401 (only a library that is loaded can be limited)
-
     libraries = _libraries(len(sys.modules))
     with ExitStack() as undo:
         if _OWNER.acquire(blocking=False):

@@ -7,11 +7,13 @@ import pytest
 from scipy.optimize import minimize, minimize_scalar
 from scipy.special import expit, softmax
 from scipy.stats import multivariate_normal
+from sklearn.linear_model import LogisticRegression, Ridge
 
 import kcmc_jax as kcmc
 from kcmc_jax.analysis.nuisance.balancing import Stratum, balance_arm
 from kcmc_jax.learners import DefaultLearner, Target
 from kcmc_jax.learners.default.inputs import InputMap
+from kcmc_jax.learners.default.out_of_fold import RidgeFolds
 from kcmc_jax.learners.default.ridge import fit_coefficients
 from kcmc_jax.learners.default.selection import select_terms
 from kcmc_jax.learners.folds import make_splits
@@ -48,6 +50,20 @@ def test_a_logistic_ridge_fit_against_bfgs():
 
     exact = minimize(objective, np.zeros(3), tol=1e-9).x
     assert fit_coefficients(task, design, penalty) == pytest.approx(exact, abs=1e-3)
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_each_folds_ridge_fit_is_that_of_its_training_rows_alone(binary):
+    """The folds share a start and their Hessians, which must leave no trace in the fits."""
+    learner = learner_of(DATA)
+    target = target_of(DATA["t" if binary else "y"], binary)
+    task, fit, fold_of = learner.task(target), selected(learner, target)[1], np.arange(N) % 5
+    held_out = RidgeFolds(task, fit).fit(fold_of, 5).predictor[:, 0]
+    scaled = fit.design / np.sqrt(fit.model.penalty(task))
+    peer = LogisticRegression(solver="newton-cholesky", tol=1e-10) if binary else Ridge()
+    for own in fold_of == np.arange(5)[:, None]:
+        peer.set_params(fit_intercept=False).fit(scaled[~own], task.target[~own])
+        assert held_out[own] == pytest.approx(scaled[own] @ peer.coef_.ravel(), abs=1e-3)
 
 
 def test_the_prior_variance_maximises_the_marginal_likelihood():

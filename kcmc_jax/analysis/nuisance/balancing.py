@@ -33,7 +33,10 @@ _MOST_INFLATION = 2.0
 _RELAXATIONS = (1.0, 10.0, 100.0, 1e3, 1e4)
 # The noise counts as at least this many standard deviations of the outcome.
 _LEAST_NOISE = 0.1
-_MOST_STEPS = 50
+_MOST_STEPS = 100
+# Newton's decrement: where it stops, and the least fall at which a Hessian serves another step.
+_LEAST_DECREMENT = 1e-6
+_SLOWEST_FALL = 0.1
 _CHUNK_ROWS = 8_192
 # The Hessian only sets the direction of a step, so it is taken from this many rows.
 _HESSIAN_ROWS = 30_000
@@ -141,18 +144,24 @@ def _solve(
     beta = np.zeros(z.shape[1])
     tilt = np.zeros(len(z))
     every = -(-len(z) // _HESSIAN_ROWS)
+    factor, last_decrement = None, np.inf
     for _ in range(_MOST_STEPS):
         tilted = mass * np.exp(speed * tilt)
         gradient = rest - tilted @ z - penalty * beta
-        hessian = every * weighted_gram(z[::every], (tilted * speed)[::every])
-        hessian[np.diag_indices_from(hessian)] += penalty + 1e-13 * np.trace(hessian)
-        step = cho_solve(cho_factor(hessian), gradient)
+        step = None if factor is None else cho_solve(factor, gradient)
+        if step is None or step @ gradient > _SLOWEST_FALL * last_decrement:
+            hessian = every * weighted_gram(z[::every], (tilted * speed)[::every])
+            hessian[np.diag_indices_from(hessian)] += penalty + 1e-13 * np.trace(hessian)
+            factor = cho_factor(hessian)
+            step = cho_solve(factor, gradient)
+        last_decrement = step @ gradient
         before = objective(beta, tilt)
-        if step @ gradient < 1e-4:
+        if last_decrement < _LEAST_DECREMENT:
             return beta + step
         change = z @ step
         if objective(beta + step, tilt + change) > before and every > 1:
-            every = 1  # the subsample has missed some direction, such as a rare category
+            # The subsample has missed some direction, such as a rare category.
+            every, factor = 1, None
             continue
         while objective(beta + step, tilt + change) > before:
             step = step / 2

@@ -19,6 +19,7 @@ from kcmc_jax.support.threads import parallel_map
 from kcmc_jax.tables.labels import Label
 
 _NEIGHBORS = 8
+_SLACK = 0.5  # a neighbour may be further by this share, which halves the time and rarely happens
 _MOST_INPUTS = 6
 _LEAST_IMPORTANCE = 0.01
 _FEWEST_ARM_ROWS = 100
@@ -65,7 +66,8 @@ def local_errors(
     def fill(arm: int) -> None:
         for train, test in folds.splits(sample.seen_in(arm)):
             if len(train) >= _FEWEST_ARM_ROWS:
-                nearest = train[KDTree(x[train]).query(x[test], _NEIGHBORS)[1]]
+                tree = KDTree(x[train], leafsize=32)
+                nearest = train[tree.query(x[test], _NEIGHBORS, eps=_SLACK)[1]]
                 errors[test, arm] = np.average(residual[nearest], 1, data.weight[nearest])
 
     if len(columns):

@@ -12,6 +12,8 @@ import numpy as np
 from scipy.sparse import csc_array
 from scipy.special import expit, logit
 
+from kcmc_jax.support.normal import even_draws
+
 LEAVES = 8
 RATE = 0.2
 RIDGE = 2.0  # on a leaf's value
@@ -47,7 +49,7 @@ class Ensemble:
             leaf = np.zeros((len(self.values), part.shape[1]), np.uint8)
             for new, split in enumerate(self.splits, start=1):
                 _divide(leaf, part[split.column], split, new)
-            predictor[first : first + size] = _leaf_values(self.values, leaf).sum(axis=0)
+            predictor[first : first + size] = self.values.take(_cells(leaf)).sum(axis=0)
         return self.start + predictor
 
 
@@ -55,21 +57,28 @@ class Boosters:
     """The growing trees of F folds, each with its own `bins` (F, d, n) of the same rows.
 
     A fold learns from its rows of positive `weight` (F, n). Its `predictor` is kept up on all rows.
+    Each tree chooses its splits on the next of some `parts` of the rows, and its values on all.
     """
 
     def __init__(
-        self, bins: np.ndarray, target: np.ndarray, weight: np.ndarray, logistic: bool
+        self,
+        bins: np.ndarray,
+        target: np.ndarray,
+        weight: np.ndarray,
+        logistic: bool,
+        parts: int = 1,
     ) -> None:
         self.bins = bins
         self.target = target
         self.weight = weight
         self.logistic = logistic
-        self.training = weight > 0
         mean = np.sum(weight * target, axis=1) / weight.sum(axis=1)
         self.start = logit(np.clip(mean, 1e-15, 1 - 1e-15)) if logistic else mean
         self.predictor = np.repeat(self.start[:, None], weight.shape[1], axis=1)
-        self._histograms = _Histograms(bins)
-        self._root = self._histograms.membership(self.training)
+        part_of = (even_draws(weight.shape[1]) * parts).astype(int)
+        self._splitters = [
+            _Splitter(bins, weight > 0, np.flatnonzero(part_of == part)) for part in range(parts)
+        ]
         self._splits: list[list[Split]] = []
         self._values: list[np.ndarray] = []
 
@@ -88,18 +97,47 @@ class Boosters:
         ]
 
     def _add_tree(self) -> None:
-        """Split the leaf that gains most, again and again."""
-        histograms, terms = self._histograms, self._newton_terms()
+        mean = expit(self.predictor) if self.logistic else self.predictor
+        slope = self.weight * (self.target - mean)
+        curvature = self.weight * mean * (1 - mean) if self.logistic else self.weight
+        splits = self._splitters[len(self._splits) % len(self._splitters)].choose(slope, curvature)
         fold = np.arange(len(self.bins))
-        leaf = np.zeros(self.weight.shape, np.uint8)
+        leaf = np.zeros(slope.shape, np.uint8)
+        for new, split in enumerate(splits, start=1):
+            _divide(leaf, self.bins[fold, split.column], split, new)
+        cell = _cells(leaf)
+        slope, curvature = (
+            np.bincount(cell.ravel(), x.ravel(), len(fold) * LEAVES) for x in (slope, curvature)
+        )
+        values = RATE * slope / (curvature + RIDGE)
+        self.predictor += values.take(cell)
+        self._splits.append(splits)
+        self._values.append(values.reshape(-1, LEAVES))
+
+
+class _Splitter:
+    """The search for a tree's splits in each fold, on those of some `rows` that it may train on."""
+
+    def __init__(self, bins: np.ndarray, training: np.ndarray, rows: np.ndarray) -> None:
+        self.rows = rows
+        self.bins = bins.take(rows, axis=2)
+        self.training = training.take(rows, axis=1)
+        self._histograms = _Histograms(self.bins)
+        self._root = self._histograms.membership(self.training)
+
+    def choose(self, slope: np.ndarray, curvature: np.ndarray) -> list[Split]:
+        """Split the leaf that gains most, again and again, by the log likelihood's derivatives."""
+        histograms = self._histograms
+        terms = np.ones((*self.training.shape, 3))  # the last counts the rows
+        terms[..., 0], terms[..., 1] = (x.take(self.rows, axis=1) for x in (slope, curvature))
+        fold = np.arange(len(self.bins))
+        leaf = np.zeros(self.training.shape, np.uint8)
         below = np.empty((len(fold), LEAVES, 3, histograms.width))
         gain = np.zeros((len(fold), LEAVES), np.float32)
         best = np.zeros(gain.shape, int)
-        totals = np.zeros((len(fold), LEAVES, 3))
 
         def examine(leaves: np.ndarray | int, sums: np.ndarray) -> None:
             below[fold, leaves] = sums
-            totals[fold, leaves] = sums[:, :, -1]
             gain[fold, leaves], best[fold, leaves] = _best_cuts(sums)
 
         examine(0, histograms.below(self._root, terms))
@@ -109,31 +147,18 @@ class Boosters:
             at, gains = best[fold, old], gain[fold, old] > 0
             cut = np.where(gains, histograms.bin[fold, at], _NO_CUT)
             splits.append(Split(*np.array([old, histograms.column[fold, at], cut], np.uint8)))
-            _divide(leaf, self.bins[fold, splits[-1].column], splits[-1], new)
-            whole = totals[fold, old]
-            stays = np.where(gains[:, None], below[fold, old, :, at], whole)
             if new == LEAVES - 1:
-                totals[fold, old], totals[:, new] = stays, whole - stays
                 break
+            _divide(leaf, self.bins[fold, splits[-1].column], splits[-1], new)
             # The smaller part is summed, and the larger is what it leaves.
-            few_stay = stays[:, 2] < whole[:, 2] / 2
+            whole = below[fold, old]
+            few_stay = gains & (whole[fold, 2, at] < whole[:, 2, -1] / 2)
             smaller, larger = np.where(few_stay, old, new), np.where(few_stay, new, old)
             rows = (leaf == smaller.astype(np.uint8)[:, None]) & self.training
             sums = histograms.below(histograms.membership(rows), terms)
-            examine(larger, below[fold, old] - sums)
+            examine(larger, whole - sums)
             examine(smaller, sums)
-        values = RATE * totals[:, :, 0] / (totals[:, :, 1] + RIDGE)
-        self.predictor += _leaf_values(values, leaf)
-        self._splits.append(splits)
-        self._values.append(values)
-
-    def _newton_terms(self) -> np.ndarray:
-        """(F·n, 3) each row's slope of the log likelihood, its curvature, and 1 to count it."""
-        mean = expit(self.predictor) if self.logistic else self.predictor
-        terms = np.ones((*mean.shape, 3))
-        terms[..., 0] = self.weight * (self.target - mean)
-        terms[..., 1] = self.weight * mean * (1 - mean) if self.logistic else self.weight
-        return terms.reshape(-1, 3)
+        return splits
 
 
 class _Histograms:
@@ -162,9 +187,10 @@ class _Histograms:
         return index, csc_array((self._ones[: cells.size], cells.ravel(), starts), shape)
 
     def below(self, membership: _Membership, terms: np.ndarray) -> np.ndarray:
-        """(F, 3, width) the sums of the terms of those rows."""
+        """(F, 3, width) the sums of the `terms` (F, n, 3) over those rows."""
         index, matrix = membership
-        sums = (matrix @ terms.take(index, axis=0)).reshape(-1, self.width, 3).transpose(0, 2, 1)
+        sums = matrix @ terms.reshape(-1, 3).take(index, axis=0)
+        sums = sums.reshape(-1, self.width, 3).transpose(0, 2, 1)
         running = np.cumsum(sums, axis=2, out=np.empty(sums.shape))
         # Each column holds every row once, so the running sum passes the total once in each.
         running -= self._earlier_columns * (running[:, :, -1:] / self._cells.shape[1])
@@ -187,5 +213,6 @@ def _divide(leaf: np.ndarray, bins: np.ndarray, split: Split, new: int) -> None:
     leaf += picked.view(np.uint8) * (new - split.leaf)[:, None]
 
 
-def _leaf_values(values: np.ndarray, leaf: np.ndarray) -> np.ndarray:
-    return values.take(leaf + LEAVES * np.arange(len(values))[:, None])
+def _cells(leaf: np.ndarray) -> np.ndarray:
+    """The position of each row's leaf among those of all the trees."""
+    return leaf + LEAVES * np.arange(len(leaf))[:, None]

@@ -1,5 +1,6 @@
 """The evidence for adding columns to a fitted ridge regression, computed without refitting it."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -16,19 +17,39 @@ _MOST_THRESHOLDS = 1_000
 _SIGMOID_STEPS = 12
 
 
-def log_bayes_factor(
-    columns: np.ndarray, fit: Posterior, task: Task, needed: float
-) -> tuple[float, float]:
-    """The log Bayes factor for adding the columns at their best prior variance, and that variance.
+def log_bayes_factors(
+    blocks: Sequence[np.ndarray], needed: Sequence[float], fit: Posterior, task: Task
+) -> list[tuple[float, float]]:
+    """For each block of columns, the log Bayes factor for adding it, and its best prior variance.
 
     Along each principal direction the noise is the larger of the model's and the sandwich
     estimate, so that outliers, uneven noise and clusters do not pass for signal. That is spared
     where the model's alone leaves the evidence short of what is `needed`.
     """
-    weighted = columns * fit.curvature[:, None]
-    overlap = fit.design.T @ weighted
+    edges = np.cumsum([0, *(block.shape[1] for block in blocks)])
+    # One product for all of them reads the design only once.
+    weighted = np.empty((edges[-1], len(task)))
+    for block, start, end in zip(blocks, edges, edges[1:], strict=False):
+        np.multiply(block.T, fit.curvature, out=weighted[start:end])
+    overlap = weighted @ fit.design
+    return [
+        _log_bayes_factor(
+            block, weighted[start:end] @ block, overlap[start:end].T, least, fit, task
+        )
+        for block, least, start, end in zip(blocks, needed, edges, edges[1:], strict=False)
+    ]
+
+
+def _log_bayes_factor(
+    columns: np.ndarray,
+    gram: np.ndarray,
+    overlap: np.ndarray,
+    needed: float,
+    fit: Posterior,
+    task: Task,
+) -> tuple[float, float]:
     projection = fit.covariance @ overlap
-    information, axes = np.linalg.eigh(columns.T @ weighted - overlap.T @ projection)
+    information, axes = np.linalg.eigh(gram - overlap.T @ projection)
     new = information > 1e-9 * fit.curvature.sum()
     information = information[new]
     axes = axes[:, new]

@@ -12,9 +12,7 @@ import numpy as np
 
 from kcmc_jax.learners.default import terms
 from kcmc_jax.learners.default.candidates import INDEX, Candidate, CandidateSearch
-from kcmc_jax.learners.default.evidence import (
-    log_bayes_factor,
-)
+from kcmc_jax.learners.default.evidence import log_bayes_factors
 from kcmc_jax.learners.default.inputs import InputMap
 from kcmc_jax.learners.default.ridge import (
     FIRST_VARIANCE,
@@ -36,6 +34,7 @@ _MOST_NEW_COLUMNS = 400
 # The widest term that is tried for each arm, and the widest that starts so.
 _MOST_BY_ARM = 150
 _MOST_LINEAR_BY_ARM = 600
+_BATCH = 12  # terms that are tested together
 _FEWEST_ROWS = 50  # for anything but straight lines
 
 
@@ -99,13 +98,17 @@ def _best_terms(
         if (term.key, term.by_arm) not in entered
     ]
 
-    def margin_of(trial: tuple[Term, float]) -> tuple[float, Term, float]:
-        term, needed = trial
-        evidence, variance = log_bayes_factor(expand(term, term.sample, task), fit, task, needed)
-        return evidence - needed, term, variance
+    def margins(batch: list[tuple[Term, float]]) -> list[tuple[float, Term, float]]:
+        blocks = [expand(term, term.sample, task) for term, _ in batch]
+        found = log_bayes_factors(blocks, [needed for _, needed in batch], fit, task)
+        return [
+            (evidence - needed, term, variance)
+            for (term, needed), (evidence, variance) in zip(batch, found, strict=True)
+        ]
 
-    tested = parallel_map(margin_of, trials, len(task) >= FEWEST_SHARED_ROWS)
-    supported = [each for each in tested if each[0] > 0]
+    batches = [trials[start : start + _BATCH] for start in range(0, len(trials), _BATCH)]
+    tested = parallel_map(margins, batches, len(task) >= FEWEST_SHARED_ROWS)
+    supported = [each for batch in tested for each in batch if each[0] > 0]
     supported.sort(key=lambda each: -each[0])
     chosen: dict[Hashable, tuple[Term, float]] = {}
     for rank, (margin, term, variance) in enumerate(supported):

@@ -22,6 +22,9 @@ _MOST_INPUTS = 20
 _LONGEST_STEP = 8.0
 # Folds are grown together, which shares the cost of Python, until they hold this many inputs.
 _BATCH_CELLS = 700_000
+# On many rows each tree looks for its splits in a part of them.
+_PART_ROWS = 12_000
+_MOST_PARTS = 4
 
 
 class Bins:
@@ -72,7 +75,8 @@ class GrowingTrees:
         self.fold_of = fold_of
         self.base = base
         self.columns = [_strongest(task, fold_of != fold, used) for fold in range(folds)]
-        size = _BATCH_CELLS // (len(task) * (len(self.columns[0]) + 1))
+        self.parts = min(1 + len(task) // _PART_ROWS, _MOST_PARTS)
+        size = self.parts * _BATCH_CELLS // (len(task) * (len(self.columns[0]) + 1))
         self.batches = [self._boosters(batch) for batch in chunks(np.arange(folds), size)]
 
     def grow(self, size: int) -> np.ndarray:
@@ -111,7 +115,7 @@ class GrowingTrees:
             target[line, rows] = np.clip(slope / curvature, -longest, longest)
             weight[line, rows] = curvature
         bins = np.array([_tree_inputs(task, self.columns[fold]) for fold in folds])
-        return Boosters(bins, target, weight, logistic=is_plain and task.binary)
+        return Boosters(bins, target, weight, is_plain and task.binary, self.parts)
 
 
 def probed_folds(fold_of: np.ndarray, folds: int) -> int:
