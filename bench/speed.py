@@ -7,6 +7,7 @@ peak memory is its own. The whole run takes some minutes and 8 GB. Run it on an 
 """
 
 import argparse
+import dataclasses
 import functools
 import multiprocessing
 import resource
@@ -91,6 +92,30 @@ def sweep(n):
     return together, median_seconds(one_by_one, repeats), median_seconds(single), peak
 
 
+def gradients(n):
+    """The first and the warm time of gradients in the outcome, and of the solve alone."""
+    problem = kcmc.Problem(*paper_rows(n, constant=True))
+
+    def through(result):
+        def function(outcome, problem):
+            moved = dataclasses.replace(problem, outcome=outcome)
+            solution = kcmc.lower_bound(moved, KL)
+            return result(moved, solution), solution
+
+        return function
+
+    results = {
+        "value": lambda _, solution: solution.value,
+        "weights held fixed": lambda moved, x: jax.lax.stop_gradient(x.weights) @ moved.reward,
+        "interval": lambda moved, solution: kcmc.infer(moved, KL, solution).interval()[0],
+    }
+    functions = {"no gradient": through(results["value"])}
+    functions |= {name: jax.grad(through(x), has_aux=True) for name, x in results.items()}
+    point = problem.outcome, problem
+    calls = {name: functools.partial(jax.jit(x), *point) for name, x in functions.items()}
+    return {name: (seconds(call), median_seconds(call)) for name, call in calls.items()}
+
+
 def peak_bytes():
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
@@ -158,6 +183,13 @@ def sweeps():
         )
 
 
+def derivatives():
+    times = alone(gradients, 10**5)
+    for name, (cold, warm) in times.items():
+        solves = warm / times["no gradient"][1]
+        print(f"{name}: first call {cold:.1f} s, warm {warm:.3f} s, which is {solves:.2f} solves")
+
+
 def draw(curves, path):
     import matplotlib.pyplot as plt
 
@@ -177,7 +209,7 @@ def draw(curves, path):
 
 
 def main():
-    parts = ("box", "kl", "scale", "sweep")
+    parts = ("box", "kl", "scale", "sweep", "grad")
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {parts}; by default all")
     parser.add_argument("--plot", default="scaling.png", help="where to draw the times")
@@ -205,6 +237,8 @@ def main():
         scale()
     if "sweep" in chosen:
         sweeps()
+    if "grad" in chosen:
+        derivatives()
 
 
 if __name__ == "__main__":

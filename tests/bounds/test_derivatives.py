@@ -167,6 +167,19 @@ def test_a_custom_divergence_has_the_derivatives_of_its_closed_form():
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(own.tilt)))(v), np.exp(v), rtol=1e-9)
 
 
+@pytest.mark.slow
+def test_a_sweep_on_enough_rows_for_a_shortcut():
+    problem, budgets = make(n=6000, seed=3), jnp.array([0.02, 0.05])
+
+    def lower_ends(budgets):
+        model = kcmc.KL(budgets)
+        return kcmc.infer(problem, model, kcmc.lower_bound(problem, model)).interval()[0]
+
+    point, direction = (budgets,), (jnp.ones(2),)
+    expected = differences(lower_ends, point, direction)
+    np.testing.assert_allclose(forward(lower_ends, point, direction)[1], expected, rtol=1e-4)
+
+
 def test_dependent_columns_leave_theta_alone_without_a_derivative():
     basis = arrays(seed=3)["basis"].copy()
     basis[:, 6] = basis[:, 1] - 2 * basis[:, 2]

@@ -6,6 +6,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostin
 
 from kcmc_jax.learners.default import boosting
 from kcmc_jax.learners.default.boosting import Boosters
+from kcmc_jax.learners.default.trees import PART_ROWS
 
 FOLDS, TREES = 3, 15
 
@@ -57,10 +58,10 @@ def test_a_fold_learns_nothing_from_its_own_rows(parts):
 
 
 def test_splits_from_a_part_of_the_rows_fit_about_as_well():
-    x, y, training, mean = binned(30_000, False)
+    x, y, training, mean = binned(2 * PART_ROWS, False)
     whole, in_parts = (
         np.mean((grown(x, y, 1.0 * training, False, parts).predictor - mean)[~training] ** 2)
-        for parts in (1, 3)
+        for parts in (1, 2)
     )
     assert in_parts < 1.1 * whole < 0.1 * np.var(mean)
 

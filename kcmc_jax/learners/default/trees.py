@@ -22,8 +22,8 @@ _MOST_INPUTS = 20
 _LONGEST_STEP = 8.0
 # Folds are grown together, which shares the cost of Python, until they hold this many inputs.
 _BATCH_CELLS = 700_000
-# On many rows each tree looks for its splits in a part of them.
-_PART_ROWS = 12_000
+# On many rows each tree looks for its splits in a part of them, of at least this size.
+PART_ROWS = 20_000
 _MOST_PARTS = 4
 
 
@@ -75,7 +75,7 @@ class GrowingTrees:
         self.fold_of = fold_of
         self.base = base
         self.columns = [_strongest(task, fold_of != fold, used) for fold in range(folds)]
-        self.parts = min(1 + len(task) // _PART_ROWS, _MOST_PARTS)
+        self.parts = min(max(len(task) // PART_ROWS, 1), _MOST_PARTS)
         size = self.parts * _BATCH_CELLS // (len(task) * (len(self.columns[0]) + 1))
         self.batches = [self._boosters(batch) for batch in chunks(np.arange(folds), size)]
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import kcmc_jax as kcmc
-from kcmc_jax.analysis.estimation import dual_fit, padding
+from kcmc_jax.analysis.estimation import dual_fit, padding, rehearsal
 from kcmc_jax.analysis.estimation.dual_fit import GroupedProblem, solve_out_of_fold
 from tests.analysis.designs import DESIGNS
 
@@ -77,3 +77,24 @@ def test_a_new_number_of_rows_compiles_nothing(rows):
         assert any("backend_compile" in event for event in events)
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.mark.parametrize(("design", "rows"), [("u_shaped", 600), ("dgk_binary", 4500)])
+def test_the_shape_that_is_compiled_ahead_is_the_only_one_solved(monkeypatch, design, rows):
+    """A 0/1 outcome would miss its shortcut, and need a second program."""
+    calls, solve = [], dual_fit._each_fold
+
+    def recorded(problem, model, training, solver):
+        arrays = jax.tree.map(jax.typeof, (problem, model, training))
+        calls.append((repr(arrays), solver, np.all(problem.logging_prob == 0.5)))
+        return solve(problem, model, training, solver)
+
+    monkeypatch.setattr(dual_fit, "_each_fold", recorded)
+    monkeypatch.setattr(rehearsal, "_REHEARSED", set())
+    table, covariates, _ = DESIGNS[design].sample(0, rows)
+    for _ in range(2):
+        kcmc.analyze(table, "y", "t", covariates, model=kcmc.Tan(2), repeats=1, progress=False)
+    shapes, solvers, made_up = zip(*calls, strict=True)
+    assert len(set(shapes)) == len(set(solvers)) == 1
+    assert made_up[0]
+    assert sum(made_up) == 1
