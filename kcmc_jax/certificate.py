@@ -176,7 +176,9 @@ def certify(
     attained = program.mean(d * e)
     eta_f, gain = _best_eta_f(program, e, theta, enough=attained * (1 + tolerance / 10))
     rounding = eps * program.mean((1 + jnp.abs(d)) * terms)
-    gap, status = duality_gap(gain, attained, rounding, size, tolerance, out_of_steps)
+    # An error in e is one in r, which moves the optimal gain only as far as the weights leave 1.
+    error = eps * (program.mean(jnp.abs(d) * terms) + size)
+    gap, status = duality_gap(gain, attained, rounding, size, tolerance, out_of_steps, error)
     value = program.mean(program.reward) - gain
     return Solution(value, Theta(theta.eta, eta_f), weights, gap, steps, status)
 
@@ -188,14 +190,17 @@ def duality_gap(
     size: Array,
     tolerance: float,
     out_of_steps: Bool[Array, ""] | bool,
+    error: Array | None = None,
 ) -> tuple[Float[Array, ""], Status]:
     """Return the gap between the dual's `gain` and what feasible weights `attained`, and a status.
 
     The solve has converged when the gap is at most `tolerance` times the distance of the bound
     from the estimate with no confounding, or is lost in rounding. `size` is the mean of |r|.
+    `rounding` is that of the rows' terms. The gap allows for all of it, unless `error` says how
+    much of it reaches the bound.
     """
     eps = float(jnp.finfo(gain.dtype).eps)
-    gap = jnp.maximum(gain - attained, 0) + 2 * rounding
+    gap = jnp.maximum(gain - attained, 0) + 2 * (rounding if error is None else error)
     # A basis so ill-conditioned that its rounding is a visible share of the bound is a failure.
     floor = jnp.minimum(_ROUNDINGS * rounding, eps ** (1 / 3) * attained)
     floor += eps**0.7 * size
