@@ -215,18 +215,26 @@ def duality_gap(
 def _best_eta_f(program: Program, e: Array, theta: Theta, enough: Array) -> tuple[Array, Array]:
     """Return the best of a few η_f with its gain, or the first whose gain is low `enough`.
 
-    They are the solver's own, 0, and some that keep the loss finite.
+    They are the solver's own, 0, and some that keep the loss finite or rows off its kinks.
     """
     if (divergence := program.divergence) is None:
         return theta.eta_f, program.gain(e, theta.eta_f)
     if program.boxed:
-        candidates = jnp.stack([jnp.zeros_like(theta.eta_f), jnp.maximum(theta.eta_f, 0)])
-        # Both are always tried, since 0 would pass for a budget that only just binds.
+        candidates = jnp.stack([jnp.zeros_like(theta.eta_f), theta.eta_f])
+        # All are always tried, since 0 would pass for a budget that only just binds.
         enough = jnp.full_like(enough, -jnp.inf)
+        least = jnp.zeros_like(enough)
     else:
         worst = jnp.max(program.room * (e + domain_margin(program, theta)), initial=0)
         candidates = jnp.stack([theta.eta_f, worst / 16, worst / 2, 2 * worst])
-        candidates = jnp.maximum(candidates, worst / divergence.max_slope)
+        least = worst / divergence.max_slope
+    if divergence._piecewise_linear:
+        # Under a small budget, a row that rounding puts past a kink costs more than a larger η_f.
+        kink = jnp.abs(e) / divergence.max_slope
+        reach = theta.eta_f + 2 * domain_margin(program, theta) / divergence.max_slope
+        clear = jnp.max(jnp.where((kink <= reach) & (program.room > 0), kink, 0))
+        candidates = jnp.append(candidates, clear)
+    candidates = jnp.maximum(candidates, least)
 
     def try_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
         gains, count = state

@@ -114,6 +114,11 @@ class Standardised(eqx.Module):
             rough.eta - self.transform @ standard.moments(standard.room * error), rough.eta_f
         )
 
+    def centred(self, origin: Float[Array, " D"], reward: Float[Array, " n"]) -> Self:
+        """Return this with η = 0 at `origin`, which leaves `reward` in the standard unit."""
+        program = dataclasses.replace(self.program, reward=reward)
+        return dataclasses.replace(self, program=program, origin=origin)
+
 
 def standardise(program: Program, recentre: bool = True) -> Standardised:
     """Whiten the basis, scale the reward and, if `recentre`, put η = 0 at its least-squares fit.

@@ -3,17 +3,18 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
-from kcmc_jax.certificate import certify, feasible_weights, noise_floor, step_inside
+from kcmc_jax.certificate import certify, domain_margin, feasible_weights, noise_floor, step_inside
 from kcmc_jax.models import AbstractDivergence, Model
-from kcmc_jax.problem import Problem, Solution
+from kcmc_jax.problem import Problem, Solution, Status, Theta
 from kcmc_jax.program import Program, standardise
 from kcmc_jax.solvers.base import Solver, check_tolerance
 from kcmc_jax.solvers.newton.initialization import cold_start
@@ -26,6 +27,21 @@ from kcmc_jax.solvers.newton.shortcuts import (
 )
 from kcmc_jax.support.checks import check_count, plain_scalar
 from kcmc_jax.support.sharding import count_shards
+
+# The certificate asks for one margin of the domain, and restoring θ may use up half of another.
+_MARGINS = 1.5
+_MAX_ATTEMPTS = 2
+
+
+class _Attempt(NamedTuple):
+    """The best solution so far, the next origin and reward, and what that origin leaves of it."""
+
+    best: Solution
+    origin: Float[Array, " D"]
+    reward: Float[Array, " n"]
+    left: Float[Array, " n"]
+    steps: Int[Array, ""]
+    number: Int[Array, ""]
 
 
 class Newton(Solver):
@@ -74,7 +90,7 @@ class Newton(Solver):
 
     def _stages(self, problem: Problem, model: Model) -> list[Solver]:
         if not self._subset_size(problem.basis, count_shards(problem.basis), model.divergence):
-            return [self]
+            return [_OneAttempt(self.max_steps, self.tolerance, self.screen), self]
         # One level that is missed must not cost the others their shortcut.
         second = self if np.ndim(model.level) else dataclasses.replace(self, screen=False)
         return [_ShortcutOnly(self.max_steps, self.tolerance), second]
@@ -100,15 +116,49 @@ class Newton(Solver):
         )
 
     def _solve_whole(self, program: Program, spent: Array) -> Solution:
+        """Solve on all rows and, if that stalls, once more around the θ that it found.
+
+        The second solve is for a small change of θ, which whitening cannot spoil. It also lowers
+        each reward by its rounding, so that no row ends on the steep side of a kink by chance.
+        """
         tolerance, standard = self._tolerance(program), standardise(program)
         floor = noise_floor(program) / standard.scale
-        start = cold_start(standard.program)
-        theta, weights, steps = follow_path(
-            standard.program, start, tolerance, floor, self.max_steps
-        )
-        theta = step_inside(program, standard, standard.restore_exactly(program, theta))
-        weights = feasible_weights(program, standard, weights)
-        return certify(program, theta, weights, spent + steps, tolerance, steps >= self.max_steps)
+
+        def attempt(last: _Attempt) -> _Attempt:
+            centred = standard.centred(last.origin, last.left)
+            start, allowed = cold_start(centred.program), self.max_steps - last.steps
+            theta, weights, steps = follow_path(centred.program, start, tolerance, floor, allowed)
+            lowered = dataclasses.replace(program, reward=last.reward)
+            theta = step_inside(program, standard, centred.restore_exactly(lowered, theta))
+            weights, steps = feasible_weights(program, standard, weights), last.steps + steps
+            new = certify(program, theta, weights, steps, tolerance, steps >= self.max_steps)
+            worse = (last.number > 0) & ~new.converged & ~(new.gap < last.best.gap)
+            best = jax.tree.map(functools.partial(jnp.where, worse), last.best, new)
+            margin = _MARGINS * domain_margin(program, theta)
+            left = -(program.residual(theta.eta) + margin) / standard.scale
+            return _Attempt(best, theta.eta, program.reward - margin, left, steps, last.number + 1)
+
+        zero, none = jnp.zeros_like(floor), jnp.zeros_like(spent)
+        origin, left = standard.origin, standard.program.reward
+        nothing = Solution(zero, Theta(origin, zero), left, zero, none, Status.stalled)
+        end = self._repeat(attempt, _Attempt(nothing, origin, program.reward, left, none, none))
+        return dataclasses.replace(end.best, steps=spent + end.steps)
+
+    def _repeat(self, attempt: Callable[[_Attempt], _Attempt], first: _Attempt) -> _Attempt:
+        def stalled(last: _Attempt) -> Array:
+            return (last.best.status == Status.stalled) & (last.number < _MAX_ATTEMPTS)
+
+        return lax.while_loop(stalled, attempt, first)
+
+
+class _OneAttempt(Newton):
+    """`Newton` without its second attempt, which few problems need and all would compile."""
+
+    def _stages(self, problem: Problem, model: Model) -> list[Solver]:
+        return [self]
+
+    def _repeat(self, attempt: Callable[[_Attempt], _Attempt], first: _Attempt) -> _Attempt:
+        return attempt(first)
 
 
 class _ShortcutOnly(Newton):
