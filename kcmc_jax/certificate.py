@@ -174,7 +174,7 @@ def certify(
     terms = term_sizes(program, theta)
     # Feasible weights gain mean(d·e) whatever η is, and e cancels less than r does.
     attained = program.mean(d * e)
-    eta_f, gain = _best_eta_f(program, e, theta, enough=attained * (1 + tolerance / 10))
+    eta_f, gain = _best_eta_f(program, e, d, theta, enough=attained * (1 + tolerance / 10))
     rounding = eps * program.mean((1 + jnp.abs(d)) * terms)
     # An error in e is one in r, which moves the optimal gain only as far as the weights leave 1.
     error = eps * (program.mean(jnp.abs(d) * terms) + size)
@@ -212,7 +212,9 @@ def duality_gap(
     return gap, status
 
 
-def _best_eta_f(program: Program, e: Array, theta: Theta, enough: Array) -> tuple[Array, Array]:
+def _best_eta_f(
+    program: Program, e: Array, d: Array, theta: Theta, enough: Array
+) -> tuple[Array, Array]:
     """Return the best of a few η_f with its gain, or the first whose gain is low `enough`.
 
     They are the solver's own, 0, and some that keep the loss finite or rows off its kinks.
@@ -230,9 +232,8 @@ def _best_eta_f(program: Program, e: Array, theta: Theta, enough: Array) -> tupl
         least = worst / divergence.max_slope
     if divergence._piecewise_linear:
         # Under a small budget, a row that rounding puts past a kink costs more than a larger η_f.
-        kink = jnp.abs(e) / divergence.max_slope
-        reach = theta.eta_f + 2 * domain_margin(program, theta) / divergence.max_slope
-        clear = jnp.max(jnp.where((kink <= reach) & (program.room > 0), kink, 0))
+        stays = 2 * jnp.abs(d) < jnp.where(e > 0, program.b - 1, 1 - program.a)
+        clear = jnp.max(jnp.where(stays, jnp.abs(e), 0)) / divergence.max_slope
         candidates = jnp.append(candidates, clear)
     candidates = jnp.maximum(candidates, least)
 
