@@ -156,8 +156,7 @@ class _Splitter:
             smaller, larger = np.where(few_stay, old, new), np.where(few_stay, new, old)
             rows = (leaf == smaller.astype(np.uint8)[:, None]) & self.training
             sums = histograms.below(histograms.membership(rows), terms)
-            examine(larger, whole - sums)
-            examine(smaller, sums)
+            examine(np.array([larger, smaller]), np.array([whole - sums, sums]))
         return splits
 
 
@@ -182,7 +181,7 @@ class _Histograms:
         """The marked rows (F, n), and the cells that each is in."""
         index = np.flatnonzero(rows)
         cells = self._cells.take(index, axis=0)
-        starts = np.arange(0, cells.size + 1, cells.shape[1], np.int32)
+        starts = np.arange(0, cells.size + 1, cells.shape[1], dtype=np.int32)
         shape = len(rows) * self.width, len(index)
         return index, csc_array((self._ones[: cells.size], cells.ravel(), starts), shape)
 
@@ -198,13 +197,14 @@ class _Histograms:
 
 
 def _best_cuts(below: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For one leaf of each fold, the most that a cut gains, and the first cell that gains it."""
-    above = below[:, :, -1:] - below
-    score = below[:, 0] ** 2 / (below[:, 1] + RIDGE) + above[:, 0] ** 2 / (above[:, 1] + RIDGE)
+    """For each leaf's sums (..., 3, width), the most that a cut gains, and its first such cell."""
+    below = np.moveaxis(below, -2, 0)
+    above = below[..., -1:] - below
+    score = below[0] ** 2 / (below[1] + RIDGE) + above[0] ** 2 / (above[1] + RIDGE)
     # In single precision, cuts that are equally good stay so in spite of rounding.
-    gain = (score - score[:, -1:]).astype(np.float32)
-    gain *= np.minimum(below[:, 2], above[:, 2]) >= FEWEST_LEAF_ROWS
-    return gain.max(axis=1), gain.argmax(axis=1)
+    gain = (score - score[..., -1:]).astype(np.float32)
+    gain *= np.minimum(below[2], above[2]) >= FEWEST_LEAF_ROWS
+    return gain.max(axis=-1), gain.argmax(axis=-1)
 
 
 def _divide(leaf: np.ndarray, bins: np.ndarray, split: Split, new: int) -> None:

@@ -89,11 +89,8 @@ class Newton(Solver):
         return lax.scan(next_level, first, models)[1]
 
     def _stages(self, problem: Problem, model: Model) -> list[Solver]:
-        if not self._subset_size(problem.basis, count_shards(problem.basis), model.divergence):
-            return [_OneAttempt(self.max_steps, self.tolerance, self.screen), self]
-        # One level that is missed must not cost the others their shortcut.
-        second = self if np.ndim(model.level) else dataclasses.replace(self, screen=False)
-        return [_ShortcutOnly(self.max_steps, self.tolerance), second]
+        size = self._subset_size(problem.basis, count_shards(problem.basis), model.divergence)
+        return list(_stages_of(self, has_shortcut=size > 0, is_sweep=np.ndim(model.level) > 0))
 
     def _subset_size(self, basis: Array, shards: int, divergence: AbstractDivergence | None) -> int:
         rows, columns = len(basis) // shards, basis.shape[1]
@@ -169,3 +166,12 @@ class _ShortcutOnly(Newton):
 
     def _recover(self, program: Program, tried: Solution) -> Solution:
         return tried
+
+
+@functools.lru_cache  # to build them takes a twentieth of a small solve
+def _stages_of(solver: Newton, has_shortcut: bool, is_sweep: bool) -> tuple[Solver, Solver]:
+    if not has_shortcut:
+        return _OneAttempt(solver.max_steps, solver.tolerance, solver.screen), solver
+    # One level that is missed must not cost the others their shortcut.
+    second = solver if is_sweep else dataclasses.replace(solver, screen=False)
+    return _ShortcutOnly(solver.max_steps, solver.tolerance), second
