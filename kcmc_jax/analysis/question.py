@@ -1,7 +1,6 @@
 """One question on its way through the stages: read, checked, fitted, and then solved."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import product
 from typing import Any, Self
 
@@ -18,7 +17,7 @@ from kcmc_jax.analysis.estimation.basis import (
 )
 from kcmc_jax.analysis.estimation.censored_scores import CensoredAugmented, why_beyond_follow_up
 from kcmc_jax.analysis.estimation.curve import Curve, completed
-from kcmc_jax.analysis.estimation.rehearsal import while_compiling
+from kcmc_jax.analysis.estimation.rehearsal import rehearsals
 from kcmc_jax.analysis.estimation.scores import ESTIMATORS, Estimator
 from kcmc_jax.analysis.nuisance.fits import FitRequest, FitStore
 from kcmc_jax.analysis.nuisance.nuisances import Nuisances
@@ -135,10 +134,10 @@ class Question:
         bases = self._bases(fits.features)  # first, since a basis that is too large is refused
         arms = np.any([functional.arms_used for functional in self.functionals], axis=0)
         request = FitRequest(settings, arms, self.kind.doubly_robust, work.nuisances.advance)
-        fit = partial(fits.fit, self.sample.outcome, request)
+        beside = []
         if self._sizes_basis and fits.may_share(request):
-            fit = partial(while_compiling, fit, self.sample, bases[0], fits.splits.first.count)
-        treatment, outcome = fit()
+            beside = rehearsals(self.sample, bases[0], fits.splits.first.count)
+        treatment, outcome = fits.fit(self.sample.outcome, request, beside)
         question = replace(self, sample=self.sample.after(outcome))
         if (propensity := treatment.mean.of_every_arm(self.sample.data)) is not None:
             question = question._in_population(propensity)

@@ -43,7 +43,7 @@ def expected_shift(
             rows = np.flatnonzero(taken & (data.arm == arm))
             x = predictions.features(rows, arm, quantile)
             slopes = shift_slopes(x, shift[rows], pooled, weight[rows], folds, rows)
-            fitted = predictions.combine(columns, quantile, slopes[folds.of_row])
+            fitted = predictions.combine(columns, quantile, slopes.take(folds.of_row, axis=0))
             np.copyto(expected[:, columns], fitted, where=cells[:, columns])
     return expected
 
@@ -63,7 +63,8 @@ def shift_slopes(
     """
     z = np.column_stack([np.ones(len(x)), x, shift - pooled])
     fold = folds.of_row[rows]
-    inside = np.array([weighted_gram(z[fold == k], weight[fold == k]) for k in range(folds.count)])
+    members = (np.flatnonzero(fold == k) for k in range(folds.count))
+    inside = np.array([weighted_gram(z.take(own, axis=0), weight.take(own)) for own in members])
     outside = np.tensordot(1 - np.eye(folds.count), inside, 1)
     identity = np.eye(1 + x.shape[1])
     slopes = np.linalg.solve(outside[:, :-1, :-1] + identity, outside[:, :-1, -1:])[..., 0]

@@ -1,7 +1,6 @@
 """Compiling the solves ahead of time, on a core that the nuisance fits leave idle."""
 
 from collections.abc import Callable, Hashable
-from typing import TypeVar
 
 import numpy as np
 
@@ -16,36 +15,29 @@ from kcmc_jax.analysis.estimation.padding import padded_rows
 from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.solvers import Newton
 from kcmc_jax.support.normal import even_draws
-from kcmc_jax.support.threads import parallel_map
-
-Result = TypeVar("Result")
 
 _REHEARSED: set[Hashable] = set()
 
 
-def while_compiling(work: Callable[[], Result], sample: Sample, basis: Basis, folds: int) -> Result:
-    """Do the work, and beside it solve a made-up problem of the shape that will size this basis.
+def rehearsals(sample: Sample, basis: Basis, folds: int) -> list[Callable[[], object]]:
+    """Steps on a made-up problem of the shape that will size this basis; none if it has had them.
 
-    On a small table the bounds have that shape too. Each shape is rehearsed once in a process.
+    On a small table the bounds have that shape too.
     """
     used = np.count_nonzero((basis.group >= 0) & (sample.design.weight > 0))
     rows = padded_rows(min(int(used), SELECTION_ROWS))
     model = sample.data.default_model(SELECTION_GAMMA)
     is_binary = sample.outcome.is_binary
     if (shape := (rows, folds, type(model), is_binary)) in _REHEARSED:
-        return work()
+        return []
     _REHEARSED.add(shape)
     problem = _made_up(even_draws(rows).round() if is_binary else even_draws(rows))
     zeros = np.zeros(rows)
-    results: list[Result] = []
-    steps: list[Callable[[], object]] = [
-        lambda: results.append(work()),
+    return [
         lambda: fit_out_of_fold(problem, model, Newton(), np.arange(rows) % folds),
         lambda: evaluate_rows(problem, model, zeros, zeros, zeros),
         lambda: limits_of(model, problem.logging_prob),
     ]
-    parallel_map(lambda step: step(), steps)
-    return results[0]
 
 
 def _made_up(outcome: np.ndarray) -> GroupedProblem:

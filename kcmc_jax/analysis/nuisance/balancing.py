@@ -24,7 +24,7 @@ from kcmc_jax.analysis.outcomes import OutcomeFit
 from kcmc_jax.analysis.sample import Sample
 from kcmc_jax.learners import DefaultLearner
 from kcmc_jax.support.least_squares import weighted_gram
-from kcmc_jax.support.threads import FEWEST_SHARED_ROWS, MOST_SHARED_ROWS, chunks, parallel_map
+from kcmc_jax.support.threads import FEWEST_SHARED_ROWS, MOST_SHARED_ROWS, parallel_map
 
 BALANCING_WORK = 0.3  # its time, as a share of that of one fit
 
@@ -35,9 +35,9 @@ _RELAXATIONS = (1.0, 10.0, 100.0, 1e3, 1e4)
 _LEAST_NOISE = 0.1
 _MOST_STEPS = 100
 # Newton's decrement: where it stops, and the least fall at which a Hessian serves another step.
-_LEAST_DECREMENT = 1e-6
+_LEAST_DECREMENT = 1e-4
 _SLOWEST_FALL = 0.1
-_CHUNK_ROWS = 8_192
+_CHUNK_ROWS = 1_024
 # The Hessian only sets the direction of a step, so it is taken from this many rows.
 _HESSIAN_ROWS = 30_000
 _MOST_EXPONENT = 100.0  # far beyond any weight that is kept, and far short of an overflow
@@ -111,15 +111,15 @@ def balance_arm(
 
     `blocks` are columns on all rows of the table, each with its unit.
     """
-    z = np.empty((len(chance), sum(block.shape[1] for block, _ in blocks)))
-    rest = np.zeros(z.shape[1])
-    start = 0
-    for part in chunks(np.arange(len(inside)), _CHUNK_ROWS):
-        values = np.hstack([block[stratum.rows[part]] / unit for block, unit in blocks])
-        own = values[inside[part]]
-        z[start : start + len(own)] = own
-        start += len(own)
-        rest += (stratum.mass[part] * ~inside[part]) @ values
+    own, others, mass = stratum.rows[inside], stratum.rows[~inside], stratum.mass[~inside]
+    edges = np.cumsum([0, *(block.shape[1] for block, _ in blocks)])
+    z = np.empty((len(own), edges[-1]))
+    rest = np.zeros(edges[-1])
+    for (block, unit), columns in zip(blocks, map(slice, edges, edges[1:]), strict=False):
+        for start in range(0, max(len(own), len(others)), _CHUNK_ROWS):
+            part = slice(start, start + _CHUNK_ROWS)
+            np.divide(block.take(own[part], axis=0), unit, out=z[part, columns])
+            rest[columns] += mass[part] @ block.take(others[part], axis=0) / unit
     weight = stratum.mass[inside]
     if chance.min() < np.exp(-_MOST_EXPONENT):
         return chance  # one row has all the weight, and the report says so
@@ -148,7 +148,8 @@ def _solve(
     for _ in range(_MOST_STEPS):
         tilted = mass * np.exp(speed * tilt)
         gradient = rest - tilted @ z - penalty * beta
-        step = None if factor is None else cho_solve(factor, gradient)
+        # A Hessian from a small share of the rows is quicker than the steps that a new one saves.
+        step = None if factor is None or every > 2 else cho_solve(factor, gradient)
         if step is None or step @ gradient > _SLOWEST_FALL * last_decrement:
             hessian = every * weighted_gram(z[::every], (tilted * speed)[::every])
             hessian[np.diag_indices_from(hessian)] += penalty + 1e-13 * np.trace(hessian)

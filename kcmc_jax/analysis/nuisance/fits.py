@@ -1,6 +1,6 @@
 """What has been fitted to a table, so that no later question fits it again."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -93,14 +93,21 @@ class Fits:
         self._errors = Memo[LocalErrors | None]()
         self._nuisances = Memo[Nuisances]()
 
-    def fit(self, outcome: Outcome, request: FitRequest) -> tuple[TreatmentFit, OutcomeFit]:
-        """The treatment fit and the outcome fit, neither of which knows of the other."""
+    def fit(
+        self, outcome: Outcome, request: FitRequest, beside: Sequence[Callable[[], object]] = ()
+    ) -> tuple[TreatmentFit, OutcomeFit]:
+        """The treatment fit and the outcome fit, neither of which knows of the other.
+
+        The steps `beside` them have the first claim on a second core.
+        """
         steps: list[Callable[[], Any]] = [
             lambda: self._treatment(request),
+            *beside,
             lambda: self._outcome(outcome, request),
         ]
-        share = self.may_share(request) and self.data.covariates.size >= _FEWEST_SHARED_CELLS
-        treatment_fit, outcome_fit = parallel_map(lambda step: step(), steps, share)
+        gains = bool(beside) or self.data.covariates.size >= _FEWEST_SHARED_CELLS
+        share = gains and self.may_share(request)
+        treatment_fit, *_, outcome_fit = parallel_map(lambda step: step(), steps, share)
         return treatment_fit, outcome_fit
 
     def may_share(self, request: FitRequest) -> bool:

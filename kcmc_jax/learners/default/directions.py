@@ -40,7 +40,7 @@ def error_directions(
     def fill(rows: np.ndarray) -> None:
         part = inputs[rows]
         blocks = [scale * term(part) for scale, term in zip(scales, kept, strict=True)]
-        columns[rows[0] : rows[-1] + 1] = np.hstack(blocks)
+        np.concatenate(blocks, axis=1, out=columns[rows[0] : rows[-1] + 1])
 
     parallel_map(fill, chunks(np.arange(len(inputs)), _CHUNK_ROWS))
     return columns

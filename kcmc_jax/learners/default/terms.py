@@ -146,7 +146,9 @@ class Term:
         return replace(self, sample=np.empty((0, self.width)))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        return (self.build(values).reshape(len(values), -1) - self.center) / self.scale
+        block = self.build(values).reshape(len(values), -1) - self.center
+        block /= self.scale
+        return block
 
 
 def all_linear(kind: str, inputs: np.ndarray, columns: np.ndarray) -> Term:
