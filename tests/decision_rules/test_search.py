@@ -72,6 +72,16 @@ def test_depth_three_finds_a_parity_that_no_shallower_tree_can_see():
     assert search.value(search.best(3)) == 2000
 
 
+@pytest.mark.parametrize("depth", [2, 3])
+def test_of_two_orders_of_the_same_splits_no_unit_of_the_scores_picks_the_other(depth):
+    rng = np.random.default_rng(0)
+    codes = rng.integers(0, 2, (depth, 400))
+    scores = np.eye(2)[codes.sum(axis=0) % 2] + 0.1 * rng.normal(size=(400, 2))
+    covariates = [ordered(x, 2) for x in codes]
+    trees = {Search(covariates, unit * scores, 5).best(depth) for unit in np.geomspace(1, 1e3, 30)}
+    assert [tree.covariate for tree in trees] == [0]
+
+
 def test_a_split_that_gains_nothing_is_not_made():
     codes = np.random.default_rng(0).integers(8, size=(2, 500))
     covariates = [ordered(x, 8) for x in codes]

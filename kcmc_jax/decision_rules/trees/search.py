@@ -79,16 +79,28 @@ class Search:
         if depth == 3:
             found = self._best_of_depth_three()
         else:
-            found = self._grown(_best_root(self._stumps if depth == 1 else self._roots), depth)
+            found = self._grown(self._best_root(self._stumps if depth == 1 else self._roots), depth)
         return found if self._beats(found, shallower) else shallower
 
     def value(self, shape: Shape) -> float:
         """The sum of the scores when each leaf takes its best action."""
         return float(leaf_sums(shape, self.covariates, self.scores).max(axis=1).sum())
 
+    @cached_property
+    def _rounding(self) -> float:
+        return _ROUNDING * float(np.abs(self.scores).sum())
+
     def _beats(self, shape: Shape, other: Shape) -> bool:
-        rounding = _ROUNDING * np.abs(self.scores).sum()
-        return self.value(shape) > self.value(other) + rounding
+        return self.value(shape) > self.value(other) + self._rounding
+
+    def _first_best(self, values: np.ndarray | list[float]) -> int:
+        """Splits in either order can give the same leaves, and rounding must not choose."""
+        return int(np.argmax(np.greater_equal(values, np.max(values) - self._rounding)))
+
+    def _best_root(self, values: list[np.ndarray]) -> Shape:
+        covariate = self._first_best([each.max() for each in values])
+        split = self._first_best(values[covariate])
+        return Fork(covariate, split) if values[covariate][split] > -np.inf else None
 
     def _within(self, rows: np.ndarray) -> "Search":
         covariates = [Binned(each.codes[rows], each.sides) for each in self.covariates]
@@ -161,7 +173,8 @@ class Search:
 
     def _best_of_depth_three(self) -> Shape:
         """Grow some promising first splits, and move the best one for as long as that gains."""
-        best = max((self._grown(root, 3) for root in self._promising_roots()), key=self.value)
+        grown = [self._grown(root, 3) for root in self._promising_roots()]
+        best = grown[self._first_best(list(map(self.value, grown)))]
         while best is not None and self._beats(moved := self._grown(self._new_root(best), 3), best):
             best = moved
         return best
@@ -170,9 +183,9 @@ class Search:
         """Each good covariate's best split for depth 2, and its most even one."""
         roots: list[Shape] = [None]
         order = np.argsort([-values.max() for values in self._roots], kind="stable")
-        for j in order[:_ROOT_COVARIATES].tolist():
+        for j in sorted(order[:_ROOT_COVARIATES].tolist()):
             unevenness = np.abs(self._left_sums[j][-1] - len(self.scores) / 2)
-            splits = dict.fromkeys([int(self._roots[j].argmax()), int(unevenness.argmin())])
+            splits = dict.fromkeys([self._first_best(self._roots[j]), int(unevenness.argmin())])
             roots += [Fork(j, split) for split in splits if self._roots[j][split] > -np.inf]
         return roots
 
@@ -185,9 +198,3 @@ class Search:
                 action = self.scores[rows & own].sum(axis=0).argmax()
                 earned[rows, side] = self.scores[rows, action]
         return replace(self, scores=earned).best(1)
-
-
-def _best_root(values: list[np.ndarray]) -> Shape:
-    covariate = int(np.argmax([each.max() for each in values]))
-    split = int(values[covariate].argmax())
-    return Fork(covariate, split) if values[covariate][split] > -np.inf else None
